@@ -1,0 +1,1 @@
+"""From data frames to panels and design matrices."""

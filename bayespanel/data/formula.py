@@ -1,0 +1,152 @@
+"""Formulas whose `lag()` respects units and gaps.
+
+Before formulaic sees a formula, every lag is pushed down to the columns inside it, and each column
+at each depth gets a placeholder name. Which rows a formula can be evaluated on is then known
+exactly, and transforms only ever see those rows.
+"""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+
+from bayespanel.exceptions import BayespanelError, unknown_name
+
+
+@dataclass(frozen=True)
+class Source:
+    """A column, `depth` waves earlier."""
+
+    column: str
+    depth: int
+
+    def __str__(self) -> str:
+        if self.depth == 0:
+            return self.column
+        return f"lag({self.column})" if self.depth == 1 else f"lag({self.column}, {self.depth})"
+
+
+class Terms:
+    """The right-hand side of a formula, checked against the available columns."""
+
+    def __init__(self, text: str, columns: Iterable[str], force_intercept: bool = False) -> None:
+        self.text = text
+        self.sources: dict[str, Source] = {}
+        self._columns = list(columns)
+        self._factors: dict[str, Factor] = {}
+        terms = [Term(map(self._rewritten, term.factors)) for term in parse(text)]
+        if force_intercept and "1" not in map(str, terms):
+            terms.insert(0, Term([Factor("1", eval_method="literal")]))
+        self.formula = formulaic.SimpleFormula(terms)
+
+    def restore(self, text: str) -> str:
+        """Text from formulaic, with the user's own expressions in place of the rewritten ones."""
+        originals = {factor.expr: original for original, factor in self._factors.items()}
+        originals = {name: str(source) for name, source in self.sources.items()} | originals
+        if not originals:
+            return text
+        pattern = "|".join(map(re.escape, sorted(originals, key=len, reverse=True)))
+        return re.sub(pattern, lambda match: originals[match.group()], text)
+
+    def _rewritten(self, factor: Factor) -> Factor:
+        if factor.eval_method == Factor.EvalMethod.LITERAL:
+            return factor
+        if factor.expr not in self._factors:
+            if factor.eval_method == Factor.EvalMethod.LOOKUP:
+                code = self._placeholder(factor.expr, 0)
+            else:
+                tree, quoted = python_tree(factor.expr)
+                code = ast.unparse(_LagPusher(self, quoted).visit(tree))
+            method = "lookup" if code in self.sources else "python"
+            self._factors[factor.expr] = Factor(code, eval_method=method)
+        return self._factors[factor.expr]
+
+    def _placeholder(self, column: str, depth: int) -> str:
+        if column not in self._columns:
+            raise unknown_name("column", column, self._columns)
+        name = f"_source{len(self.sources)}_"
+        self.sources[name] = Source(column, depth)
+        return name
+
+
+class _LagPusher(ast.NodeTransformer):
+    """Turns lag(f(x), k) into f(x at depth k), and columns into placeholders."""
+
+    def __init__(self, terms: Terms, quoted: dict[str, str]) -> None:
+        self._terms, self._quoted, self._depth = terms, quoted, 0
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = self._quoted.get(node.id, node.id)
+        is_builtin = name in TRANSFORMS or name in ("int", "float", "str", "bool")
+        if is_builtin and name not in self._terms._columns:
+            return node
+        return self._column(name)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func.id if isinstance(node.func, ast.Name) else None
+        if function == "lag":
+            return self._lag(node)
+        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        if function is None:
+            node.func = self.visit(node.func)
+        elif function not in TRANSFORMS and function != "abs":
+            raise unknown_name("formula function", function, ["abs", *TRANSFORMS])
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def _column(self, name: str) -> ast.Name:
+        return ast.Name(self._terms._placeholder(name, self._depth), ast.Load())
+
+    def _lag(self, node: ast.Call) -> ast.AST:
+        counts = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        count = ast.unparse(counts[0]) if counts else "1"
+        if not node.args or len(counts) > 1 or not re.fullmatch(r"-?\d+", count):
+            raise BayespanelError("Write lag(x), or lag(x, 2) with a whole number of waves.")
+        self._depth += int(count)
+        inner = self.visit(node.args[0])
+        self._depth -= int(count)
+        return inner
+
+
+def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """A factor's syntax tree, and the backquoted names that identifiers in it stand for."""
+    quoted: dict[str, str] = {}
+
+    def identifier(match: re.Match[str]) -> str:
+        quoted[name := f"_quoted{len(quoted)}_"] = match.group(1)
+        return name
+
+    try:
+        return ast.parse(re.sub(r"`([^`]*)`", identifier, expression).strip(), mode="eval").body, quoted
+    except SyntaxError as error:
+        raise BayespanelError(f"Cannot read {expression!r} in the formula: {error.msg}.") from None
+
+
+def parse(text: str) -> formulaic.SimpleFormula:
+    """The terms of a right-hand side. Nothing is evaluated."""
+    try:
+        formula = formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        problem = str(error).splitlines()[0]
+        raise BayespanelError(f"Cannot read the formula {text!r}: {problem}") from None
+    if not isinstance(formula, formulaic.SimpleFormula):
+        raise BayespanelError(
+            f"Expected only regressors, such as 'x1 + x2', but got {text!r}. "
+            "Unit effects are set by errors=, not in the formula."
+        )
+    return formula
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The outcome and the right-hand side."""
+    match = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.+)", str(formula), flags=re.DOTALL)
+    if match is None or not match.group(1).strip() or not match.group(2).strip():
+        raise BayespanelError(f"A formula looks like 'y ~ x1 + x2', but got {formula!r}.")
+    return match.group(1).strip(), match.group(2).strip()

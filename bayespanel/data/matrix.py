@@ -1,0 +1,141 @@
+"""Evaluating formula terms on the rows of a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.formula import Source, Terms
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError
+
+INTERCEPT = "Intercept"
+
+# A column is collinear when less than this share of its variation is its own.
+_COLLINEAR = 1e-7
+
+
+class Variables:
+    """A panel's sorted columns at any lag. `recoded` columns replace the panel's own."""
+
+    def __init__(self, panel: Panel, recoded: Mapping[str, pd.Series] | None = None) -> None:
+        self.panel = panel
+        self._recoded = dict(recoded or {})
+        self._earlier: dict[int, Ints] = {}
+
+    def terms(self, text: str, force_intercept: bool = False) -> Terms:
+        return Terms(text, [*self.panel._rows.columns, *self._recoded], force_intercept)
+
+    def column(self, name: str) -> pd.Series:
+        return self._recoded[name] if name in self._recoded else self.panel._column(name)
+
+    def earlier(self, depth: int) -> Ints:
+        if depth not in self._earlier:
+            self._earlier[depth] = self.panel._earlier(depth)
+        return self._earlier[depth]
+
+    def known(self, source: Source) -> Bools:
+        rows = self.earlier(source.depth)
+        return (rows >= 0) & self.column(source.column).notna().to_numpy()[rows]
+
+    def all_known(self, terms: Terms) -> Bools:
+        known = np.ones(self.panel.n_rows, dtype=bool)
+        for source in terms.sources.values():
+            known &= self.known(source)
+        return known
+
+    def values(self, source: Source, rows: Ints) -> Any:
+        """A source on rows where it is known, as NumPy numbers or as a Categorical."""
+        origins = self.earlier(source.depth)[rows]
+        values = self.column(source.column).iloc[origins].infer_objects()
+        if values.dtype == "category" and source.column in self._recoded:
+            return values.array
+        if values.dtype.kind in "mM":
+            return values.array
+        if values.dtype.kind not in "iufb":
+            return pd.Categorical(values).remove_unused_categories()
+        numbers = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
+        if np.isinf(numbers).any():
+            raise BayespanelError(
+                f"Column {source.column!r} holds inf in "
+                f"{self.panel._name_rows(origins[np.isinf(numbers)])}. "
+                "Correct those values, or set them to NaN to leave the rows out."
+            )
+        # Small integer types, as Stata files have, would overflow in a square.
+        return numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64))
+
+
+class TermMatrix:
+    """The columns that terms give on chosen rows, all of whose sources must be known."""
+
+    def __init__(self, terms: Terms, variables: Variables, rows: Ints) -> None:
+        self.terms = terms
+        self._frame = pd.DataFrame(
+            {name: variables.values(source, rows) for name, source in terms.sources.items()},
+            index=pd.RangeIndex(rows.size),
+        )
+        unfitted = formulaic.ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
+        matrix = self._evaluate(unfitted, self._frame)
+        self._spec = matrix.model_spec
+        self.names = [terms.restore(name) for name in self._spec.column_names]
+        try:
+            self.values: Floats = np.array(matrix, dtype=float).reshape(rows.size, len(self.names))
+        except (TypeError, ValueError):
+            raise BayespanelError(
+                f"{terms.text!r} gives values that are not numbers. Wrap categories in C()."
+            ) from None
+        for name, finite in zip(self.names, np.isfinite(self.values).T, strict=True):
+            if not finite.all():
+                raise BayespanelError(
+                    f"{name} is inf or NaN in {variables.panel._name_rows(rows[~finite])}. "
+                    "Change the transform, or set its input to NaN to leave those rows out."
+                )
+
+    def reading(self, column: str) -> Bools:
+        """Which matrix columns depend on a data column."""
+        reads = np.zeros(len(self.names), dtype=bool)
+        names = [name for name, source in self.terms.sources.items() if source.column == column]
+        for term, indices in self._spec.term_indices.items():
+            reads[indices] = any(name in str(term) for name in names)
+        return reads
+
+    def with_constants(self, constants: Mapping[Source, Any]) -> Floats:
+        """The matrix if some sources had one value in all rows, with the same coding."""
+        frame = self._frame.copy()
+        for name, source in self.terms.sources.items():
+            if source in constants:
+                frame[name] = pd.Series(constants[source], frame.index, frame[name].dtype)
+        return np.array(self._evaluate(self._spec, frame), dtype=float)
+
+    def _evaluate(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return spec.get_model_matrix(frame, context={})
+        except (FormulaicError, TypeError, ValueError) as error:
+            problem = self.terms.restore(str(error))
+            raise BayespanelError(f"Cannot evaluate {self.terms.text!r}: {problem}") from error
+
+
+def redundant_columns(values: Floats, names: list[str]) -> dict[int, str]:
+    """The columns that add nothing to those before them, each with the reason."""
+    size = np.abs(values).max(axis=0, initial=0.0)
+    if INTERCEPT in names:
+        # Centring lets a raw year keep its square and its cube.
+        values = values - np.where(np.array(names) == INTERCEPT, 0.0, values.mean(axis=0))
+    flat = np.abs(values).max(axis=0, initial=0.0) <= 1e-12 * size
+    triangle = np.linalg.qr(values, mode="r")
+    basis, redundant = np.empty((len(triangle), 0)), {}
+    for position, column in enumerate(triangle.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if flat[position]:
+            redundant[position] = "constant"
+        elif np.linalg.norm(rest) <= _COLLINEAR * np.linalg.norm(column):
+            redundant[position] = "collinear with earlier columns"
+        else:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return redundant

@@ -1,0 +1,98 @@
+"""Coding a binary or ordered outcome as 0, 1, 2, ..."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Ints
+from bayespanel.data.formula import parse
+from bayespanel.data.matrix import TermMatrix, Variables
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError, listing
+
+_YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+_MOST_LEVELS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An outcome on a panel's sorted rows. A code is a position in `levels`, or -1 if missing."""
+
+    name: str
+    levels: tuple[Any, ...]
+    codes: Ints
+    dtype: Any
+    # The columns that it is computed from, if the formula gives an expression.
+    inputs: frozenset[str]
+
+    def decode(self, codes: Ints) -> Any:
+        """Codes as values of the original kind."""
+        return pd.Series(self.levels, dtype=self.dtype).array.take(codes, allow_fill=True)
+
+    def position(self, level: Any) -> int:
+        if level not in self.levels:
+            raise BayespanelError(
+                f"{level!r} is not a value of {self.name!r}, which has {listing(self.levels, 12)}."
+            )
+        return self.levels.index(level)
+
+
+def read_outcome(expression: str, panel: Panel, binary: bool) -> Outcome:
+    """Evaluate and code the left-hand side of a formula."""
+    name, values, inputs = _evaluate(expression, panel)
+    levels = _levels(name, values.dropna().infer_objects())
+    if binary and len(levels) > 2:
+        raise BayespanelError(
+            f"The outcome {name!r} has {len(levels)} values ({listing(levels)}), but this family "
+            'needs two. Recode it, or use family="ordered_probit" or "ordered_logit".'
+        )
+    if len(levels) > _MOST_LEVELS:
+        raise BayespanelError(
+            f"The outcome {name!r} has {len(levels)} distinct values, too many for an ordered "
+            f"model. Group them into at most {_MOST_LEVELS} categories."
+        )
+    codes = pd.Index(levels, dtype=object).get_indexer(values.astype(object)).astype(np.int64)
+    return Outcome(name, levels, codes, values.dtype, inputs)
+
+
+def _evaluate(expression: str, panel: Panel) -> tuple[str, pd.Series, frozenset[str]]:
+    factors = [factor for term in parse(f"0 + {expression}") for factor in term.factors]
+    if len(factors) != 1:
+        raise BayespanelError(f"The left-hand side must be one outcome, not {expression!r}.")
+    if factors[0].eval_method.value == "lookup":
+        return factors[0].expr, panel._column(factors[0].expr), frozenset()
+    variables = Variables(panel)
+    terms = variables.terms(f"0 + {expression}")
+    rows = np.flatnonzero(variables.all_known(terms))
+    matrix = TermMatrix(terms, variables, rows).values
+    if matrix.shape[1] != 1:
+        raise BayespanelError(f"{expression!r} is not one number per row: make it a column first.")
+    values = pd.Series(matrix[:, 0], index=rows).reindex(range(panel.n_rows))
+    return expression, values, frozenset(source.column for source in terms.sources.values())
+
+
+def _levels(name: str, values: pd.Series) -> tuple[Any, ...]:
+    declared = values.dtype == "category" and values.cat.ordered
+    seen = values.drop_duplicates().tolist()
+    if len(seen) < 2:
+        state = f"is always {seen[0]!r}" if seen else "is missing in every row"
+        raise BayespanelError(
+            f"The outcome {name!r} {state}, so there is nothing to explain. "
+            "Check its coding and the choice of rows."
+        )
+    if declared:
+        return tuple(values.cat.categories.tolist())
+    if all(isinstance(value, int | float | np.number | np.bool_) for value in seen):
+        if not np.isfinite(seen).all():
+            raise BayespanelError(f"The outcome {name!r} holds inf. Correct it, or set it to NaN.")
+        return tuple(sorted(seen))
+    words = sorted(seen, key=lambda value: str(value).strip().lower())
+    if tuple(str(word).strip().lower() for word in words) in _YES_NO:
+        return tuple(words)
+    raise BayespanelError(
+        f"The outcome {name!r} holds text whose order is unknown. Declare it from lowest to "
+        f"highest (for a binary outcome, the event last): df[{name!r}] = "
+        f"pd.Categorical(df[{name!r}], categories={words[:12]!r}, ordered=True)"
+    )

@@ -1,0 +1,147 @@
+"""Rows identified by unit and time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats, Ints
+from bayespanel.data.time import elapsed_time, ranked_waves, stepped_waves
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
+
+_SPACINGS = ("step", "waves", "continuous")
+
+
+class Panel:
+    """A long data frame with one row per unit and time. It may be unbalanced and have gaps.
+
+    Parameters
+    ----------
+    data
+        The rows, in any order. Later changes to it do not reach the panel.
+    unit, time
+        Column names, or names of index levels.
+    spacing
+        "step": one wave is the greatest common step of the times, so a skipped step is a gap.
+        "waves": the distinct times are consecutive waves.
+        "continuous": correlations decay with elapsed time, and a lag is the unit's previous row.
+
+    Attributes
+    ----------
+    data
+        The rows as given.
+    units
+        The sorted unit labels.
+    """
+
+    def __init__(self, data: pd.DataFrame, unit: str, time: str, spacing: str = "step") -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise BayespanelError(f"A Panel needs a pandas DataFrame, not {type(data).__name__}.")
+        if spacing not in _SPACINGS:
+            raise unknown_name("spacing", spacing, _SPACINGS)
+        self.data, self.unit, self.time, self.spacing = data.copy(), unit, time, spacing
+        rows = _with_keys_as_columns(self.data, unit, time)
+
+        codes, self.units = _sorted_codes(rows[unit])
+        if spacing == "continuous":
+            clock = elapsed_time(rows[time])
+        else:
+            clock = (stepped_waves if spacing == "step" else ranked_waves)(rows[time]).astype(float)
+
+        # Everything below is sorted by unit and time; `_source` leads back to the given rows.
+        self._source: Ints = np.lexsort((clock, codes))
+        self._rows = rows.iloc[self._source].reset_index(drop=True)
+        self._unit_code: Ints = codes[self._source]
+        self._clock: Floats = clock[self._source]
+        self._refuse_duplicates()
+        self._wave: Ints = self._clock.astype(np.int64)
+        if spacing == "continuous":
+            self._wave = np.arange(len(rows)) - np.searchsorted(self._unit_code, self._unit_code)
+
+    @property
+    def n_units(self) -> int:
+        return len(self.units)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._rows)
+
+    @property
+    def n_waves(self) -> int:
+        """The number of waves in which any unit is seen."""
+        return int(np.unique(self._wave).size)
+
+    def lag(self, column: str, k: int = 1) -> pd.Series:
+        """The column k waves earlier, aligned to `data`; missing where the unit has no such row."""
+        values = self._column(column).array.take(self._earlier(k), allow_fill=True)
+        return self._as_given(values).rename(f"lag({column})" if k == 1 else f"lag({column}, {k})")
+
+    def __repr__(self) -> str:
+        same_unit = np.diff(self._unit_code) == 0
+        with_gaps = np.unique(self._unit_code[1:][same_unit & (np.diff(self._wave) > 1)]).size
+        shape = "balanced" if self.n_rows == self.n_units * self.n_waves else "unbalanced"
+        return (
+            f"Panel: {self.n_rows:,} rows, {self.n_units:,} units ({self.unit}), "
+            f"{self.n_waves:,} waves ({self.time}), {shape}, {with_gaps:,} units with gaps"
+        )
+
+    def _column(self, name: str) -> pd.Series:
+        if name not in self._rows.columns:
+            raise unknown_name("column", name, self._rows.columns)
+        return self._rows[name]
+
+    def _earlier(self, k: int) -> Ints:
+        """For each sorted row, the same unit's row k waves earlier, or -1."""
+        if k == 0:
+            return np.arange(self.n_rows)
+        # Ranks keep the combined key small however fine the step is.
+        waves, rank = np.unique(self._wave, return_inverse=True)
+        keys = self._unit_code * waves.size + rank
+        wanted = self._unit_code * waves.size + np.searchsorted(waves, self._wave - k)
+        found = np.minimum(np.searchsorted(keys, wanted), self.n_rows - 1)
+        match = (self._unit_code[found] == self._unit_code) & (self._wave[found] == self._wave - k)
+        return np.where(match, found, -1)
+
+    def _as_given(self, values: Any) -> pd.Series:
+        """Values for the sorted rows, in the order and with the index of `data`."""
+        return pd.Series(values[np.argsort(self._source)], index=self.data.index)
+
+    def _name_rows(self, rows: Ints) -> str:
+        keys = self._rows[[self.unit, self.time]].iloc[rows].itertuples(index=False, name=None)
+        return listing((f"({self.unit}={unit}, {self.time}={time})" for unit, time in keys), 3)
+
+    def _refuse_duplicates(self) -> None:
+        repeats = (np.diff(self._unit_code) == 0) & (np.diff(self._clock) == 0)
+        if repeats.any():
+            firsts = np.flatnonzero(repeats & ~np.append(False, repeats[:-1]))
+            raise BayespanelError(
+                f"More than one row for the same unit and time: {self._name_rows(firsts)}. "
+                "Keep one row for each, or choose columns that identify the rows."
+            )
+
+
+def _with_keys_as_columns(data: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
+    if data.empty:
+        raise BayespanelError("The data frame has no rows.")
+    if unit == time:
+        raise BayespanelError(f"unit and time must be different columns, but both are {unit!r}.")
+    if data.columns.has_duplicates:
+        twice = listing(data.columns[data.columns.duplicated()])
+        raise BayespanelError(f"Column names appear more than once: {twice}. Rename them.")
+    levels = [name for name in (unit, time) if name in data.index.names and name not in data]
+    rows = data.reset_index(levels) if levels else data
+    for name in unit, time:
+        if name not in rows.columns:
+            raise unknown_name("column", name, rows.columns)
+        missing = rows[name].isna().to_numpy()
+        if missing.any():
+            raise BayespanelError(
+                f"{name!r} is missing in the rows with index {listing(data.index[missing])}. "
+                "Every row needs a unit and a time: fill them in or drop those rows."
+            )
+    return rows
+
+
+def _sorted_codes(labels: pd.Series) -> tuple[Ints, pd.Index]:
+    codes, units = pd.factorize(labels, sort=True)
+    return codes.astype(np.int64), pd.Index(np.asarray(units), name=labels.name)

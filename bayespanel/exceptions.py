@@ -1,0 +1,48 @@
+"""The errors and warnings that bayespanel raises."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class BayespanelError(ValueError):
+    """The data, the specification or an argument cannot be used as given."""
+
+
+class BayespanelWarning(UserWarning):
+    """A result was produced, but something about it needs the user's attention."""
+
+
+class ConvergenceWarning(BayespanelWarning):
+    """An optimiser or a sampler did not converge."""
+
+
+class IntegrationWarning(BayespanelWarning):
+    """The latent variables were not integrated out accurately enough."""
+
+
+def warn(message: str, category: type[Warning] = BayespanelWarning) -> None:
+    """Warn at the first line outside this package."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> BayespanelError:
+    """The error for a name that is not among the known ones, with the nearest match."""
+    choices = [str(item) for item in known]
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return BayespanelError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(choices, 20)}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise BayespanelError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Numba numerics: arrays in, arrays out, and no knowledge of models."""

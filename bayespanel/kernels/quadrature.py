@@ -1,0 +1,256 @@
+"""Integration over one standard normal effect z per unit.
+
+    L = integral of phi(z) * prod_t P(lower_t < loading_t * z + shock_t < upper_t) dz
+
+The default rule is the trapezoid rule on an endless even lattice. Its error falls exponentially
+with the spacing, also for the lopsided integrands that slow adaptive Gauss-Hermite down. The
+spacing is a smooth function of the unit's loadings. The integrand is log-concave, so the sum walks
+outwards in chunks of eight nodes until the terms vanish.
+
+Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN.
+"""
+
+import math
+
+import numpy as np
+
+from bayespanel._types import Floats, Ints
+from bayespanel.kernels import lanes
+from bayespanel.kernels.intervals import SAFE_FACTORS, shifted_interval
+from bayespanel.kernels.jit import inlined, kernel
+from bayespanel.kernels.lanes import WIDTH, Lanes, broadcast, lane, load, store, total
+from bayespanel.kernels.special import LOG_NORMAL_PEAK, exp, log
+from bayespanel.kernels.units import longest_unit
+
+# The walk ends where the integrand has fallen to 1e-9 of its peak; what is left is far smaller.
+_NEGLIGIBLE = 21.0
+# Past a loading of about 100 the lattice stops refining, so that wild proposals stay cheap.
+_LOADING_LIMIT_SQUARED = 1e4
+# Sum of squared distances from zero to the intervals beyond which the peak is searched for.
+_FAR_FROM_ZERO = 400.0
+
+
+@inlined
+def _log_integrand(
+    lower: Floats, upper: Floats, loading: Floats, logistic: bool, z: Lanes, slopes: Floats
+) -> Lanes:
+    """The log of the product over rows at z; each row's two slopes are left in `slopes`."""
+    product, logarithm = broadcast(1.0), broadcast(0.0)
+    for row in range(lower.size):
+        mantissa, decay, low_slope, high_slope = shifted_interval(
+            lower[row], upper[row], loading[row] * z, logistic
+        )
+        store(slopes, 2 * WIDTH * row, low_slope)
+        store(slopes, 2 * WIDTH * row + WIDTH, high_slope)
+        product *= mantissa
+        logarithm -= decay
+        if row % SAFE_FACTORS == SAFE_FACTORS - 1:
+            logarithm += log(product)
+            product = broadcast(1.0)
+    return logarithm + log(product)
+
+
+@inlined
+def _curvature_weight(logistic: bool, n_rows: int) -> float:
+    """The share of a row's squared loading that counts towards the lattice's fineness."""
+    # The logistic is flatter than the normal, but its complex poles matter in short units.
+    return 0.4 + 0.4 / max(n_rows, 1) if logistic else 1.0
+
+
+@inlined
+def _precision(loading: Floats, logistic: bool) -> float:
+    """Roughly the largest curvature that the log integrand can have."""
+    squares = 0.0
+    for row in range(loading.size):
+        square = loading[row] * loading[row]
+        squares += square / (1 + square / _LOADING_LIMIT_SQUARED)
+    # The prior's own curvature is 1; the margin keeps the rule near exact with no loadings.
+    return 2.0 + _curvature_weight(logistic, loading.size) * squares
+
+
+@inlined
+def _lattice_nodes(chunk: int, spacing: float, offset: float) -> Lanes:
+    return (lanes.lane_numbers() + (chunk * WIDTH - WIDTH // 2 + offset)) * spacing
+
+
+@inlined
+def _is_valid(lower: Floats, upper: Floats, loading: Floats) -> bool:
+    valid = True
+    for row in range(lower.size):
+        valid &= lower[row] < upper[row] and math.isfinite(loading[row])
+    return valid
+
+
+@inlined
+def _first_chunk(
+    lower: Floats, upper: Floats, loading: Floats, logistic: bool, spacing: float, slopes: Floats
+) -> int:
+    """A chunk near the integrand's peak: the middle one, unless the data are far out."""
+    distance = 0.0
+    for row in range(lower.size):
+        distance += max(lower[row], -upper[row], 0.0) ** 2
+    if distance < _FAR_FROM_ZERO:
+        return 0
+    # The peak is no lower than the value at zero, which bounds its distance from zero.
+    right = int(min(math.sqrt(2 * distance + 80 * lower.size) / (WIDTH * spacing), 1e15)) + 1
+    left = -right
+    while left < right:
+        middle = (left + right) // 2
+        z = _lattice_nodes(middle, spacing, 0.5)
+        height = _log_integrand(lower, upper, loading, logistic, z, slopes) - 0.5 * z * z
+        if lane(height, WIDTH - 1) > lane(height, 0):
+            left = middle + 1
+        else:
+            right = middle
+    return left
+
+
+@inlined
+def _next_chunk(chunk: int, first: int, height: Lanes, peak: float) -> int:
+    """Walk up from the first chunk and then down; arriving at the first again means done."""
+    # The relative term ends the walk where heights are too large to resolve the threshold.
+    threshold = peak - _NEGLIGIBLE + 1e-15 * abs(peak)
+    if chunk >= first:
+        return chunk + 1 if lane(height, WIDTH - 1) > threshold else first - 1
+    return chunk - 1 if lane(height, 0) > threshold else first
+
+
+@kernel
+def effect_loglik(
+    lower: Floats,
+    upper: Floats,
+    loading: Floats,
+    starts: Ints,
+    logistic: bool,
+    step: float,
+    fixed_rule: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each unit's log L, and its derivatives by each row's lower, upper and loading.
+
+    `step` is the lattice's spacing in units of the narrowest possible posterior. If `fixed_rule`
+    has columns, a multiple of eight, its rows are nodes and log weights to use instead.
+    """
+    n_units, n_fixed = starts.size - 1, fixed_rule.shape[1]
+    loglik = np.full(n_units, np.nan)
+    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
+    d_loading = np.full(lower.size, np.nan)
+    longest = longest_unit(starts)
+    slopes, sums = np.empty(2 * WIDTH * longest), np.empty(3 * WIDTH * longest)
+
+    for unit in range(n_units):
+        begin, end = starts[unit], starts[unit + 1]
+        low, high, scale = lower[begin:end], upper[begin:end], loading[begin:end]
+        if not _is_valid(low, high, scale):
+            continue
+        precision = _precision(scale, logistic)
+        spacing = step / math.sqrt(precision)
+        first = 0 if n_fixed else _first_chunk(low, high, scale, logistic, spacing, slopes)
+
+        for at in range(3 * WIDTH * low.size):
+            sums[at] = 0.0
+        mass, second_moment, peak = broadcast(0.0), broadcast(0.0), -1e300
+        chunk = first
+        while True:
+            if n_fixed:
+                z = load(fixed_rule, chunk * WIDTH)
+                height = load(fixed_rule, n_fixed + chunk * WIDTH)
+            else:
+                z = _lattice_nodes(chunk, spacing, 0.5)
+                height = -0.5 * z * z
+            height += _log_integrand(low, high, scale, logistic, z, slopes)
+            new_peak = max(peak, lanes.largest(height))
+            shrink, weight = exp(broadcast(peak - new_peak)), exp(height - new_peak)
+            peak = new_peak
+            mass = mass * shrink + weight
+            second_moment = second_moment * shrink + weight * z * z
+            for row in range(low.size):
+                by_lower = weight * load(slopes, 2 * WIDTH * row)
+                by_upper = weight * load(slopes, 2 * WIDTH * row + WIDTH)
+                at = 3 * WIDTH * row
+                store(sums, at, load(sums, at) * shrink + by_lower)
+                store(sums, at + WIDTH, load(sums, at + WIDTH) * shrink + by_upper)
+                at += 2 * WIDTH
+                store(sums, at, load(sums, at) * shrink - z * (by_lower + by_upper))
+            if n_fixed:
+                chunk = (chunk + 1) % (n_fixed // WIDTH)
+            else:
+                chunk = _next_chunk(chunk, first, height, peak)
+            if chunk == first:
+                break
+
+        share = 1 / total(mass)
+        by_log_spacing = 1 - total(second_moment) * share
+        for row in range(low.size):
+            d_lower[begin + row] = total(load(sums, 3 * WIDTH * row)) * share
+            d_upper[begin + row] = total(load(sums, 3 * WIDTH * row + WIDTH)) * share
+            d_loading[begin + row] = total(load(sums, 3 * WIDTH * row + 2 * WIDTH)) * share
+            by_log_spacing += scale[row] * d_loading[begin + row]
+        if n_fixed:
+            loglik[unit] = peak - math.log(share)
+            continue
+        loglik[unit] = peak + math.log(spacing / share) + LOG_NORMAL_PEAK
+        # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
+        through_spacing = by_log_spacing * _curvature_weight(logistic, low.size) / precision
+        for row in range(low.size):
+            damping = 1 + scale[row] * scale[row] / _LOADING_LIMIT_SQUARED
+            d_loading[begin + row] -= through_spacing * scale[row] / (damping * damping)
+    return loglik, d_lower, d_upper, d_loading
+
+
+@kernel
+def draw_effects(
+    lower: Floats,
+    upper: Floats,
+    loading: Floats,
+    starts: Ints,
+    logistic: bool,
+    step: float,
+    rng: np.random.Generator,
+) -> Floats:
+    """One draw of each unit's z given its data.
+
+    A node picked by weight from a randomly shifted lattice is continuous, and has the posterior's
+    density up to the rule's integration error.
+    """
+    effects = np.full(starts.size - 1, np.nan)
+    slopes = np.empty(2 * WIDTH * longest_unit(starts))
+    for unit in range(effects.size):
+        begin, end = starts[unit], starts[unit + 1]
+        low, high, scale = lower[begin:end], upper[begin:end], loading[begin:end]
+        if not _is_valid(low, high, scale):
+            continue
+        spacing = step / math.sqrt(_precision(scale, logistic))
+        first = _first_chunk(low, high, scale, logistic, spacing, slopes)
+        chunk, offset, peak, best = first, rng.random(), -1e300, -math.inf
+        while True:
+            z = _lattice_nodes(chunk, spacing, offset)
+            height = _log_integrand(low, high, scale, logistic, z, slopes) - 0.5 * z * z
+            peak = max(peak, lanes.largest(height))
+            for node in range(WIDTH):
+                score = lane(height, node) - math.log(rng.standard_exponential())
+                if score > best:
+                    best, effects[unit] = score, lane(z, node)
+            chunk = _next_chunk(chunk, first, height, peak)
+            if chunk == first:
+                break
+    return effects
+
+
+@kernel
+def independent_loglik(
+    lower: Floats, upper: Floats, starts: Ints, logistic: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Each unit's log L with no effect to integrate out, and its derivatives by the bounds."""
+    loglik = np.zeros(starts.size - 1)
+    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
+    for unit in range(loglik.size):
+        for row in range(starts[unit], starts[unit + 1]):
+            if not lower[row] < upper[row]:
+                loglik[unit] = np.nan
+                continue
+            mantissa, decay, low_slope, high_slope = shifted_interval(
+                lower[row], upper[row], broadcast(0.0), logistic
+            )
+            loglik[unit] += lane(log(mantissa) - decay, 0)
+            d_lower[row], d_upper[row] = lane(low_slope, 0), lane(high_slope, 0)
+    return loglik, d_lower, d_upper

@@ -1,0 +1,117 @@
+"""What the likelihood Ops share: calling a kernel, its gradient, and native compilation."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayespanel._types import Ints, Tensor
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.kernels.jit import SOURCE_DIGEST
+
+
+class UnitLikelihoodOp(Op):
+    """An Op whose first output is a log-likelihood per unit.
+
+    The leading inputs are differentiable vectors, each element of which belongs to one unit. The
+    kernel finds their partial derivatives in the same pass, and they are the remaining outputs.
+    """
+
+    __props__: tuple[str, ...] = ()
+    default_output = 0
+
+    # Name, dtype and number of dimensions of each input. One of them is "starts".
+    signature: ClassVar[tuple[tuple[str, str, int], ...]]
+    n_differentiable: ClassVar[int]
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        """The function to run, valid both as Python and under Numba.
+
+        It copies its arrays: the kernel is then compiled once, for writable contiguous ones.
+        """
+        raise NotImplementedError
+
+    def elements_per_unit(self, position: int, sizes: Tensor) -> Tensor:
+        """How many elements of an input belong to units with these numbers of rows."""
+        return sizes
+
+    def make_node(self, *values: Any) -> Apply:
+        inputs = []
+        for value, (name, dtype, ndim) in zip(values, self.signature, strict=True):
+            variable = pt.as_tensor_variable(value).astype(dtype)
+            if variable.ndim != ndim:
+                raise BayespanelError(f"{name} must have {ndim} dimensions, not {variable.ndim}.")
+            inputs.append(variable)
+        partials = [variable.type() for variable in inputs[: self.n_differentiable]]
+        return Apply(self, inputs, [pt.dvector(), *partials])
+
+    def _starts(self, inputs: Sequence[Tensor]) -> Tensor:
+        return inputs[[name for name, _, _ in self.signature].index("starts")]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        for cell, value in zip(storage, self.implementation()(*inputs), strict=True):
+            cell[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.n_differentiable] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
+            raise NotImplementedError(f"{self} has no second derivatives.")
+        starts = self._starts(inputs)
+        sizes = starts[1:] - starts[:-1]
+        gradients = [
+            partial * pt.repeat(cotangents[0], self.elements_per_unit(position, sizes))
+            for position, partial in enumerate(outputs[1:])
+        ]
+        return gradients + [disconnected_type() for _ in inputs[self.n_differentiable :]]
+
+
+@register_funcify_and_cache_key(UnitLikelihoodOp)
+def _compile_natively(op: UnitLikelihoodOp, node: Apply, **_: Any) -> tuple[Any, str]:
+    function = op.implementation()
+    identity = f"{type(op)} {op._props()} {SOURCE_DIGEST} {inspect.getsource(function)}"
+    return numba_njit(function), hashlib.sha256(identity.encode()).hexdigest()
+
+
+def as_data(array: Any) -> Tensor:
+    """Data as a graph input, so that compiled code is reused for other data of the same kind."""
+    return pytensor.shared(np.asarray(array), borrow=True)
+
+
+def is_logistic(link: str) -> bool:
+    if link not in ("probit", "logit"):
+        raise unknown_name("link", link, ["probit", "logit"])
+    return link == "logit"
+
+
+def group_rows(unit: Any, *tie_breakers: Any) -> tuple[Ints, Ints]:
+    """The order that groups rows by sorted unit label, and where each unit starts in it."""
+    labels = np.asarray(unit)
+    if labels.ndim != 1 or labels.size == 0:
+        raise BayespanelError("unit must be a vector with one label for each row.")
+    _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    return np.lexsort((*tie_breakers, codes)), np.concatenate([[0], np.cumsum(sizes)])
+
+
+def in_order(values: Any, order: Ints) -> Tensor:
+    """A scalar or a value per row, as a vector in the given row order."""
+    variable = pt.as_tensor_variable(values).astype("float64")
+    if variable.ndim == 0:
+        return pt.full(order.shape, variable)
+    if variable.ndim > 1 or variable.type.shape[0] not in (None, order.size):
+        raise BayespanelError(
+            f"Expected a scalar or one value for each of the {order.size} rows, "
+            f"but got shape {variable.type.shape}."
+        )
+    return pt.specify_shape(variable, order.shape)[order]

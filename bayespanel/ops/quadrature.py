@@ -1,0 +1,106 @@
+"""Ops for independent shocks, with or without one normal effect per unit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayespanel._types import Ints, Tensor
+from bayespanel.exceptions import BayespanelError
+from bayespanel.kernels.quadrature import effect_loglik, independent_loglik
+from bayespanel.ops.base import UnitLikelihoodOp, as_data, group_rows, in_order, is_logistic
+from bayespanel.ops.rules import GaussHermite, Quadrature, Rule
+
+
+class LinkOp(UnitLikelihoodOp):
+    """An Op for shocks that are standard normal ("probit") or standard logistic ("logit")."""
+
+    __props__ = ("link",)
+
+    def __init__(self, link: str = "probit") -> None:
+        is_logistic(link)
+        self.link = link
+
+
+class IndependentOp(LinkOp):
+    """The sum over each unit's rows of log P(lower < shock < upper)."""
+
+    signature = (("lower", "float64", 1), ("upper", "float64", 1), ("starts", "int64", 1))
+    n_differentiable = 2
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        logistic = is_logistic(self.link)
+
+        def independent(lower: Any, upper: Any, starts: Any) -> tuple[Any, ...]:
+            return independent_loglik(lower.copy(), upper.copy(), starts.copy(), logistic)
+
+        return independent
+
+
+class RandomEffectOp(LinkOp):
+    """The Op behind `random_effect_loglik`, for rows that are already grouped by unit."""
+
+    signature = (
+        ("lower", "float64", 1),
+        ("upper", "float64", 1),
+        ("loading", "float64", 1),
+        ("starts", "int64", 1),
+        ("step", "float64", 0),
+        ("fixed_rule", "float64", 2),
+    )
+    n_differentiable = 3
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        logistic = is_logistic(self.link)
+
+        def random_effect(
+            lower: Any, upper: Any, loading: Any, starts: Any, step: Any, fixed_rule: Any
+        ) -> tuple[Any, ...]:
+            rows = lower.copy(), upper.copy(), loading.copy()
+            return effect_loglik(*rows, starts.copy(), logistic, step.item(), fixed_rule.copy())
+
+        return random_effect
+
+    def with_rule(
+        self, lower: Tensor, upper: Tensor, loading: Tensor, starts: Ints, rule: Rule
+    ) -> Tensor:
+        """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
+        if isinstance(rule, GaussHermite):
+            step, table = 1.0, rule.table()
+        elif isinstance(rule, Quadrature):
+            step, table = rule.definite_step, np.empty((2, 0))
+        else:
+            raise BayespanelError(f"A random effect needs Quadrature or GaussHermite, not {rule!r}.")
+        return self(lower, upper, loading, as_data(starts), as_data(step), as_data(table))
+
+
+def random_effect_loglik(
+    lower: Tensor,
+    upper: Tensor,
+    loading: Tensor,
+    unit: Any,
+    *,
+    link: str = "probit",
+    rule: Quadrature | GaussHermite | None = None,
+) -> Tensor:
+    """Each unit's log P(lower_t < loading_t * z + shock_t < upper_t for all its rows t).
+
+    z is standard normal and shared by the unit's rows; the shocks are independent.
+
+    Parameters
+    ----------
+    lower, upper
+        Bounds for each row, which may be infinite. A one with index m has (-m, inf), and a zero
+        has (-inf, -m). An empty interval gives its unit NaN.
+    loading
+        The effect's standard deviation: a scalar, or a value for each row.
+    unit
+        Each row's unit label, in any order.
+    link
+        "probit" or "logit".
+    rule
+        By default `Quadrature(step=1.3)`. The accuracy is not checked here.
+    """
+    order, starts = group_rows(unit)
+    lower, upper, loading = (in_order(values, order) for values in (lower, upper, loading))
+    return RandomEffectOp(link).with_rule(lower, upper, loading, starts, rule or Quadrature())

@@ -1,0 +1,185 @@
+"""Settings for the integrators."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from bayespanel._types import Floats, Ints
+from bayespanel.exceptions import BayespanelError, require_count, unknown_name
+from bayespanel.kernels.lanes import WIDTH
+
+
+class Rule(ABC):
+    """How an integral is approximated. A rule whose accuracy is left open is chosen by trial."""
+
+    # The accepted error in the total log-likelihood of a panel of up to 5,000 rows.
+    tolerance: ClassVar[float] = 0.005
+
+    def ladder(self) -> list[Self]:
+        """The definite rules to try, coarsest first."""
+        return [self]
+
+    @abstractmethod
+    def reference(self) -> "Rule":
+        """A much more accurate rule, to measure this one's error against."""
+
+
+@dataclass(frozen=True)
+class Quadrature(Rule):
+    """The trapezoid rule on an even lattice that adapts to each unit.
+
+    Parameters
+    ----------
+    step
+        The distance between nodes, in units of the narrowest posterior that the unit's effect can
+        have. Smaller is more accurate. By default it is chosen automatically, from 1.3 down.
+    """
+
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.step is not None and not 0.01 <= self.step <= 100:
+            raise BayespanelError(f"step must be between 0.01 and 100, not {self.step!r}.")
+
+    @property
+    def definite_step(self) -> float:
+        return 1.3 if self.step is None else float(self.step)
+
+    def ladder(self) -> list[Self]:
+        steps = (self.definite_step, 1.0, 0.7, 0.5) if self.step is None else (self.step,)
+        return [replace(self, step=step) for step in steps]
+
+    def reference(self) -> Rule:
+        return replace(self, step=max(min(self.definite_step, 1.3) / 2, 0.01))
+
+    def __str__(self) -> str:
+        return f"adaptive quadrature, step {self.definite_step:g}"
+
+
+@dataclass(frozen=True)
+class GaussHermite(Rule):
+    """Plain Gauss-Hermite quadrature with the same nodes for all units, to reproduce old results."""
+
+    nodes: int = 12
+
+    def __post_init__(self) -> None:
+        require_count("nodes", self.nodes)
+
+    def reference(self) -> Rule:
+        return Quadrature().reference()
+
+    def table(self) -> Floats:
+        """Nodes and log weights for a standard normal, padded with weightless nodes."""
+        nodes, weights = special.roots_hermitenorm(self.nodes)
+        table = np.zeros((2, _padded(self.nodes)))
+        table[0, : self.nodes], table[1] = nodes, -np.inf
+        np.log(weights / weights.sum(), out=table[1, : self.nodes], where=weights > 0)
+        return table
+
+    def __str__(self) -> str:
+        return f"Gauss-Hermite, {self.nodes} nodes"
+
+
+@dataclass(frozen=True)
+class GHK(Rule):
+    """The GHK simulator. The draws are a function of these settings alone.
+
+    Parameters
+    ----------
+    draws
+        Draws per unit. By default chosen automatically, from 128 up to 8,192.
+    method
+        "sobol": one scrambled Sobol set, shifted at random for each unit and folded.
+        "halton": each unit takes the next stretch of the plain Halton sequences.
+        "antithetic" and "random": pseudo-random numbers, in mirrored pairs or not.
+        All but "sobol" keep every unit's draws in memory.
+    primes, burn
+        For "halton": one base for each row of the longest unit (by default 2, 3, 5, ...), and the
+        number of leading elements to skip.
+    seed
+        Fixes the scrambling, the shifts and the pseudo-random numbers.
+    """
+
+    draws: int | None = None
+    method: str = "sobol"
+    primes: tuple[int, ...] | None = None
+    burn: int = 0
+    seed: int = 0
+
+    tolerance: ClassVar[float] = 0.05
+
+    def __post_init__(self) -> None:
+        methods = ["sobol", "halton", "antithetic", "random"]
+        if self.method not in methods:
+            raise unknown_name("GHK method", self.method, methods)
+        require_count("draws", self.definite_draws)
+        require_count("burn", self.burn, least=0)
+        require_count("seed", self.seed, least=0)
+        if self.method == "antithetic" and self.definite_draws % 2:
+            raise BayespanelError("Antithetic draws come in pairs: choose an even number.")
+        if self.method != "halton" and (self.primes is not None or self.burn):
+            raise BayespanelError('primes and burn apply only with method="halton".')
+        if self.primes is not None:
+            object.__setattr__(self, "primes", tuple(int(prime) for prime in self.primes))
+            known = _primes_up_to(max(self.primes, default=1))
+            if len(set(self.primes) & set(known)) != len(self.primes):
+                raise BayespanelError(f"primes must be distinct prime numbers, not {self.primes}.")
+
+    @property
+    def definite_draws(self) -> int:
+        return 128 if self.draws is None else self.draws
+
+    def ladder(self) -> list[Self]:
+        doublings = range(7 if self.draws is None else 1)
+        return [replace(self, draws=self.definite_draws << k) for k in doublings]
+
+    def reference(self) -> Rule:
+        return GHK(max(1024, 4 << (self.definite_draws - 1).bit_length()), seed=self.seed + 1)
+
+    def uniforms(self, starts: Ints) -> tuple[Floats, Floats]:
+        """The kernel's points and shifts for units that start at these rows."""
+        n_units, size, draws = starts.size - 1, int(np.diff(starts).max()), self.definite_draws
+        rng, shifts = np.random.default_rng(self.seed), np.empty(0)
+        if self.method == "sobol":
+            sample = qmc.Sobol(size, rng=rng).random_base2((draws - 1).bit_length())[None, :draws]
+            shifts = rng.random(starts[-1])
+        elif self.method == "halton":
+            sample = self._halton(n_units * draws, size).reshape(n_units, draws, size)
+        elif self.method == "antithetic":
+            half = rng.random((n_units, draws // 2, size))
+            sample = np.concatenate([half, 1 - half], axis=1)
+        else:
+            sample = rng.random((n_units, draws, size))
+        points = np.full((len(sample), size, _padded(draws)), 0.5)
+        points[:, :, :draws] = sample.transpose(0, 2, 1)
+        return points, shifts
+
+    def _halton(self, count: int, size: int) -> Floats:
+        columns = list(range(size))
+        if self.primes is not None:
+            if len(self.primes) < size:
+                raise BayespanelError(
+                    f"The longest unit has {size} rows, so GHK needs {size} primes, "
+                    f"not {len(self.primes)}."
+                )
+            known = _primes_up_to(max(self.primes))
+            columns = [known.index(prime) for prime in self.primes[:size]]
+        # The sequence opens with a zero, which is no valid uniform.
+        sequence = qmc.Halton(max(columns) + 1, scramble=False).fast_forward(self.burn + 1)
+        return sequence.random(count)[:, columns]
+
+    def __str__(self) -> str:
+        kind = {"sobol": "scrambled Sobol", "halton": "Halton", "random": "pseudo-random"}
+        return f"GHK, {self.definite_draws:,} {kind.get(self.method, self.method)} draws"
+
+
+def _padded(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def _primes_up_to(limit: int) -> list[int]:
+    return [n for n in range(2, limit + 1) if all(n % d for d in range(2, int(n**0.5) + 1))]
