@@ -1,0 +1,62 @@
+"""Panel models for binary and ordered outcomes, by NUTS and by maximum likelihood.
+
+The names in `__all__`, here and in `bayespanel.ops`, are the public interface.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayespanel._version import __version__
+
+if TYPE_CHECKING:
+    from bayespanel import examples as examples
+    from bayespanel import ops as ops
+    from bayespanel.analysis.comparison import compare as compare
+    from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.components.initial import Heckman as Heckman
+    from bayespanel.components.initial import Wooldridge as Wooldridge
+    from bayespanel.components.prior import Prior as Prior
+    from bayespanel.data.panel import Panel as Panel
+    from bayespanel.exceptions import BayespanelError as BayespanelError
+    from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
+    from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
+    from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
+    from bayespanel.models.loading import load as load
+    from bayespanel.models.threshold.model import ThresholdModel as ThresholdModel
+    from bayespanel.ops.rules import GHK as GHK
+    from bayespanel.ops.rules import GaussHermite as GaussHermite
+    from bayespanel.ops.rules import Quadrature as Quadrature
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "BayespanelError": "exceptions",
+    "BayespanelWarning": "exceptions",
+    "ConvergenceWarning": "exceptions",
+    "GHK": "ops.rules",
+    "GaussHermite": "ops.rules",
+    "Heckman": "components.initial",
+    "IntegrationWarning": "exceptions",
+    "Panel": "data.panel",
+    "Prior": "components.prior",
+    "Quadrature": "ops.rules",
+    "ThresholdModel": "models.threshold.model",
+    "Wooldridge": "components.initial",
+    "compare": "analysis.comparison",
+    "load": "models.loading",
+    "ppc": "analysis.predictive",
+}
+_MODULES = ("examples", "ops")
+
+__all__ = ["__version__", *_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -6,6 +6,7 @@ exactly, and transforms only ever see those rows.
 """
 
 import ast
+import copy
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from bayespanel.exceptions import BayespanelError, unknown_name
+
+# formulaic's exp10(x) is x ** 10, which nobody who writes it means.
+FUNCTIONS = ("abs", *(name for name in TRANSFORMS if name not in ("exp10", "np", "contr")))
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,15 @@ class Terms:
         if force_intercept and "1" not in map(str, terms):
             terms.insert(0, Term([Factor("1", eval_method="literal")]))
         self.formula = formulaic.SimpleFormula(terms)
+
+    def without_lags(self) -> "Terms":
+        """The terms that read the current wave only."""
+        lagged = [name for name, source in self.sources.items() if source.depth]
+        kept = [term for term in self.formula if not any(name in str(term) for name in lagged)]
+        current = copy.copy(self)
+        current.formula = formulaic.SimpleFormula(kept)
+        current.sources = {n: s for n, s in self.sources.items() if any(n in str(t) for t in kept)}
+        return current
 
     def restore(self, text: str) -> str:
         """Text from formulaic, with the user's own expressions in place of the rewritten ones."""
@@ -95,8 +108,8 @@ class _LagPusher(ast.NodeTransformer):
             return self._column(str(node.args[0].value))
         if function is None:
             node.func = self.visit(node.func)
-        elif function not in TRANSFORMS and function != "abs":
-            raise unknown_name("formula function", function, ["abs", *TRANSFORMS])
+        elif function not in FUNCTIONS:
+            raise unknown_name("formula function", function, FUNCTIONS)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
@@ -124,7 +137,9 @@ def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
         return name
 
     try:
-        return ast.parse(re.sub(r"`([^`]*)`", identifier, expression).strip(), mode="eval").body, quoted
+        return ast.parse(
+            re.sub(r"`([^`]*)`", identifier, expression).strip(), mode="eval"
+        ).body, quoted
     except SyntaxError as error:
         raise BayespanelError(f"Cannot read {expression!r} in the formula: {error.msg}.") from None
 

@@ -61,7 +61,7 @@ def _whole_ticks(times: pd.Series) -> Ints:
         denominator = math.lcm(denominator, Fraction(offset).limit_denominator(1000).denominator)
         if denominator > 1000 or abs(offset * denominator - round(offset * denominator)) > 1e-4:
             raise BayespanelError(
-                f"The times in {times.name!r} share no common step. Pass spacing=\"continuous\" "
+                f'The times in {times.name!r} share no common step. Pass spacing="continuous" '
                 'to use elapsed time, or spacing="waves" to number the distinct times.'
             )
     return np.round(offsets * denominator).astype(np.int64)

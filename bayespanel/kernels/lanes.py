@@ -139,9 +139,9 @@ def lane_numbers(typing: Any) -> Any:
 @intrinsic
 def lane(typing: Any, x: Any, position: Any) -> Any:
     """The value in one lane."""
-    return types.float64(_lanes, types.int64), lambda _, builder, __, values: (
-        builder.extract_element(*values)
-    )
+    return types.float64(
+        _lanes, types.int64
+    ), lambda _, builder, __, values: builder.extract_element(*values)
 
 
 @intrinsic
@@ -178,7 +178,9 @@ def largest(typing: Any, x: Any) -> Any:
     """The maximum over the lanes."""
 
     def emit(builder: Any, x: Any) -> Any:
-        return _folded(builder, x, lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
+        return _folded(
+            builder, x, lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a)
+        )
 
     return types.float64(x), _lowering(emit)
 
@@ -203,7 +205,9 @@ def binary_exponent(typing: Any, x: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         biased = builder.lshr(builder.bitcast(x, _INTEGERS), _integers(_MANTISSA_BITS))
         anchor = _DOUBLES([2.0**_MANTISSA_BITS] * WIDTH)
-        low_bits = builder.bitcast(builder.or_(biased, builder.bitcast(anchor, _INTEGERS)), _DOUBLES)
+        low_bits = builder.bitcast(
+            builder.or_(biased, builder.bitcast(anchor, _INTEGERS)), _DOUBLES
+        )
         return builder.fsub(low_bits, _DOUBLES([2.0**_MANTISSA_BITS + _EXPONENT_BIAS] * WIDTH))
 
     return _lanes(x), _lowering(emit)

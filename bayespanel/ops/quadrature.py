@@ -70,7 +70,9 @@ class RandomEffectOp(LinkOp):
         elif isinstance(rule, Quadrature):
             step, table = rule.definite_step, np.empty((2, 0))
         else:
-            raise BayespanelError(f"A random effect needs Quadrature or GaussHermite, not {rule!r}.")
+            raise BayespanelError(
+                f"A random effect needs Quadrature or GaussHermite, not {rule!r}."
+            )
         return self(lower, upper, loading, as_data(starts), as_data(step), as_data(table))
 
 

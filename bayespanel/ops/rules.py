@@ -29,6 +29,17 @@ class Rule(ABC):
 
 
 @dataclass(frozen=True)
+class Exact(Rule):
+    """There is nothing to integrate."""
+
+    def reference(self) -> Rule:
+        return self
+
+    def __str__(self) -> str:
+        return "none needed"
+
+
+@dataclass(frozen=True)
 class Quadrature(Rule):
     """The trapezoid rule on an even lattice that adapts to each unit.
 

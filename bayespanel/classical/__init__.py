@@ -1,0 +1,1 @@
+"""Classical estimators that need no integration."""

@@ -1,0 +1,142 @@
+"""Pooled binary and ordered regression by Newton's method, with detection of separation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.classical.separation import find_separation
+from bayespanel.components.families import Family
+from bayespanel.kernels.quadrature import independent_loglik
+
+# How far past its threshold a perfectly predicted row is put: its probability is 1 to rounding.
+_CERTAIN = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class PooledFit:
+    """Slopes, then cuts. Their covariance is `basis @ basis.T`, and zero for those held."""
+
+    coefficients: Floats
+    basis: Floats
+    # The coefficients that have no finite estimate, and the number of rows that they decide.
+    infinite: Bools
+    n_decided: int
+
+
+class PooledModel:
+    """Independent rows whose categories have bounds that are linear in the coefficients."""
+
+    def __init__(
+        self,
+        matrix: Floats,
+        codes: Ints,
+        n_levels: int,
+        family: Family,
+        weights: Floats | None = None,
+    ) -> None:
+        self._matrix, self._codes, self._n_levels, self._family = matrix, codes, n_levels, family
+        self._weights = np.ones(codes.size) if weights is None else weights
+        self._has_lower, self._has_upper = codes > 0, codes < n_levels - 1
+        cuts = np.arange(n_levels - 1 if family.ordered else 0)
+        self._lower = np.hstack([-matrix, codes[:, None] - 1 == cuts]) * self._has_lower[:, None]
+        self._upper = np.hstack([-matrix, codes[:, None] == cuts]) * self._has_upper[:, None]
+
+    def smoothed(self) -> "PooledModel":
+        """With a little of every category around the mean row, so that the fit is finite."""
+        matrix, n_levels = self._matrix, self._n_levels
+        centre = matrix.mean(axis=0)
+        # Steps along the principal axes stay among plausible rows, also for collinear columns.
+        steps = np.linalg.qr(matrix - centre, mode="r") / np.sqrt(len(matrix))
+        extra = np.repeat(np.vstack([centre, centre + steps, centre - steps]), n_levels, axis=0)
+        return PooledModel(
+            np.vstack([matrix, extra]),
+            np.concatenate([self._codes, np.arange(len(extra)) % n_levels]),
+            n_levels,
+            self._family,
+            np.concatenate([self._weights, np.full(len(extra), 0.5 / n_levels)]),
+        )
+
+    def fit(self, fixed: Mapping[int, float] | None = None) -> PooledFit:
+        """Every category must occur. Perfect predictors are held at a large value."""
+        start, free = self._start(fixed or {})
+        infinite, n_decided = np.zeros(start.size, dtype=bool), 0
+        coefficients, basis, converged = self._newton(start, free)
+        if not converged:
+            _, by_lower, by_upper, _ = self._derivatives(coefficients)
+            margins = np.vstack([-self._lower[self._has_lower], self._upper[self._has_upper]])
+            pressure = np.concatenate([-by_lower[self._has_lower], by_upper[self._has_upper]])
+            separation = find_separation(margins[:, free], pressure < 1e-5)
+            if separation is not None:
+                owner = np.concatenate([*np.nonzero(self._has_lower), *np.nonzero(self._has_upper)])
+                n_decided = np.unique(owner[separation.decided]).size
+                start[free] += _CERTAIN * separation.direction
+                infinite[free] = separation.infinite
+                free[np.flatnonzero(free)[separation.held]] = False
+                coefficients, basis, _ = self._newton(start, free)
+        return PooledFit(coefficients, basis, infinite, n_decided)
+
+    def _start(self, fixed: Mapping[int, float]) -> tuple[Floats, Bools]:
+        n_slopes = self._matrix.shape[1]
+        start, free = np.zeros(self._lower.shape[1]), np.ones(self._lower.shape[1], dtype=bool)
+        free[list(fixed)] = False
+        if self._family.ordered:
+            shares = np.cumsum(np.bincount(self._codes, self._weights))[:-1] / self._weights.sum()
+            cuts = special.logit(shares) if self._family.logistic else special.ndtri(shares)
+            held = np.flatnonzero(~free[n_slopes:])
+            if held.size:
+                shifts = [fixed[n_slopes + k] - cuts[k] for k in held]
+                cuts = cuts + np.interp(cuts, cuts[held], shifts)
+            start[n_slopes:] = cuts
+        start[list(fixed)] = list(fixed.values())
+        return start, free
+
+    def _derivatives(self, coefficients: Floats) -> tuple[float, Floats, Floats, tuple]:
+        """The log-likelihood, and its first and second derivatives by each row's bounds."""
+        lower, upper = self._lower @ coefficients, self._upper @ coefficients
+        loglik, by_lower, by_upper = independent_loglik(
+            np.where(self._has_lower, lower, -np.inf),
+            np.where(self._has_upper, upper, np.inf),
+            np.arange(lower.size + 1),
+            self._family.logistic,
+        )
+        if self._family.logistic:
+            lower, upper = np.tanh(lower / 2), np.tanh(upper / 2)
+        curvature = (
+            by_lower * (lower + by_lower),
+            by_upper * (upper + by_upper),
+            by_lower * by_upper,
+        )
+        return float(self._weights @ loglik), by_lower, by_upper, curvature
+
+    def _newton(self, start: Floats, free: Bools) -> tuple[Floats, Floats, bool]:
+        # In orthonormal coordinates the scale and near-collinearity of columns do not matter.
+        stacked = np.vstack([self._lower[self._has_lower], self._upper[self._has_upper]])[:, free]
+        axes = np.zeros((start.size, int(free.sum())))
+        if not free.any():
+            return start, axes, True
+        axes[free] = linalg.solve_triangular(np.linalg.qr(stacked, mode="r"), np.eye(free.sum()))
+        lower, upper, weights = self._lower @ axes, self._upper @ axes, self._weights
+
+        point, state, converged = start, self._derivatives(start), False
+        for _ in range(30):
+            loglik, by_lower, by_upper, (low_low, up_up, cross) = state
+            gradient = (weights * by_lower) @ lower + (weights * by_upper) @ upper
+            information = (lower.T * (weights * low_low) + upper.T * (weights * cross)) @ lower
+            information += (upper.T * (weights * up_up) + lower.T * (weights * cross)) @ upper
+            strengths, directions = np.linalg.eigh(information)
+            root = directions / np.sqrt(np.maximum(strengths, 1e-14))
+            step = root @ (root.T @ gradient)
+            converged = np.linalg.norm(step) < 1e-6 and strengths[0] > 1e-9
+            if converged:
+                point = point + axes @ step
+                break
+            for _ in range(60):
+                state = self._derivatives(point + axes @ step)
+                if state[0] >= loglik - 1e-11 * abs(loglik):
+                    break
+                step /= 2
+            point = point + axes @ step
+        return point, axes @ root, bool(converged)

@@ -1,0 +1,97 @@
+"""Treatments of the initial conditions problem."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+
+from bayespanel.exceptions import BayespanelError, unknown_name
+
+
+@dataclass(frozen=True)
+class Heckman:
+    """Heckman's (1981) approach: a unit's first wave has an equation of its own.
+
+        y*_i1 = z_i' initial + theta * alpha_i + shock_i1
+
+    With several lags of the outcome, as many waves follow it.
+
+    Parameters
+    ----------
+    formula
+        Its regressors, such as "age + educ". By default the main equation's, without the lags.
+    theta
+        A number to hold theta at. By default it is estimated.
+    gaps
+        After a gap the lag is unknown. "drop" leaves that row out and takes its outcome as given
+        for the next; "restart" explains it by this equation.
+    """
+
+    formula: str | None = None
+    _: KW_ONLY
+    theta: float | None = None
+    gaps: str = "drop"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise BayespanelError(f"Write Heckman's regressors as 'x1 + x2', not {self.formula!r}.")
+        if self.gaps not in ("drop", "restart"):
+            raise unknown_name("treatment of gaps", self.gaps, ["drop", "restart"])
+        if self.theta is not None:
+            if not isinstance(self.theta, Real) or not math.isfinite(self.theta):
+                raise BayespanelError(f"theta must be a number or None, not {self.theta!r}.")
+            object.__setattr__(self, "theta", float(self.theta))
+
+
+@dataclass(frozen=True)
+class Wooldridge:
+    """Wooldridge's (2005) approach: condition on the first outcome, which shifts the unit effect.
+
+        alpha_i = a * y_i0 + (summary of x_i)' b + normal rest
+
+    Parameters
+    ----------
+    variables
+        The regressors to summarise, as "x1 + x2" or a list; "" for none. By default those of the
+        main equation that vary both over time and between units.
+    method
+        "history": their values in every wave after the first, which needs a balanced panel.
+        "means": their means over those waves and their initial values (Rabe-Hesketh and
+        Skrondal 2013). "auto": the history if the panel is balanced, and otherwise the means.
+    """
+
+    variables: str | Sequence[str] | None = None
+    _: KW_ONLY
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.method not in ("auto", "history", "means"):
+            raise unknown_name("Wooldridge method", self.method, ["auto", "history", "means"])
+        if self.variables is not None:
+            object.__setattr__(self, "variables", as_terms("variables", self.variables))
+
+
+type Initial = Heckman | Wooldridge | str | None
+
+
+def read_initial(initial: Initial) -> Initial:
+    """The setting, with the short names of the two classes expanded."""
+    if isinstance(initial, Heckman | Wooldridge | None):
+        return initial
+    choices: dict[str, Initial] = {
+        "exogenous": "exogenous",
+        "heckman": Heckman(),
+        "wooldridge": Wooldridge(),
+    }
+    if not isinstance(initial, str) or initial not in choices:
+        raise unknown_name("initial condition", initial, choices)
+    return choices[initial]
+
+
+def as_terms(argument: str, variables: object) -> str:
+    """A formula's right-hand side from text or a list of terms."""
+    if isinstance(variables, str):
+        return variables
+    if not isinstance(variables, Sequence) or not all(isinstance(v, str) for v in variables):
+        raise BayespanelError(f"{argument} must be like 'x1 + x2' or a list, not {variables!r}.")
+    return " + ".join(variables)

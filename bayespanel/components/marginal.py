@@ -1,0 +1,93 @@
+"""Integrating an error structure out: the probability that each row's error is in its interval."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.errors import ErrorStructure, PairKinds
+from bayespanel.components.parameters import Values
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError
+from bayespanel.kernels import ghk, quadrature
+from bayespanel.ops.base import as_data
+from bayespanel.ops.ghk import GHKOp, packed_pairs
+from bayespanel.ops.quadrature import IndependentOp, RandomEffectOp
+from bayespanel.ops.rules import GHK, Exact, GaussHermite, Quadrature, Rule
+
+# Given a generator and the values of some tensors, one draw of the latent variables by name.
+type LatentDrawer = Callable[..., dict[str, Floats]]
+
+
+class Integrator:
+    """Chooses the Op for an error structure and a rule, and feeds it."""
+
+    def __init__(self, errors: ErrorStructure, rows: Rows) -> None:
+        self._errors, self._rows = errors, rows
+
+    def choose(self, rule: Rule | None) -> Rule:
+        """The user's rule if it suits these errors, or else the default."""
+        kinds: list[type[Rule]] = [Quadrature, GaussHermite]
+        if self._errors.name == "iid":
+            kinds = [Exact]
+        elif self._errors.serial:
+            kinds = []
+        if not self._errors.family.logistic:
+            kinds.append(GHK)
+        if rule is None:
+            return kinds[0]()
+        if not isinstance(rule, tuple(kinds)):
+            names = " or ".join(f"bp.{kind.__name__}(...)" for kind in kinds if kind is not Exact)
+            raise BayespanelError(
+                f"integration={rule!r} does not suit a {self._errors.family.name} model with "
+                f"errors={self._errors.name!r}. Leave it out{names and ', or use '}{names}."
+            )
+        return rule
+
+    def loglik(self, lower: Tensor, upper: Tensor, values: Values, rule: Rule) -> Tensor:
+        """One log-likelihood per unit."""
+        rows, link = self._rows, self._errors.family.link
+        if isinstance(rule, Exact):
+            return IndependentOp(link)(lower, upper, as_data(rows.starts))
+        if isinstance(rule, GHK):
+            exact = np.zeros(len(rows), dtype=bool)
+            return GHKOp().with_rule(lower, upper, self._packed(values), rows.starts, exact, rule)
+        return RandomEffectOp(link).with_rule(
+            lower, upper, self._loading(values), rows.starts, rule
+        )
+
+    def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, LatentDrawer]:
+        """Tensors to evaluate, and the function that draws the latents given them and the data."""
+        errors, rows = self._errors, self._rows
+        if not errors.persistent:
+            raise BayespanelError(f"errors={errors.name!r} has no unit effects to draw.")
+        inputs = [values["sigma_alpha"], lower, upper, self._loading(values)]
+        if not errors.serial:
+
+            def by_quadrature(rng: np.random.Generator, sigma: float, *row_data: Floats) -> dict:
+                settings = rows.starts, errors.family.logistic, Quadrature().definite_step
+                return {"alpha": sigma * quadrature.draw_effects(*row_data, *settings, rng)}
+
+            return inputs, by_quadrature
+
+        rule = GHK(256)
+        units = rows.starts, np.zeros(len(rows), dtype=bool)
+        draws = rule.uniforms(rows.starts)[0], rule.definite_draws
+
+        def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> dict:
+            return {"alpha": sigma * ghk.draw_effects(*row_data, *units, *draws, rng)}
+
+        return [*inputs[:3], self._packed(values), inputs[3]], by_ghk
+
+    def _loading(self, values: Values) -> Tensor:
+        return values["sigma_alpha"] * self._errors.row_weights(values, self._rows)
+
+    @cached_property
+    def _pairs(self) -> PairKinds:
+        return PairKinds.among(self._rows, *packed_pairs(self._rows.starts))
+
+    def _packed(self, values: Values) -> Tensor:
+        kinds = pt.as_tensor_variable(self._errors.covariance(values, self._pairs))
+        return kinds[as_data(self._pairs.of_pair)]

@@ -1,0 +1,112 @@
+"""A model's parameters: their labels, ranges and default priors."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.prior import Prior
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
+
+# Each block's value by name: numbers or PyTensor variables.
+type Values = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A scalar parameter, or a vector with named entries."""
+
+    name: str
+    priors: tuple[Prior, ...]
+    entries: tuple[str, ...] | None = None
+    support: tuple[float, float] = (-math.inf, math.inf)
+    increasing: bool = False
+    # For a scalar: where optimisers begin.
+    start: float = 0.0
+    # The ends of the support at which the model is still defined.
+    boundaries: tuple[float, ...] = ()
+    # It has no effect when all of these scales are zero.
+    needs: tuple[str, ...] = ()
+    # By label: the weights on other parameters that are added for a centred prior.
+    centring: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.name] if self.entries is None else [f"{self.name}[{e}]" for e in self.entries]
+
+    @property
+    def dimension(self) -> str:
+        return f"{self.name}_dim"
+
+
+class ParameterSpace:
+    """Blocks laid end to end in one vector."""
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self.blocks = [block for block in blocks if block.labels]
+        self.labels = [label for block in self.blocks for label in block.labels]
+        self.owners = [block for block in self.blocks for _ in block.labels]
+        self.low, self.high = np.array([block.support for block in self.owners]).reshape(-1, 2).T
+        self.slices: dict[str, slice] = {}
+        for block in self.blocks:
+            first = self.labels.index(block.labels[0])
+            self.slices[block.name] = slice(first, first + len(block.labels))
+        # Entries that must exceed the one before them.
+        self.follows = np.array(
+            [b.increasing and entry > 0 for b in self.blocks for entry in range(len(b.labels))]
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        return {block.dimension: list(block.entries) for block in self.blocks if block.entries}
+
+    def position(self, label: str) -> int:
+        if label not in self.labels:
+            raise unknown_name("parameter", label, self.labels)
+        return self.labels.index(label)
+
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
+        """The blocks of a vector, or of the last axis of an array."""
+        return {
+            block.name: vector[..., where if block.entries else where.start]
+            for block, where in zip(self.blocks, self.slices.values(), strict=True)
+        }
+
+    def in_order(self, vector: Floats) -> bool:
+        return bool(np.all(np.diff(vector, prepend=0.0)[self.follows] > 0))
+
+    def some(self, params: Mapping[str, float]) -> dict[int, float]:
+        """A user's values for some parameters, checked, by position."""
+        if not hasattr(params, "items"):
+            raise BayespanelError(
+                f"Give parameters as a mapping from label to value, such as "
+                f"{{{self.labels[-1]!r}: 0.5}}, not as {type(params).__name__}."
+            )
+        values = {}
+        for label, value in params.items():
+            position = self.position(label)
+            (low, high), ends = self.owners[position].support, self.owners[position].boundaries
+            if not isinstance(value, Real) or not (low < float(value) < high or value in ends):
+                raise BayespanelError(
+                    f"{label} must be a number between {low:g} and {high:g}, not {value!r}."
+                )
+            values[position] = float(value)
+        for block in self.blocks:
+            given = [values[at] for at in sorted(values) if self.owners[at] is block]
+            if block.increasing and np.any(np.diff(given) <= 0):
+                raise BayespanelError(f"The values of {block.name} must increase, not be {given}.")
+        return values
+
+    def vector(self, params: Mapping[str, float]) -> Floats:
+        """A user's values for all parameters, checked."""
+        values = self.some(params)
+        missing = [label for at, label in enumerate(self.labels) if at not in values]
+        if missing:
+            raise BayespanelError(f"No value was given for {listing(missing, 20)}.")
+        return np.array([values[at] for at in range(len(self))])

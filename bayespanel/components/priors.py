@@ -1,0 +1,163 @@
+"""The joint prior of a model, as a density and as PyMC variables."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.parameters import Block, ParameterSpace
+from bayespanel.components.prior import Prior
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.ops.base import as_data
+
+
+class Priors(Mapping[str, Prior]):
+    """Each parameter's prior, by label. It prints as a table."""
+
+    def __init__(self, space: ParameterSpace, replaced: Mapping[str, Prior] | None) -> None:
+        self._space = space
+        defaults = (prior for block in space.blocks for prior in block.priors)
+        self._priors = dict(zip(space.labels, defaults, strict=True))
+        if not isinstance(replaced, Mapping | None):
+            raise BayespanelError("priors must be a dict from parameter labels to bp.Prior.")
+        # Whole blocks first, so that a label overrides its block.
+        for key in sorted(replaced or {}, key=lambda key: key not in space.slices):
+            self._replace(key, (replaced or {})[key])
+
+        supports = np.array([prior.support for prior in self.values()])
+        self._low: Floats = np.maximum(space.low, supports[:, 0])
+        self._high: Floats = np.minimum(space.high, supports[:, 1])
+        self._centring = np.zeros((len(space), len(space)))
+        for at, (label, prior) in enumerate(self.items()):
+            if not self._low[at] < self._high[at]:
+                raise BayespanelError(f"The prior {prior} excludes every value of {label}.")
+            for other, weight in space.owners[at].centring[label].items() if prior.centred else ():
+                self._centring[at, space.position(other)] = weight
+
+    def __getitem__(self, label: str) -> Prior:
+        return self._priors[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._priors)
+
+    def __len__(self) -> int:
+        return len(self._priors)
+
+    def __repr__(self) -> str:
+        width = max(map(len, self))
+        return "\n".join(f"{label:<{width}} ~ {prior}" for label, prior in self.items())
+
+    def _replace(self, key: str, prior: Prior) -> None:
+        space = self._space
+        if key not in space.slices and key not in self._priors:
+            raise unknown_name("parameter in priors", key, dict.fromkeys([*self, *space.slices]))
+        if not isinstance(prior, Prior):
+            raise BayespanelError(
+                f'The prior of {key} must be a bp.Prior, such as bp.Prior("Normal", mu=0, sigma=1).'
+            )
+        for label in space.labels[space.slices[key]] if key in space.slices else [key]:
+            block = space.owners[space.position(label)]
+            if prior.centred and label not in block.centring:
+                raise BayespanelError(f"Only intercepts and cuts can be centred, not {label}.")
+            if block.increasing and np.isfinite(prior.support).any():
+                raise BayespanelError(f"{label} needs a prior without bounds, such as a Normal.")
+            self._priors[label] = prior
+
+    def _logp(self, vector: Tensor, positions: Iterable[int] | None = None) -> Tensor:
+        """The log density inside the support, up to a constant."""
+        import pymc as pm
+
+        shifted = vector + as_data(self._centring) @ vector
+        total = pt.zeros(())
+        for (family, _), group in self._groups(positions or range(len(self))).items():
+            parameters = {name: as_data(value) for name, value in self._stacked(group).items()}
+            distribution = getattr(pm, family).dist(**parameters)
+            total += pm.logp(distribution, shifted[np.array(group)]).sum()
+        return total
+
+    def _groups(self, positions: Iterable[int]) -> dict[tuple[str, bool], list[int]]:
+        groups: dict[tuple[str, bool], list[int]] = {}
+        for at in positions:
+            prior = self[self._space.labels[at]]
+            groups.setdefault((prior.family, prior.centred), []).append(at)
+        return groups
+
+    def _stacked(self, group: list[int]) -> dict[str, Floats]:
+        members = [dict(self[self._space.labels[at]].parameters) for at in group]
+        return {name: np.array([member[name] for member in members]) for name in members[0]}
+
+    def _variables(self) -> dict[str, Tensor]:
+        """Add the parameters to the PyMC model in context."""
+        import pymc as pm
+
+        values: dict[str, Tensor] = {}
+        for block in self._space.blocks:
+            where = self._space.slices[block.name]
+            if block.entries is None:
+                values[block.name] = self._scalar(block)
+                continue
+            groups = self._groups(range(where.start, where.stop))
+            options: dict[str, Any] = {"dims": block.dimension}
+            if block.increasing:
+                options["default_transform"] = pm.distributions.transforms.ordered
+                options["initval"] = np.linspace(-1, 1, len(block.entries))
+            (family, centred), group = next(iter(groups.items()))
+            if len(groups) == 1 and not centred:
+                distribution = getattr(pm, family)
+                values[block.name] = distribution(block.name, **self._stacked(group), **options)
+            elif len(groups) > 1 and block.increasing:
+                # No PyMC distribution is both ordered and of mixed families.
+                values[block.name] = pm.Flat(block.name, **options)
+                density = self._logp(self._so_far(values), range(where.start, where.stop))
+                pm.Potential(f"{block.name}_prior", density)
+            else:
+                values[block.name] = self._assembled(block, groups, values, options)
+        return values
+
+    def _scalar(self, block: Block) -> Tensor:
+        import pymc as pm
+
+        prior, (low, high) = self[block.name], block.support
+        family, parameters = getattr(pm, prior.family), dict(prior.parameters)
+        if low <= prior.support[0] and prior.support[1] <= high:
+            return family(block.name, **parameters)
+        at = self._space.position(block.name)
+        lower, upper = (
+            end if np.isfinite(end) else None for end in (self._low[at], self._high[at])
+        )
+        return pm.Truncated(block.name, family.dist(**parameters), lower=lower, upper=upper)
+
+    def _assembled(
+        self,
+        block: Block,
+        groups: dict[tuple[str, bool], list[int]],
+        values: dict[str, Tensor],
+        options: dict[str, Any],
+    ) -> Tensor:
+        """A block from one variable for each kind of prior, with the centring undone."""
+        import pymc as pm
+
+        pieces = [
+            getattr(pm, family)(
+                f"{block.name}_{'centred_' * centred}{family.lower()}",
+                **self._stacked(group),
+                **(options if len(groups) == 1 else {}),
+            )
+            for (family, centred), group in groups.items()
+        ]
+        raw = pt.concatenate(pieces)[np.argsort(np.concatenate(list(groups.values())))]
+        shift = self._centring[self._space.slices[block.name]] @ self._so_far(
+            values | {block.name: raw}
+        )
+        return pm.Deterministic(block.name, raw - shift, dims=block.dimension)
+
+    def _so_far(self, values: dict[str, Tensor]) -> Tensor:
+        """The parameter vector, with zeros for the blocks that are yet to be made."""
+        return pt.concatenate(
+            [
+                pt.atleast_1d(values.get(block.name, np.zeros(len(block.labels))))
+                for block in self._space.blocks
+            ]
+        )

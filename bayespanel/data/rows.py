@@ -1,0 +1,75 @@
+"""Choosing the rows that a model explains, and their layout by unit."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.panel import Panel
+
+
+class RowChoice:
+    """Which of a panel's sorted rows are still in, and how many left for each reason."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.kept: Bools = np.ones(panel.n_rows, dtype=bool)
+        self.left_out: dict[str, int] = {}
+
+    def drop(self, mask: Bools, reason: str) -> None:
+        count = int(np.sum(mask & self.kept))
+        if count:
+            self.left_out[reason] = self.left_out.get(reason, 0) + count
+            self.kept = self.kept & ~mask
+
+
+def first_row_where(panel: Panel, mask: Bools) -> Ints:
+    """For each sorted row, its unit's first row in the mask, or -1 if the unit has none."""
+    first = np.full(panel.n_units, -1)
+    rows = np.flatnonzero(mask)
+    units, positions = np.unique(panel._unit_code[rows], return_index=True)
+    first[units] = rows[positions]
+    return first[panel._unit_code]
+
+
+def waves_since_first(panel: Panel, mask: Bools) -> Ints:
+    """Waves since the unit's first row in the mask; negative before it, or if there is none."""
+    first = first_row_where(panel, mask)
+    return np.where(first >= 0, panel._wave - panel._wave[first], -1)
+
+
+class Rows:
+    """Chosen rows in order of unit and time. Unit i owns rows starts[i] to starts[i + 1]."""
+
+    def __init__(self, panel: Panel, chosen: Bools, initial: Bools) -> None:
+        # Positions among the panel's sorted rows.
+        self.index: Ints = np.flatnonzero(chosen)
+        # Which rows follow an initial equation.
+        self.initial: Bools = initial[self.index]
+        self.clock: Floats = panel._clock[self.index]
+        self.continuous = panel.spacing == "continuous"
+        codes, self.unit, sizes = np.unique(
+            panel._unit_code[self.index], return_inverse=True, return_counts=True
+        )
+        self.units = panel.units[codes]
+        self.starts: Ints = np.concatenate([[0], np.cumsum(sizes)])
+        self.rank: Ints = np.arange(self.index.size) - self.starts[self.unit]
+        # Time since the unit's previous row, and zero for its first.
+        self.gap: Floats = np.where(self.rank > 0, np.diff(self.clock, prepend=0.0), 0.0)
+
+    def __len__(self) -> int:
+        return self.index.size
+
+    @property
+    def typical_gap(self) -> float:
+        return float(np.median(self.gap[self.rank > 0])) if self.rank.any() else 1.0
+
+    @cached_property
+    def by_rank(self) -> list[Ints]:
+        """All first rows of units, then all second rows, and so on."""
+        order = np.argsort(self.rank, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.rank))[:-1])
+
+    def unit_means(self, values: Floats) -> Floats:
+        """Each unit's means of the columns."""
+        return np.add.reduceat(values, self.starts[:-1]) / np.diff(self.starts)[:, None]

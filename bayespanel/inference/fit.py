@@ -1,0 +1,171 @@
+"""The result of ML or MAP."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayespanel._types import Floats
+from bayespanel.inference import hypotheses
+from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.coordinates import Unconstrained
+from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.result import Result, tail_names, tails
+from bayespanel.inference.weighting import Weighting
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    method: str
+    loglik: float
+    converged: bool
+    status: dict[str, str]
+    notes: list[str]
+
+
+class Fit(Result):
+    """A maximum of the likelihood or of the posterior.
+
+    Attributes
+    ----------
+    loglik
+        The log-likelihood at the estimate, without the prior.
+    converged
+        Whether the estimate is within 0.005 standard errors of a strict maximum.
+    cov, cov_type
+        The estimates' covariance, and how it was found.
+    status
+        Why a parameter has no standard error: it is "fixed", on a "boundary", "not identified" or
+        a "perfect predictor".
+    """
+
+    def __init__(
+        self,
+        model: Estimable,
+        vector: Floats,
+        spread: Floats,
+        record: FitRecord,
+        weighting: Weighting,
+        integration: IntegrationCheck,
+    ) -> None:
+        self.model, self.integration = model, integration
+        self.method, self.loglik, self.converged = record.method, record.loglik, record.converged
+        self.status, self.notes, self.cov_type = record.status, record.notes, weighting.cov
+        # The covariance is kept as a square root, which loses half as many digits.
+        self._spread, self._record, self._weighting = spread, record, weighting
+        labels = pd.Index(model._space.labels)
+        regular = ~labels.isin(list(self.status))
+        self.params = pd.Series(vector, labels, name="estimate")
+        covariance = np.where(np.outer(regular, regular), spread @ spread.T, np.nan)
+        self.cov = pd.DataFrame(covariance, labels, labels)
+        self.std_errors = pd.Series(np.sqrt(np.diag(covariance)), labels, name="std_error")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals; for scales and correlations they are made on the log and logit scales."""
+        bounds = self.model._space if self.method == "ML" else None
+        low = bounds.low if bounds else self.model.priors._low
+        high = bounds.high if bounds else self.model.priors._high
+        known = self.std_errors.notna().to_numpy()
+        coordinates = Unconstrained(low[known], high[known], np.zeros(known.sum(), dtype=bool))
+        estimate = self.params.to_numpy()[known]
+        spread = self.std_errors.to_numpy()[known] / np.diag(coordinates.jacobian(estimate))
+        ends = np.full((known.size, 2), np.nan)
+        with np.errstate(over="ignore"):
+            points = coordinates.point(estimate) + np.outer(special.ndtri(tails(level)), spread)
+            ends[known] = np.sort(coordinates.natural(points)[0].T)
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
+
+    @property
+    def derived(self) -> pd.DataFrame:
+        """Functions of the parameters, with standard errors by the delta method."""
+        model, vector = self.model, self.params.to_numpy()
+        steps = vector + 1e-20j * np.eye(vector.size)
+        table = {}
+        for name, values in model._derived(model._space.split(steps)).items():
+            slopes = values.imag * 1e20
+            used = (slopes != 0) & [
+                self.status.get(label) != "fixed" for label in self.params.index
+            ]
+            error = np.linalg.norm(slopes[used] @ self._spread[used]) if used.any() else np.nan
+            table[name] = float(np.round(values.real[0], 15)), error
+        return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "std_error"])
+
+    def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
+        """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them.
+
+        A bare label is tested against zero, and a mapping gives each label's value.
+        """
+        return hypotheses.wald_test(self, hypothesis)
+
+    def lr_test(self, restricted: "Fit | Mapping[str, float] | None" = None) -> hypotheses.Test:
+        """Test against a nested ML fit, or against values at which to fix some parameters.
+
+        The default is sigma_alpha = 0. With one parameter on its boundary, the p-value comes from
+        the 50:50 mixture of chi-squares (Self and Liang 1987).
+        """
+        from bayespanel.inference.point_estimate import estimate
+
+        hypotheses.require_true_likelihood(self)
+        if isinstance(restricted, Result):
+            return hypotheses.lr_test(self, restricted)
+        own = {label: self.params[label] for label, why in self.status.items() if why == "fixed"}
+        null = {"sigma_alpha": 0.0} if restricted is None else dict(restricted)
+        return hypotheses.lr_test(self, estimate(self.model, "ML", self._weighting, own | null))
+
+    def _table(self, level: float) -> pd.DataFrame:
+        # Zero is a scale's boundary, where a z statistic is not normal.
+        z = (self.params / self.std_errors).mask(self.model._space.low == 0)
+        table = pd.concat([self.params, self.std_errors], axis=1)
+        table["z"], table["p"] = z, 2 * special.ndtr(-np.abs(z))
+        table[tail_names(level)] = self.conf_int(level).to_numpy()
+        if self.status:
+            table["status"] = [self.status.get(label, "") for label in table.index]
+        return table
+
+    def _facts(self) -> list[str]:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return [
+            f"Method: {self.method}, {state}; log L = {self.loglik:.4f}",
+            f"Standard errors: {self._weighting}",
+        ]
+
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.tile(self.params.to_numpy(), (count, 1))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        import xarray as xr
+
+        weighting = self._weighting
+        arrays = {
+            "estimate": ("parameter", self.params.to_numpy()),
+            "covariance_root": (("parameter", "direction"), self._spread),
+            "weight": ("unit", weighting.weights),
+        }
+        if weighting.clusters is not None:
+            arrays["cluster"] = ("unit", weighting.clusters)
+        facts = {
+            "kind": "fit",
+            "record": asdict(self._record),
+            "cov": weighting.cov,
+            "weight_type": weighting.kind,
+            "integration": self.integration and asdict(self.integration),
+        }
+        return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model._space.labels})}
+
+    @classmethod
+    def _restore(cls, model: Estimable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+        arrays = {name: array.to_numpy() for name, array in tree["fit"].data_vars.items()}
+        return cls(
+            model,
+            arrays["estimate"],
+            arrays["covariance_root"],
+            FitRecord(**facts["record"]),
+            Weighting(facts["cov"], arrays["weight"], facts["weight_type"], arrays.get("cluster")),
+            IntegrationCheck(**facts["integration"]),
+        )

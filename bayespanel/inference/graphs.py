@@ -1,0 +1,38 @@
+"""A model as a PyMC graph."""
+
+from typing import TYPE_CHECKING
+
+from bayespanel.components.parameters import Values
+from bayespanel.exceptions import unknown_name
+from bayespanel.inference.protocol import Estimable
+from bayespanel.ops.rules import Rule
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+def require_form(form: str) -> None:
+    if form not in ("marginal", "latent"):
+        raise unknown_name("form", form, ["marginal", "latent"])
+
+
+def empty_graph(model: Estimable) -> "pm.Model":
+    import pymc as pm
+
+    return pm.Model(coords=model._space.coords | {"unit": model._rows.units}, model=None)
+
+
+def add_likelihood(model: Estimable, values: Values, form: str, rule: Rule) -> None:
+    import pymc as pm
+
+    if form == "latent":
+        model._add_latent_likelihood(values)
+    else:
+        pm.Potential("loglik", model._unit_loglik(values, rule), dims="unit")
+
+
+def build(model: Estimable, form: str, rule: Rule) -> "pm.Model":
+    """The graph that users get, with each prior as a random variable."""
+    with empty_graph(model) as graph:
+        add_likelihood(model, model.priors._variables(), form, rule)
+    return graph

@@ -1,0 +1,50 @@
+"""A model's marginal likelihood as a function of the parameter vector."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Floats
+from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.protocol import Estimable
+from bayespanel.ops.rules import Rule
+
+
+class Likelihood:
+    """Compiles once for each rule that it is asked for."""
+
+    def __init__(self, model: Estimable) -> None:
+        self._model = model
+        self._compiled: dict[Rule, Callable[..., list[Any]]] = {}
+
+    def __call__(
+        self, vector: Floats, rule: Rule, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Each unit's log-likelihood, and the gradient of their weighted sum."""
+        if rule not in self._compiled:
+            self._compiled[rule] = self._compile(rule)
+        if weights is None:
+            weights = np.ones(len(self._model._rows.units))
+        units, gradient = self._compiled[rule](vector, weights)
+        return units, gradient
+
+    def log_prior(self, vector: Floats) -> tuple[float, Floats]:
+        """The log prior density, up to a constant, and its gradient."""
+        value, gradient = self._prior(vector)
+        return float(value), gradient
+
+    def _compile(self, rule: Rule) -> Callable[..., list[Any]]:
+        vector, weights = pt.dvector("parameters"), pt.dvector("weights")
+        units = self._model._unit_loglik(self._model._space.split(vector), rule)
+        return interpreted(
+            [vector, weights], [units, pt.grad(None, vector, known_grads={units: weights})]
+        )
+
+    @cached_property
+    def _prior(self) -> Callable[..., list[Any]]:
+        vector = pt.dvector("parameters")
+        density = self._model.priors._logp(vector)
+        return interpreted([vector], [density, pt.grad(density, vector)])

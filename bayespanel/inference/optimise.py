@@ -1,0 +1,107 @@
+"""Maximising a smooth function whose rough scales are known."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from bayespanel._types import Floats
+
+# From a point to the value, its gradient, and the units' terms. Impossible points give NaN.
+type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
+
+# Both in standard errors.
+_DIFFERENCE_STEP = 5e-3
+_CLOSE_ENOUGH = 5e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Along the columns of `basis` the Hessian is minus the identity, if it is `concave`."""
+
+    point: Floats
+    value: float
+    basis: Floats
+    # The derivatives of the units' terms along the basis.
+    scores: Floats
+    concave: bool
+    # The length of a Newton step from here, in standard errors.
+    distance: float
+
+    @property
+    def converged(self) -> bool:
+        return self.concave and self.distance < _CLOSE_ENOUGH
+
+
+def climb(objective: Objective, start: Floats, basis: Floats) -> tuple[Floats, float]:
+    """BFGS in the coordinates of the basis. Returns the point and its value."""
+    origin = objective(start)[0]
+    if not basis.size or not math.isfinite(origin):
+        return start, origin
+
+    def cost(step: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = objective(start + basis @ step)
+        if math.isfinite(value) and np.isfinite(gradient).all():
+            return origin - value, -gradient @ basis
+        # A bowl above the starting value sends the line search back from impossible points.
+        return 1.0 + step @ step, 2 * step
+
+    # Rounding in the value hides any smaller gradient.
+    tolerance = max(1e-5, math.sqrt(1e-13 * abs(origin)))
+    with warnings.catch_warnings():
+        # `polish` judges convergence, so a failed line search is no news.
+        warnings.filterwarnings("ignore", message=".*line search.*")
+        found = optimize.minimize(
+            cost,
+            np.zeros(basis.shape[1]),
+            jac=True,
+            method="BFGS",
+            options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
+        )
+    return start + basis @ found.x, origin - float(found.fun)
+
+
+def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:
+    """Measure the Hessian; while the point or the basis is poor, climb on with the better basis."""
+    for attempts_left in range(3, -1, -1):
+        value, gradient, units = objective(point)
+        curvature, scores = _differences(objective, point, basis, units.size)
+        if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+            return Optimum(point, value, basis, scores, False, math.inf)
+        strengths, directions = np.linalg.eigh(curvature)
+        rotation = directions / np.sqrt(np.maximum(np.abs(strengths), 1e-8))
+        basis = basis @ rotation
+        distance = float(np.linalg.norm(gradient @ basis))
+        found = Optimum(point, value, basis, scores @ rotation, all(strengths > 0), distance)
+        well_scaled = all((strengths > 1e-3) & (strengths < 1e2))
+        flat = any(np.abs(strengths) < 1e-7)
+        if (found.converged and well_scaled) or flat or not attempts_left:
+            break
+        # A saddle has no slope to follow, so step off it.
+        point = climb(objective, point + 0.1 * basis @ (strengths < 0), basis)[0]
+    return found
+
+
+def _differences(
+    objective: Objective, point: Floats, basis: Floats, n_units: int
+) -> tuple[Floats, Floats]:
+    """Minus the Hessian, and the units' scores, by central differences along the basis."""
+    size = basis.shape[1]
+    curvature, scores = np.empty((size, size)), np.empty((n_units, size))
+    for column, direction in enumerate(_DIFFERENCE_STEP * basis.T):
+        _, ahead, units_ahead = objective(point + direction)
+        _, behind, units_behind = objective(point - direction)
+        curvature[column] = (behind - ahead) @ basis / (2 * _DIFFERENCE_STEP)
+        scores[:, column] = (units_ahead - units_behind) / (2 * _DIFFERENCE_STEP)
+    return (curvature + curvature.T) / 2, scores
+
+
+def holding(basis: Floats, positions: list[int]) -> Floats:
+    """The part of a basis that leaves these coordinates alone."""
+    rows = basis[positions][np.any(basis[positions] != 0, axis=1)]
+    if rows.size:
+        basis = basis @ linalg.null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    return np.where(np.isin(np.arange(len(basis)), positions)[:, None], 0.0, basis)

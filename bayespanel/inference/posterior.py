@@ -1,0 +1,106 @@
+"""The result of NUTS."""
+
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayespanel._types import Floats, Seed
+from bayespanel.inference import diagnostics
+from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.result import Result, tail_names, tails
+
+
+class Posterior(Result):
+    """Draws from the posterior.
+
+    Attributes
+    ----------
+    idata
+        The draws and the sampler's statistics, for ArviZ.
+    diagnostics
+        Each parameter's Monte Carlo error, effective sample sizes and R-hat.
+    converged
+        Whether R-hat is under 1.01, every ESS is at least 400, and nothing diverged.
+    """
+
+    method = "NUTS"
+
+    def __init__(
+        self, model: Estimable, idata: xr.DataTree, integration: IntegrationCheck | None
+    ) -> None:
+        self.model, self.idata, self.integration = model, idata, integration
+        space = model._space
+        self._chains: Floats = np.dstack([idata["posterior"][b.name].values for b in space.blocks])
+        self._draws = self._chains.reshape(-1, len(space))
+        self.params = pd.Series(self._draws.mean(axis=0), space.labels, name="mean")
+        self.std_errors = pd.Series(self._draws.std(axis=0, ddof=1), space.labels, name="sd")
+        self.diagnostics = diagnostics.diagnose(self._chains, space.labels)
+        self.notes = diagnostics.problems(self.diagnostics, idata["sample_stats"])
+        self.converged = not self.notes
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """One row per draw, chain after chain, and one column per label."""
+        return pd.DataFrame(self._draws, columns=self.params.index, copy=True)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed credible intervals."""
+        ends = np.quantile(self._draws, tails(level), axis=0).T
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
+
+    @property
+    def derived(self) -> pd.DataFrame:
+        """The posterior mean and standard deviation of functions of the parameters."""
+        draws = pd.DataFrame(self.model._derived(self.model._space.split(self._draws)))
+        return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std()})
+
+    def draw_effects(self, *, random_seed: Seed = None) -> xr.DataArray:
+        """For each posterior draw, one of every unit's effect given its data.
+
+        They are also stored as `alpha` in `idata.posterior`. Draws that are there are kept.
+        """
+        posterior = self.idata["posterior"]
+        if "alpha" not in posterior:
+            rng, vector = np.random.default_rng(random_seed), pt.dvector("parameters")
+            tensors, draw = self.model._latent_drawer(self.model._space.split(vector))
+            evaluate = interpreted([vector], tensors)
+            effects = [draw(rng, *evaluate(each))["alpha"] for each in self._draws]
+            posterior["alpha"] = xr.DataArray(
+                np.reshape(effects, (*self._chains.shape[:2], -1)),
+                {"unit": list(self.model._rows.units)},
+                ("chain", "draw", "unit"),
+            )
+        return posterior["alpha"]
+
+    def _table(self, level: float) -> pd.DataFrame:
+        table = pd.concat([self.params, self.std_errors], axis=1)
+        table[tail_names(level)] = self.conf_int(level).to_numpy()
+        return table.join(self.diagnostics.drop(columns="mcse_mean"))
+
+    def _facts(self) -> list[str]:
+        facts, (chains, draws, _) = self.idata["posterior"].attrs, self._chains.shape
+        return [
+            f"Method: NUTS ({facts['inference_library']}) on the {facts['form']} form, "
+            f"{chains} x {draws:,} draws in {facts['sampling_time']:.1f} s"
+        ]
+
+    def _remarks(self) -> list[str]:
+        return self.notes or [diagnostics.reassurance(self.diagnostics)]
+
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        return rng.choice(self._draws, count, replace=count > len(self._draws))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        facts = {"kind": "posterior", "integration": self.integration and asdict(self.integration)}
+        return facts, {name: group.to_dataset() for name, group in self.idata.children.items()}
+
+    @classmethod
+    def _restore(cls, model: Estimable, facts: dict[str, Any], tree: xr.DataTree) -> Self:
+        check = facts["integration"] and IntegrationCheck(**facts["integration"])
+        return cls(model, tree, check)

@@ -1,0 +1,69 @@
+"""What inference needs to know about a model."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.marginal import LatentDrawer
+from bayespanel.components.parameters import ParameterSpace, Values
+from bayespanel.components.priors import Priors
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
+from bayespanel.ops.rules import Rule
+
+if TYPE_CHECKING:
+    from bayespanel.inference.likelihood import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where a search begins. The basis spans the free directions, in rough standard errors."""
+
+    point: Floats
+    basis: Floats
+    # The positions of parameters with no finite estimate, and what to tell the user about them.
+    infinite: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class Estimable(Protocol):
+    panel: Panel
+    priors: Priors
+    _space: ParameterSpace
+    _rows: Rows
+    _rule: Rule
+
+    @property
+    @abstractmethod
+    def _likelihood(self) -> "Likelihood":
+        """The compiled marginal likelihood, kept between calls."""
+
+    @abstractmethod
+    def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        """Each unit's log-likelihood, with the latent variables integrated out."""
+
+    @abstractmethod
+    def _add_latent_likelihood(self, values: Values) -> None:
+        """Add the latent variables and the data to the PyMC model in context."""
+
+    @abstractmethod
+    def _latent_drawer(self, values: Values) -> tuple[list[Tensor], LatentDrawer]:
+        """How to draw the latent variables given the parameters and the data."""
+
+    @abstractmethod
+    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+        """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
+
+    @abstractmethod
+    def _derived(self, values: Values) -> dict[str, Tensor]:
+        """Functions of the parameters to report beside them."""
+
+    @abstractmethod
+    def _describe(self) -> list[str]:
+        """The lines that head a summary."""
+
+    @abstractmethod
+    def _specification(self) -> tuple[dict[str, Any], set[str]]:
+        """The constructor's arguments other than the panel, and the columns that they use."""

@@ -1,0 +1,109 @@
+"""What ML, MAP and NUTS results share."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.text import Summary, format_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Result(ABC):
+    """An estimate of a model's parameters.
+
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    method
+        "ML", "MAP" or "NUTS".
+    params, std_errors
+        By label. For a posterior, its mean and standard deviation.
+    integration
+        The measured accuracy of the integration; None if nothing was integrated out.
+    notes
+        What the fit warned of.
+    """
+
+    model: Any
+    method: str
+    params: pd.Series
+    std_errors: pd.Series
+    integration: IntegrationCheck | None
+    notes: list[str]
+
+    @property
+    def n_units(self) -> int:
+        return len(self.model._rows.units)
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.model._rows)
+
+    @abstractmethod
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """The lower and upper end of each parameter's interval."""
+
+    @property
+    @abstractmethod
+    def derived(self) -> pd.DataFrame:
+        """Functions of the parameters, such as lambda, the unit effect's share of the variance."""
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The result as text. Its numbers are in `.table`."""
+        table = self._table(level)
+        lines = [*self.model._describe(), *self._facts()]
+        if self.integration is not None:
+            lines.append(f"Integration: {self.integration}")
+        sections = ["\n".join(lines), format_table(table)]
+        if len(derived := self.derived):
+            sections.append(format_table(derived))
+        if self.method != "ML":
+            sections.append(f"Priors\n{self.model.priors!r}")
+        return Summary("\n\n".join(sections + self._remarks()), table)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, its model and the columns that it uses to one netCDF file."""
+        from bayespanel.inference.archive import write
+
+        write(path, self.model, *self._contents())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @abstractmethod
+    def _table(self, level: float) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _facts(self) -> list[str]:
+        """Lines on the method, for the head of the summary."""
+
+    def _remarks(self) -> list[str]:
+        return self.notes
+
+    @abstractmethod
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """Parameter vectors from which to replicate the data."""
+
+    @abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        """What to save: plain values, and groups of arrays."""
+
+
+def tails(level: float) -> Floats:
+    """The two probabilities that bound a central interval."""
+    if not 0 < level < 1:
+        raise BayespanelError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return np.array([1 - level, 1 + level]) / 2
+
+
+def tail_names(level: float) -> list[str]:
+    return [f"{100 * probability:.4g}%" for probability in tails(level)]

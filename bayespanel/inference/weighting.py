@@ -1,0 +1,126 @@
+"""Unit weights and clusters, and the covariance estimators that use them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats, Ints
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.inference.protocol import Estimable
+
+# A column's name, or a Series indexed by unit.
+type UnitValues = str | pd.Series
+
+_COVARIANCES = ("hessian", "opg", "robust", "cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    cov: str
+    weights: Floats
+    # "sampling" or "frequency"; None if there are no weights.
+    kind: str | None
+    clusters: Ints | None
+
+    @property
+    def relative(self) -> Floats:
+        """The weights with a mean of one, which searches use whatever their kind."""
+        return self.weights / self.weights.mean()
+
+    @property
+    def copies(self) -> float:
+        """How many real units a relative weight of one stands for."""
+        return float(self.weights.mean()) if self.kind == "frequency" else 1.0
+
+    def spread(self, scores: Floats) -> Floats:
+        """R such that the covariance is R R', in coordinates where the Hessian is minus one."""
+        if self.cov == "hessian":
+            return np.eye(scores.shape[1]) / np.sqrt(self.copies)
+        if self.cov == "opg":
+            information = (scores.T * self.relative * self.copies) @ scores
+            strengths, directions = np.linalg.eigh(information)
+            if np.any(strengths < 1e-10 * strengths.max(initial=0)):
+                raise BayespanelError('The outer product of scores is singular: use cov="hessian".')
+            return directions / np.sqrt(strengths)
+        sums, count = scores * self.relative[:, None], float(len(scores))
+        if self.clusters is not None:
+            sums = pd.DataFrame(sums).groupby(self.clusters).sum().to_numpy()
+            count = len(sums)
+        elif self.kind == "frequency":
+            sums, count = sums / np.sqrt(self.weights)[:, None], self.weights.sum()
+        if count <= 1:
+            raise BayespanelError("A sandwich covariance needs at least two units or clusters.")
+        return np.linalg.qr(sums, mode="r").T * np.sqrt(count / (count - 1))
+
+    def __str__(self) -> str:
+        text = {"hessian": "Hessian", "opg": "outer product of scores"}.get(self.cov, "robust")
+        if self.clusters is not None:
+            text = f"clustered, {self.clusters.max() + 1:,} clusters"
+        return text + (f"; {self.kind} weights" if self.kind else "")
+
+
+def read_weighting(
+    model: Estimable,
+    cov: str | None,
+    cluster: UnitValues | None,
+    weights: UnitValues | None,
+    weight_type: str,
+) -> Weighting:
+    if weight_type not in ("sampling", "frequency"):
+        raise unknown_name("weight_type", weight_type, ["sampling", "frequency"])
+    kind = None if weights is None else weight_type
+    if cov is None:
+        cov = "cluster" if cluster is not None else "robust" if kind == "sampling" else "hessian"
+    if cov not in _COVARIANCES:
+        raise unknown_name("cov", cov, _COVARIANCES)
+    if cov == "cluster" and cluster is None:
+        raise BayespanelError('cov="cluster" needs cluster=, the column that holds the clusters.')
+    if cluster is not None and cov not in ("robust", "cluster"):
+        raise BayespanelError(f"cluster= gives sandwich standard errors: leave cov={cov!r} out.")
+    if kind == "sampling" and cov in ("hessian", "opg"):
+        raise BayespanelError(
+            f'cov={cov!r} is not valid with sampling weights. Use cov="robust", or '
+            'weight_type="frequency" if each unit stands for that many identical ones.'
+        )
+
+    units = model._rows.units
+    numbers, clusters = np.ones(len(units)), None
+    if weights is not None:
+        given = pd.to_numeric(_by_unit(model, weights, "weights"), errors="coerce")
+        numbers = given.to_numpy(float, na_value=np.nan)
+        bad = ~(np.isfinite(numbers) & (numbers > 0))
+        if bad.any():
+            raise BayespanelError(
+                f"weights must be positive numbers, but are not for units {listing(units[bad])}. "
+                "Correct them, or drop those units from the data."
+            )
+    if cluster is not None:
+        cov, clusters = "cluster", pd.factorize(_by_unit(model, cluster, "cluster"))[0]
+    return Weighting(cov, numbers, kind, clusters)
+
+
+def _by_unit(model: Estimable, values: UnitValues, role: str) -> pd.Series:
+    rows = model._rows
+    if isinstance(values, str):
+        column = model.panel._column(values).iloc[rows.index]
+        codes = pd.factorize(column)[0]
+        split = np.unique(rows.unit[codes != codes[rows.starts[rows.unit]]])
+        if split.size:
+            raise BayespanelError(
+                f"{role}={values!r} changes within units {listing(rows.units[split])}. A unit's "
+                "rows share one likelihood, so give each unit one value, such as its first."
+            )
+        found = column.iloc[rows.starts[:-1]]
+    elif isinstance(values, pd.Series) and values.index.is_unique:
+        if len(values) == model.panel.n_rows > model.panel.n_units and values.index.equals(
+            model.panel.data.index
+        ):
+            raise BayespanelError(f"{role} has a value for each row: pass its column's name.")
+        found = values.reindex(rows.units)
+    else:
+        raise BayespanelError(f"{role} must be a column's name, or a Series indexed by unit.")
+    if found.isna().any():
+        missing = listing(rows.units[found.isna().to_numpy()])
+        raise BayespanelError(f"{role} is missing for units {missing}. Fill it in, or drop them.")
+    return found

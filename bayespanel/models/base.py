@@ -1,0 +1,185 @@
+"""What every model offers its users."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Ints, Seed
+from bayespanel.components.parameters import Values
+from bayespanel.data.outcome import Outcome
+from bayespanel.inference import graphs, point_estimate
+from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately
+from bayespanel.inference.fit import Fit
+from bayespanel.inference.likelihood import Likelihood
+from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.weighting import UnitValues, read_weighting
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bayespanel.inference.posterior import Posterior
+
+
+class PanelModel(Estimable):
+    """Estimation, evaluation and simulation on top of a model's graphs."""
+
+    _outcome: Outcome
+
+    @abstractmethod
+    def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
+        """A new outcome for the panel's sorted rows."""
+
+    @property
+    def labels(self) -> list[str]:
+        """The parameters' labels."""
+        return list(self._space.labels)
+
+    @property
+    def n_units(self) -> int:
+        return len(self._rows.units)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows whose outcome the model explains."""
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._describe(), "", "Priors", repr(self.priors)])
+
+    def fit_ml(
+        self,
+        *,
+        cov: str | None = None,
+        cluster: UnitValues | None = None,
+        weights: UnitValues | None = None,
+        weight_type: str = "sampling",
+        fixed: Mapping[str, float] | None = None,
+    ) -> Fit:
+        """The maximum likelihood estimate.
+
+        Parameters
+        ----------
+        cov
+            Standard errors from the "hessian", from the outer product of the units' scores
+            ("opg"), or from the sandwich by unit ("robust") or by "cluster". The default is
+            "cluster" if that is given, "robust" with sampling weights, and else "hessian".
+        cluster, weights
+            A column that is constant within units, or a Series indexed by unit.
+        weight_type
+            "sampling", or "frequency" if a unit stands for that many identical ones.
+        fixed
+            Parameters to hold at given values.
+        """
+        weighting = read_weighting(self, cov, cluster, weights, weight_type)
+        return point_estimate.estimate(self, "ML", weighting, fixed)
+
+    def fit_map(
+        self,
+        *,
+        cov: str | None = None,
+        cluster: UnitValues | None = None,
+        weights: UnitValues | None = None,
+        weight_type: str = "sampling",
+        fixed: Mapping[str, float] | None = None,
+    ) -> Fit:
+        """The posterior mode, on the parameters' own scale. Arguments are those of `fit_ml`.
+
+        Sampling weights are scaled to a mean of one against the prior.
+        """
+        weighting = read_weighting(self, cov, cluster, weights, weight_type)
+        return point_estimate.estimate(self, "MAP", weighting, fixed)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        form: str = "marginal",
+        nuts_sampler: str = "nutpie",
+        target_accept: float | None = None,
+        progressbar: bool = True,
+        keep_latent: bool = True,
+        **sampler_options: Any,
+    ) -> "Posterior":
+        """The posterior, by NUTS.
+
+        Parameters
+        ----------
+        draws, tune, chains, cores
+            Per chain, `draws` are kept after `tune` are spent on adaptation: by default 400 for
+            the marginal form and 1,000 for the latent.
+        form
+            "marginal" integrates the latent variables out and starts from the mode and its
+            Hessian. "latent" samples them, which is much slower.
+        nuts_sampler
+            "nutpie" or "pymc".
+        target_accept
+            By default 0.8. Raise it if there are divergences.
+        keep_latent
+            Whether the latent form stores its draws of the unit effects.
+        **sampler_options
+            Passed to `nutpie.sample` or `pymc.sample`.
+        """
+        from bayespanel.inference import nuts
+
+        settings = nuts.Settings(
+            draws=draws,
+            tune=(400 if form == "marginal" else 1000) if tune is None else tune,
+            chains=chains,
+            cores=cores,
+            sampler=nuts_sampler,
+            target_accept=0.8 if target_accept is None else target_accept,
+            progressbar=progressbar,
+            options=sampler_options,
+        )
+        return nuts.sample(self, form, settings, keep_latent, np.random.default_rng(random_seed))
+
+    def to_pymc(self, form: str = "latent") -> "pm.Model":
+        """An ordinary PyMC model with the latent variables, or with them integrated out.
+
+        Unless `integration` sets its accuracy, the "marginal" form uses the rule that `sample`
+        would, which takes a search for the mode.
+        """
+        graphs.require_form(form)
+        rule = self._rule
+        if form == "marginal":
+            from bayespanel.inference.mode import choose_rule_at_mode
+
+            rule = choose_rule_at_mode(self).rule if len(rule.ladder()) > 1 else rule
+        return graphs.build(self, form, rule)
+
+    def loglik(self, params: Mapping[str, float], *, by_unit: bool = False) -> Any:
+        """The log-likelihood at the given parameters: the total, or a Series with each unit's."""
+        units, check = evaluate_accurately(self, self._space.vector(params))
+        check.warn_if_inaccurate()
+        return pd.Series(units, self._rows.units, name="loglik") if by_unit else float(units.sum())
+
+    def check_integration(self, params: Mapping[str, float]) -> IntegrationCheck:
+        """How far the log-likelihood at the given parameters is from a much finer rule's."""
+        return evaluate_accurately(self, self._space.vector(params))[1]
+
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The panel's data frame with a new outcome in the rows that the model explains.
+
+        Lags of the outcome are regenerated wave by wave. Other rows keep their outcome.
+        """
+        values = self._space.split(self._space.vector(params))
+        codes = self._simulate_codes(values, np.random.default_rng(random_seed))
+        data = self.panel.data.copy()
+        data[self._outcome.name] = self.panel._as_given(self._outcome.decode(codes)).array
+        return data
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Worker processes compile their own.
+        return {name: value for name, value in vars(self).items() if name != "_likelihood"}

@@ -1,0 +1,1 @@
+"""Binary and ordered outcomes that are thresholds of one latent utility."""

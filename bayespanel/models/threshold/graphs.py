@@ -1,0 +1,48 @@
+"""The two forms of a threshold model's likelihood."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Tensor
+from bayespanel.components import latent
+from bayespanel.components.errors import ErrorStructure
+from bayespanel.components.parameters import Values
+from bayespanel.models.threshold.design import Design
+from bayespanel.ops.base import as_data
+
+
+def error_bounds(design: Design, values: Values) -> tuple[Tensor, Tensor]:
+    """The interval that each row's error must lie in to give the observed category."""
+    equations = design.equations
+    index = _in_row_order(design, [equation.index(values) for equation in equations])
+    below = design.codes + design.rows.initial * (equations[0].n_levels + 1)
+    if not design.family.ordered:
+        edges = np.tile([-np.inf, 0.0, np.inf], 2)
+        return as_data(edges[below]) - index, as_data(edges[below + 1]) - index
+    edges = pt.concatenate([e for q in equations for e in ([-np.inf], q.cuts(values), [np.inf])])
+    return edges[as_data(below)] - index, edges[as_data(below + 1)] - index
+
+
+def add_latent_likelihood(design: Design, errors: ErrorStructure, values: Values) -> None:
+    """utility = index + weight * (persistent terms) + shock, and y is the category that holds it."""
+    rows, family = design.rows, design.family
+    persistent = sum((term.latent(values, rows) for term in errors.persistent), pt.zeros(len(rows)))
+    persistent = errors.row_weights(values, rows) * persistent
+
+    shocks = []
+    for equation in design.equations:
+        name = "outcome" if equation.name == "beta" else "initial_outcome"
+        location = equation.index(values) + persistent[equation.positions]
+        cuts = pt.as_tensor_variable(equation.cuts(values))
+        if errors.serial:
+            shocks.append(latent.truncated_shocks(name, equation.codes, location, cuts, family))
+        else:
+            latent.observe_independent(name, equation.codes, location, cuts, family)
+    if errors.serial:
+        latent.correlate_shocks(_in_row_order(design, shocks), values["rho"], rows)
+
+
+def _in_row_order(design: Design, by_equation: list[Tensor]) -> Tensor:
+    if len(by_equation) == 1:
+        return by_equation[0]
+    return pt.concatenate(by_equation)[as_data(design.interleave)]

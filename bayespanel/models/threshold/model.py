@@ -1,0 +1,152 @@
+"""The public class."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayespanel._types import Ints, Tensor
+from bayespanel.components.errors import ErrorStructure
+from bayespanel.components.families import read_family
+from bayespanel.components.initial import Heckman, Initial, as_terms, read_initial
+from bayespanel.components.marginal import Integrator, LatentDrawer
+from bayespanel.components.parameters import ParameterSpace, Values
+from bayespanel.components.prior import Prior
+from bayespanel.components.priors import Priors
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.inference.protocol import Start
+from bayespanel.models.base import PanelModel
+from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.graphs import add_latent_likelihood, error_bounds
+from bayespanel.models.threshold.simulate import Simulator
+from bayespanel.models.threshold.start import pooled_start
+from bayespanel.ops.rules import Exact, Rule
+
+
+class ThresholdModel(PanelModel):
+    """A binary or ordered outcome that is the category of a latent utility.
+
+        y*_it = x_it' beta + alpha_i + shock_it,    y_it = k if cut[k] < y*_it <= cut[k + 1]
+
+    A binary outcome has one cut, at zero; an ordered one has cuts in place of an intercept. The
+    shock is standard normal or standard logistic.
+
+    Parameters
+    ----------
+    formula
+        Such as "union ~ lag(union) + married + C(year)". A lagged ordered outcome gives dummies.
+    panel
+        The data.
+    family
+        "probit", "logit", "ordered_probit" or "ordered_logit".
+    errors
+        "iid"; "re", a normal effect per unit; or, for probit, "ar1" and "re+ar1", where the
+        shock is an AR(1) process.
+    initial
+        `Heckman(...)`, `Wooldridge(...)` or "exogenous": how a unit's first outcome is treated.
+    mundlak
+        Regressors whose unit means are added, as "x1 + x2" or a list. True takes all that vary
+        both over time and between units.
+    priors
+        A `Prior` for each label, such as "beta[married]", or block, such as "beta", to replace.
+    integration
+        The rule that integrates the latent variables out. By default its accuracy is chosen by
+        trial against a finer one.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        panel: Panel,
+        family: str = "probit",
+        errors: str = "re",
+        initial: Initial = None,
+        *,
+        mundlak: str | Sequence[str] | bool | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        integration: Rule | None = None,
+    ) -> None:
+        if not isinstance(panel, Panel):
+            raise BayespanelError(
+                f"panel must be a Panel, not {type(panel).__name__}: "
+                "use bp.Panel(df, unit=..., time=...)."
+            )
+        self.formula, self.panel, self.family = formula, panel, family
+        self.initial = read_initial(initial)
+        self._mundlak = mundlak if isinstance(mundlak, bool) else as_terms("mundlak", mundlak or "")
+        theta = self.initial.theta if isinstance(self.initial, Heckman) else 1.0
+        self._errors = ErrorStructure(errors, read_family(family), theta)
+        self.errors = self._errors.name
+
+        self._design = Design(formula, panel, self._errors.family, self.initial, self._mundlak)
+        self._rows, self._outcome = self._design.rows, self._design.outcome
+        self._errors.require_identified(self._rows)
+        blocks = [block for equation in self._design.equations for block in equation.blocks]
+        if not any(block.labels for block in blocks + self._errors.blocks(self._rows)):
+            raise BayespanelError(f"{formula!r} has no parameters. Write 'y ~ 1' for an intercept.")
+        self._space = ParameterSpace(blocks + self._errors.blocks(self._rows))
+        self.priors = Priors(self._space, priors)
+        self._integrator = Integrator(self._errors, self._rows)
+        self._rule = self._integrator.choose(integration)
+        if self._design.lags and self.errors != "iid" and self.initial is None:
+            warn(
+                "With a lagged outcome and persistent errors, taking the first outcome as "
+                "exogenous biases the lag's coefficient, as a rule upwards. Pass "
+                'initial=bp.Heckman(...) or bp.Wooldridge(), or "exogenous" if it is.'
+            )
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The number of the panel's rows that the model does not explain, by reason."""
+        return dict(self._design.sample.left_out)
+
+    def _describe(self) -> list[str]:
+        initial = self.initial if isinstance(self.initial, str) else type(self.initial).__name__
+        settings = f"{self.family}, errors {self.errors}"
+        if self.initial is not None:
+            settings += f", initial {initial}"
+        return [f"Model: {self.formula} ({settings})", *self._design.describe()]
+
+    def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        return self._integrator.loglik(*error_bounds(self._design, values), values, rule)
+
+    def _add_latent_likelihood(self, values: Values) -> None:
+        add_latent_likelihood(self._design, self._errors, values)
+
+    def _latent_drawer(self, values: Values) -> tuple[list[Tensor], LatentDrawer]:
+        return self._integrator.drawer(*error_bounds(self._design, values), values)
+
+    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+        unseen = " ".join(self._design.unseen_levels())
+        if unseen and method != "NUTS":
+            raise BayespanelError(
+                f"{unseen} The cuts around it have no {method} estimate. Merge it with a "
+                "neighbour or remove it from the categories, or use sample()."
+            )
+        if unseen:
+            warn(f"{unseen} It is kept, and its width is decided mostly by the prior.")
+        return pooled_start(self._design, self._errors, self._space, fixed, method != "ML")
+
+    def _derived(self, values: Values) -> dict[str, Tensor]:
+        return self._errors.derived(values)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._design, self._errors)
+
+    def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
+        return self._simulator(values, rng)
+
+    def _specification(self) -> tuple[dict[str, Any], set[str]]:
+        arguments = {
+            "formula": self.formula,
+            "family": self.family,
+            "errors": self.errors,
+            "initial": self.initial,
+            "mundlak": self._mundlak,
+            "priors": dict(self.priors),
+            "integration": None if isinstance(self._rule, Exact) else self._rule,
+        }
+        return arguments, self._design.columns
