@@ -20,25 +20,23 @@ class Summary(str):
         return str(self)
 
 
-def format_number(value: Any) -> str:
-    """Four decimals, or four digits for a number that they would hide or swamp."""
-    if not isinstance(value, float):
-        return str(value)
-    if math.isnan(value):
-        return ""
-    return f"{value:.4f}" if value == 0 or 0.005 <= abs(value) < 1e5 else f"{value:.3e}"
-
-
 _FORMATS = {"z": ".2f", "p": ".3f", "r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
 
 
 def format_table(table: pd.DataFrame) -> str:
-    def cell(value: Any, column: Any) -> str:
-        special = column in _FORMATS and not math.isnan(value)
-        return format(value, _FORMATS[column]) if special else format_number(value)
-
-    cells = pd.DataFrame(
-        {column: [cell(value, column) for value in table[column]] for column in table},
-        index=table.index,
+    """Four decimals, or four digits in a row whose numbers decimals would hide or swamp."""
+    plain = table.select_dtypes("float")
+    sizes = (
+        plain[[column for column in plain if column not in _FORMATS]].abs().max(axis=1).fillna(0)
     )
-    return "\n".join(line.rstrip() for line in cells.to_string(col_space=8).splitlines())
+    styles = [".4f" if size == 0 or 0.005 <= size < 1e5 else ".3e" for size in sizes]
+
+    def cell(value: Any, column: Any, style: str) -> str:
+        if not isinstance(value, float):
+            return f" {value}"
+        return "" if math.isnan(value) else " " + format(value, _FORMATS.get(column, style))
+
+    cells = table.apply(
+        lambda values: [cell(v, values.name, s) for v, s in zip(values, styles, strict=True)]
+    )
+    return "\n".join(line.rstrip() for line in cells.to_string().splitlines())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Ints, Seed
+from bayespanel._types import Bools, Ints, Seed
 from bayespanel.components.parameters import Values
 from bayespanel.data.outcome import Outcome
 from bayespanel.inference import graphs, point_estimate
@@ -28,6 +28,8 @@ class PanelModel(Estimable):
     """Estimation, evaluation and simulation on top of a model's graphs."""
 
     _outcome: Outcome
+    # The panel's sorted rows whose outcome is explained or conditioned on.
+    _involved: Bools
 
     @abstractmethod
     def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:

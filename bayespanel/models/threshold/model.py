@@ -82,6 +82,7 @@ class ThresholdModel(PanelModel):
 
         self._design = Design(formula, panel, self._errors.family, self.initial, self._mundlak)
         self._rows, self._outcome = self._design.rows, self._design.outcome
+        self._involved = self._design.involved
         self._errors.require_identified(self._rows)
         blocks = [block for equation in self._design.equations for block in equation.blocks]
         if not any(block.labels for block in blocks + self._errors.blocks(self._rows)):

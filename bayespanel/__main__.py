@@ -1,0 +1,3 @@
+from bayespanel.cli import main
+
+raise SystemExit(main())

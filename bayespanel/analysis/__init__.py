@@ -1,0 +1,1 @@
+"""Comparisons, predictive checks and their plots."""

@@ -1,0 +1,88 @@
+"""Estimates side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespanel.analysis.naming import named_results
+from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.inference.result import Result
+from bayespanel.inference.text import format_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison:
+    """Several results, matched by label.
+
+    Attributes
+    ----------
+    table
+        For each result, the columns estimate, std_error, lower and upper.
+    """
+
+    def __init__(self, results: dict[str, Result], level: float) -> None:
+        self._results, self._level = results, level
+        labels = list(dict.fromkeys(l for result in results.values() for l in result.params.index))
+        self.table = pd.concat(
+            {
+                name: pd.DataFrame({"estimate": result.params, "std_error": result.std_errors})
+                .join(result.conf_int(level))
+                .reindex(labels)
+                for name, result in results.items()
+            },
+            axis=1,
+        )
+
+    def __repr__(self) -> str:
+        shown = [(name, part) for name in self._results for part in ("estimate", "std_error")]
+        lines = [format_table(self.table[shown]), ""]
+        for name, result in self._results.items():
+            facts = f"{name}: {result.n_obs:,} rows, {result.n_units:,} units"
+            if hasattr(result, "loglik"):
+                facts += f", log L = {result.loglik:.3f}"
+            else:
+                facts += ", posterior mean and sd"
+            lines += [facts, *(f"  {note}" for note in result.notes)]
+        return "\n".join(lines)
+
+    def plot(self, labels: Sequence[str] | None = None) -> "Figure":
+        """A forest plot of the estimates with their intervals, for all labels or these."""
+        labels = [labels] if isinstance(labels, str) else labels
+        for label in labels or []:
+            if label not in self.table.index:
+                raise unknown_name("parameter", label, self.table.index)
+        table = self.table.loc[list(labels)] if labels else self.table
+        count = len(self._results)
+        figure, (axes,) = new_figure(7, 1.3 + len(table) * (0.16 + 0.09 * count))
+        axes.axvline(0, color="0.7", linewidth=0.8)
+        for at, (name, style) in enumerate(zip(self._results, series_styles(), strict=False)):
+            own, heights = table[name], np.arange(len(table)) + (at - (count - 1) / 2) * 0.6 / count
+            status = getattr(self._results[name], "status", {})
+            # A stand-in for infinity would squash everything else.
+            finite = [status.get(label) != "perfect predictor" for label in table.index]
+            axes.hlines(heights, own["lower"], own["upper"], color=style["color"])
+            axes.plot(own["estimate"].where(finite), heights, ls="", label=literal(name), **style)
+        axes.set_yticks(range(len(table)), map(literal, table.index))
+        axes.set_ylim(len(table) - 0.5, -0.5)
+        axes.set_xlabel(f"Estimate and {100 * self._level:g}% interval")
+        figure.legend(loc="outside upper right", ncols=min(count, 4), frameon=False)
+        return figure
+
+
+def compare(
+    *results: Result | Mapping[str, Result], level: float = 0.95, **named: Result
+) -> Comparison:
+    """Set results side by side: `compare(ml, post)`, or `compare(pooled=one, dynamic=other)`.
+
+    A dict from names to results works too. `level` is that of the intervals.
+    """
+    listed = results[0] if len(results) == 1 else results
+    found = named_results(listed) if results else {}
+    if set(found) & set(named):
+        raise BayespanelError("Two results have the same name: name each of them.")
+    return Comparison(named_results(found | named), level)

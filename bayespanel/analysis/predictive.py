@@ -1,0 +1,157 @@
+"""Predictive checks: does a fitted model reproduce the data's persistence?"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Seed
+from bayespanel.analysis.naming import named_results
+from bayespanel.analysis.statistics import CorrelationByLag, Statistic, TransitionMatrix
+from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
+from bayespanel.inference.result import Result, tails
+from bayespanel.inference.text import format_table
+from bayespanel.models.base import PanelModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CHECKS: dict[str, Callable[..., Statistic]] = {
+    "correlation_by_lag": CorrelationByLag,
+    "transition_matrix": TransitionMatrix,
+}
+
+
+class PredictiveCheck:
+    """A statistic of the data beside its distribution in replicated data.
+
+    Attributes
+    ----------
+    observed
+        The statistic in the data.
+    replicated
+        For each result's name, a DataFrame with one row per replication.
+    table
+        The observed value; the mean and interval of the replications; and `p`, the share of them
+        that are at least as large. With several results, their names are the outer index.
+    """
+
+    def __init__(
+        self,
+        statistic: Statistic,
+        observed: pd.Series,
+        replicated: dict[str, pd.DataFrame],
+        level: float,
+    ) -> None:
+        self.observed, self.replicated = observed, replicated
+        self._statistic, self._level = statistic, level
+        self._tables = {name: self._tabulate(draws) for name, draws in replicated.items()}
+        tables = list(self._tables.values())
+        self.table = tables[0] if len(tables) == 1 else pd.concat(self._tables, names=["result"])
+
+    def _tabulate(self, draws: pd.DataFrame) -> pd.DataFrame:
+        lower, upper = (draws.quantile(tail) for tail in tails(self._level))
+        larger = draws.ge(self.observed).sum() / draws.count().where(self.observed.notna())
+        columns = {"observed": self.observed, "mean": draws.mean(), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns | {"p": larger})
+
+    def __repr__(self) -> str:
+        lines = [self._statistic.title, format_table(self.table), ""]
+        interval = f"{100 * self._level:g}% interval"
+        for name, table in self._tables.items():
+            outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
+            verdict = f"every observed value is inside its {interval}"
+            if outside.any():
+                verdict = (
+                    f"{outside.sum()} of {table['observed'].count()} observed values are outside "
+                    f"their {interval} ({listing(self._names(table.index[outside]), 8)})"
+                )
+            draws = self.replicated[name]
+            lines.append(f"{name}, {len(draws):,} replications: {verdict}.")
+            if undefined := int(draws.loc[:, self.observed.notna()].isna().any(axis=1).sum()):
+                lines.append(
+                    f"  In {undefined:,} of them some value is undefined, and not counted."
+                )
+        return "\n".join(lines)
+
+    @staticmethod
+    def _names(index: pd.Index) -> list[str]:
+        return [" → ".join(map(str, e)) if isinstance(e, tuple) else str(e) for e in index]
+
+    def plot(self) -> "Figure":
+        """The observed statistic over each result's mean and interval."""
+        statistic, count = self._statistic, len(self._tables)
+        places = np.arange(len(self.observed))
+        figure, (axes,) = new_figure(max(6.5, 0.38 * places.size), 4.2)
+        line = "-" if statistic.sequential else ""
+        for at, (name, style) in enumerate(zip(self._tables, series_styles(), strict=False)):
+            table, x = self._tables[name], places + (at + 1) * min(0.12, 0.6 / count)
+            axes.vlines(x, table["lower"], table["upper"], color=style["color"])
+            label = f"{literal(name)}: mean and {100 * self._level:g}% interval"
+            axes.plot(x, table["mean"], ls=line, linewidth=1, label=label, **style)
+        axes.plot(
+            places, self.observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed"
+        )
+        axes.set_xticks(places, map(literal, self._names(self.observed.index)))
+        axes.tick_params("x", labelrotation=90 if places.size > 10 else 0)
+        axes.set(
+            title=statistic.title, xlabel=statistic.axis_labels[0], ylabel=statistic.axis_labels[1]
+        )
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        return figure
+
+
+def ppc(
+    result: Result | Sequence[Result] | Mapping[str, Result],
+    check: str = "correlation_by_lag",
+    *,
+    draws: int = 200,
+    level: float = 0.95,
+    random_seed: Seed = None,
+    **options: Any,
+) -> PredictiveCheck:
+    """Compare a statistic of the data with data replicated from one or more fitted models.
+
+    Each replication has new latent variables for every unit, on the data's own rows. A posterior
+    gives each one a different draw of the parameters; ML and MAP use the estimate.
+
+    Parameters
+    ----------
+    result
+        A result, or a list or dict of results for the same outcome in the same panel.
+    check
+        "correlation_by_lag", with the option `max_lag` (10), or "transition_matrix".
+    draws
+        The number of replications.
+    """
+    if check not in _CHECKS:
+        raise unknown_name("check", check, _CHECKS)
+    require_count("draws", draws, least=2)
+    tails(level)
+    results, rng = named_results(result), np.random.default_rng(random_seed)
+    first, *others = (each.model for each in results.values())
+    if not all(_same_outcome(first, model) for model in others):
+        raise BayespanelError("The results are for different data. Check them one at a time.")
+    among = np.logical_and.reduce([model._involved for model in (first, *others)])
+    statistic = _CHECKS[check](first, among, **options)
+
+    replicated = {}
+    for name, each in results.items():
+        model = each.model
+        values = [
+            statistic(model._simulate_codes(model._space.split(vector), rng))
+            for vector in each._parameter_draws(draws, rng)
+        ]
+        replicated[name] = pd.DataFrame(values, columns=statistic.index)
+    observed = pd.Series(statistic(first._outcome.codes), statistic.index, name="observed")
+    return PredictiveCheck(statistic, observed, replicated, level)
+
+
+def _same_outcome(one: PanelModel, other: PanelModel) -> bool:
+    return (
+        np.array_equal(one._outcome.codes, other._outcome.codes)
+        and np.array_equal(one.panel._unit_code, other.panel._unit_code)
+        and np.array_equal(one.panel._wave, other.panel._wave)
+    )

@@ -1,0 +1,82 @@
+"""Statistics of how an outcome persists, for predictive checks."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.models.base import PanelModel
+
+
+class Statistic(ABC):
+    """Computed alike from observed and replicated codes, on the panel's sorted rows."""
+
+    title: ClassVar[str]
+    axis_labels: ClassVar[tuple[str, str]]
+    # Whether its entries form a sequence, to be joined by a line.
+    sequential: ClassVar[bool] = True
+    index: pd.Index
+
+    @abstractmethod
+    def __call__(self, codes: Ints) -> Floats:
+        """One value for each entry of `index`; NaN where the data do not define it."""
+
+
+def pairs_apart(model: PanelModel, among: Bools, waves: int) -> tuple[Ints, Ints]:
+    """The later and the earlier of all pairs of rows in a unit that are so many waves apart."""
+    earlier = model.panel._earlier(waves)
+    later = np.flatnonzero(among & (earlier >= 0) & among[earlier])
+    return later, earlier[later]
+
+
+def _require_pairs(found: int) -> None:
+    if not found:
+        raise BayespanelError(
+            "This check needs rows of a unit in nearby waves, and the data have none. If the "
+            'waves are unevenly spaced, make the Panel with spacing="waves".'
+        )
+
+
+class CorrelationByLag(Statistic):
+    title = "Correlation of the outcome with its own past"
+    axis_labels = ("Waves apart", "Correlation")
+
+    def __init__(self, model: PanelModel, among: Bools, max_lag: int = 10) -> None:
+        require_count("max_lag", max_lag)
+        longest = int(np.ptp(model.panel._wave))
+        pairs = {lag: pairs_apart(model, among, lag) for lag in range(1, min(max_lag, longest) + 1)}
+        self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
+        _require_pairs(len(self._pairs))
+        self.index = pd.Index(list(self._pairs), name="lag")
+
+    def __call__(self, codes: Ints) -> Floats:
+        values = []
+        for later, earlier in self._pairs.values():
+            both = np.array([codes[later], codes[earlier]])
+            both = both[:, (both >= 0).all(axis=0)]
+            defined = both.size and np.ptp(both, axis=1).all()
+            values.append(np.corrcoef(both)[0, 1] if defined else np.nan)
+        return np.array(values)
+
+
+class TransitionMatrix(Statistic):
+    title = "Transitions between consecutive waves"
+    axis_labels = ("From, to", "Share of the rows that start there")
+    sequential = False
+
+    def __init__(self, model: PanelModel, among: Bools) -> None:
+        self._later, self._earlier = pairs_apart(model, among, 1)
+        _require_pairs(self._later.size)
+        levels = model._outcome.levels
+        self._size = len(levels)
+        self.index = pd.MultiIndex.from_product([levels, levels], names=["from", "to"])
+
+    def __call__(self, codes: Ints) -> Floats:
+        before, after, size = codes[self._earlier], codes[self._later], self._size
+        cells = (before * size + after)[(before >= 0) & (after >= 0)]
+        counts = np.bincount(cells, minlength=size * size).reshape(size, size)
+        totals = counts.sum(axis=1, keepdims=True)
+        return (counts / np.where(totals, totals, np.nan)).ravel()

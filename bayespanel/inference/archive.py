@@ -1,0 +1,110 @@
+"""The file format of saved results: netCDF, with settings as JSON and the data as Arrow."""
+
+import dataclasses
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from bayespanel._version import __version__
+from bayespanel.components.prior import Prior
+from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.protocol import Estimable
+
+FORMAT_VERSION = 1
+_VERSION, _DESCRIPTION, _DATA = "bayespanel_format", "bayespanel", "panel"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Archive:
+    """A file's contents, none of which has been evaluated."""
+
+    description: dict[str, Any]
+    data: pd.DataFrame
+    groups: xr.DataTree
+
+
+def write(
+    path: str | os.PathLike[str],
+    model: Estimable,
+    result: dict[str, Any],
+    groups: dict[str, xr.Dataset],
+) -> None:
+    panel, (arguments, columns) = model.panel, model._specification()
+    description = {
+        "written_by": __version__,
+        "model": type(model).__name__,
+        "arguments": arguments,
+        "labels": model._space.labels,
+        "panel": {"unit": panel.unit, "time": panel.time, "spacing": panel.spacing},
+        "result": result,
+    }
+    root = xr.Dataset(
+        attrs={_VERSION: FORMAT_VERSION, _DESCRIPTION: json.dumps(description, default=_as_plain)}
+    )
+    used = panel.data[[name for name in panel.data.columns if name in columns]]
+    data = xr.Dataset({"arrow": ("byte", _as_arrow(used))})
+    tree = xr.DataTree.from_dict({"/": root, _DATA: data, **groups})
+
+    # An earlier file of this name survives any failure.
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise BayespanelError(f"Cannot save to {str(path)!r}: its folder does not exist.")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
+    try:
+        tree.to_netcdf(partial, engine="h5netcdf")
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Archive:
+    if not Path(path).is_file():
+        raise BayespanelError(f"There is no file {str(path)!r}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        version = int(tree.attrs[_VERSION])
+    except (OSError, KeyError, ValueError) as error:
+        raise BayespanelError(
+            f"{str(path)!r} was not written by a bayespanel result's save(), or is damaged."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise BayespanelError(
+            f"{str(path)!r} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade bayespanel."
+        )
+    data = pa.ipc.open_stream(tree[_DATA]["arrow"].to_numpy().tobytes()).read_pandas()
+    groups = {name: group.to_dataset() for name, group in tree.children.items() if name != _DATA}
+    return Archive(json.loads(tree.attrs[_DESCRIPTION]), data, xr.DataTree.from_dict(groups))
+
+
+def _as_arrow(data: pd.DataFrame) -> np.ndarray:
+    data = data.copy()
+    data.attrs = {}
+    try:
+        table = pa.Table.from_pandas(data)
+    except (pa.ArrowException, OverflowError) as error:
+        raise BayespanelError(
+            f"The data cannot be saved: {error.args[-1]}. Give that column one type."
+        ) from error
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), dtype=np.uint8)
+
+
+def _as_plain(value: Any) -> Any:
+    """A settings object as its class's name and its arguments."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Prior):
+        arguments = {"family": value.family, "centred": value.centred, **dict(value.parameters)}
+        return {"class": "Prior", "arguments": arguments}
+    return {"class": type(value).__name__, "arguments": dataclasses.asdict(value)}

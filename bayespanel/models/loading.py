@@ -1,0 +1,65 @@
+"""Rebuilding a model and its result from a saved file."""
+
+import os
+import warnings
+from typing import Any
+
+from bayespanel.components.initial import Heckman, Wooldridge
+from bayespanel.components.prior import Prior
+from bayespanel.data.formula import split_formula
+from bayespanel.data.panel import Panel
+from bayespanel.data.safe_formula import require_safe
+from bayespanel.exceptions import BayespanelError, BayespanelWarning
+from bayespanel.inference import archive
+from bayespanel.inference.fit import Fit
+from bayespanel.inference.posterior import Posterior
+from bayespanel.models.threshold.model import ThresholdModel
+from bayespanel.ops.rules import GHK, GaussHermite, Quadrature
+
+_SETTINGS = {
+    kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, GHK, GaussHermite, Quadrature)
+}
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Posterior:
+    """Read a result that `save` wrote. Its model is rebuilt from the data in the file.
+
+    Formulas may hold only columns, constants, operators and numerical functions, unless the file
+    is `trusted`: then they are evaluated as Python, like any formula that you write.
+    """
+    saved = archive.read(path)
+    description = saved.description
+    if description["model"] != ThresholdModel.__name__:
+        raise BayespanelError(f"This release cannot rebuild a {description['model']}.")
+    arguments = _revived(description["arguments"])
+    if not trusted:
+        for terms in _formulas(arguments):
+            require_safe(terms)
+    with warnings.catch_warnings():
+        # Its author saw these when the model was first made.
+        warnings.simplefilter("ignore", BayespanelWarning)
+        model = ThresholdModel(panel=Panel(saved.data, **description["panel"]), **arguments)
+    if model.labels != description["labels"]:
+        raise BayespanelError(f"{str(path)!r} is damaged: its model and its estimates differ.")
+    kind = Fit if description["result"]["kind"] == "fit" else Posterior
+    return kind._restore(model, description["result"], saved.groups)
+
+
+def _revived(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if set(value) != {"class", "arguments"}:
+        return {key: _revived(item) for key, item in value.items()}
+    if value["class"] not in _SETTINGS:
+        raise BayespanelError(f"This release cannot rebuild the setting {value['class']!r}.")
+    return _SETTINGS[value["class"]](**value["arguments"])
+
+
+def _formulas(arguments: dict[str, Any]) -> list[str]:
+    """Every piece of text that the model will evaluate, as it will read it."""
+    outcome, regressors = split_formula(arguments["formula"])
+    initial, mundlak = arguments.get("initial"), arguments.get("mundlak")
+    if not isinstance(mundlak, str | bool | None):
+        raise BayespanelError("The file is damaged: its Mundlak terms are not text.")
+    others = [getattr(initial, "formula", None), getattr(initial, "variables", None), mundlak]
+    return [f"0 + {outcome}", regressors, *(t for t in others if isinstance(t, str) and t)]

@@ -1,0 +1,105 @@
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import bayespanel as bp
+from bayespanel.inference.compiling import interpreted
+from bayespanel.ops import ghk_loglik
+from tests import oracles
+from tests.checks import Z_LIMIT
+
+ROOT = np.random.default_rng(0).standard_normal((5, 7))
+COVARIANCE = ROOT @ ROOT.T / 7
+LOWER = np.array([-np.inf, -0.5, 0.2, -1.0, -np.inf])
+UPPER = np.array([0.4, 1.0, np.inf, 0.8, 1.1])
+
+
+def evaluate(*arguments, **options):
+    return interpreted([], [ghk_loglik(*arguments, **options)])()[0]
+
+
+def copies(n, rule, exact=False):
+    """The simulated probabilities of n identical units, which get different draws."""
+    unit, coordinate = np.divmod(np.arange(5 * n), 5)
+    exact = np.broadcast_to(exact, 5)[coordinate]
+    bounds = LOWER[coordinate], UPPER[coordinate]
+    return np.exp(evaluate(*bounds, COVARIANCE, unit, coordinate, exact=exact, rule=rule))
+
+
+def assert_unbiased(values, expected):
+    error = values.std() / np.sqrt(values.size)
+    # The second term is the oracle's own error.
+    assert values.mean() == pytest.approx(expected, abs=Z_LIMIT * error + 3e-7)
+
+
+@pytest.mark.parametrize("method", ["sobol", "halton", "antithetic", "random"])
+def test_every_kind_of_draw_is_unbiased(method):
+    expected = np.exp(oracles.normal_loglik(LOWER, UPPER, COVARIANCE))
+    assert_unbiased(copies(400, bp.GHK(50, method)), expected)
+
+
+def test_sobol_draws_beat_random_ones():
+    assert copies(200, bp.GHK(128)).std() < copies(200, bp.GHK(128, "random")).std() / 4
+
+
+def test_exact_coordinates_give_a_density_times_a_conditional_probability():
+    exact = np.array([False, True, False, True, False])
+    seen, cross = COVARIANCE[np.ix_(exact, exact)], COVARIANCE[np.ix_(~exact, exact)]
+    slopes = cross @ np.linalg.inv(seen)
+    mean, rest = slopes @ UPPER[exact], COVARIANCE[np.ix_(~exact, ~exact)] - slopes @ cross.T
+    expected = stats.multivariate_normal(cov=seen).logpdf(UPPER[exact])
+    expected += oracles.normal_loglik(LOWER[~exact] - mean, UPPER[~exact] - mean, rest)
+    assert_unbiased(copies(200, bp.GHK(), exact), np.exp(expected))
+
+
+def test_a_short_unit_takes_the_rows_and_columns_that_it_has():
+    seen = np.array([4, 0, 2])
+    expected = oracles.normal_loglik(LOWER[seen], UPPER[seen], COVARIANCE[np.ix_(seen, seen)])
+    found = evaluate(LOWER[seen], UPPER[seen], COVARIANCE, [7, 7, 7], seen, rule=bp.GHK(8192))
+    assert found == pytest.approx([expected], abs=1e-4)
+
+
+@pytest.mark.parametrize("rule", [bp.GHK(100), bp.GHK(20, "halton", (3, 7, 2, 11, 5), 15)], ids=str)
+@pytest.mark.parametrize("exact", [False, [False, True, False, False, False, True, False, True]])
+def test_gradient_matches_finite_differences(rule, exact):
+    unit, coordinate = np.array([0] * 5 + [1] * 3), np.array([0, 1, 2, 3, 4, 1, 2, 4])
+    change = pt.dvector()
+    root = ROOT + change[16:].reshape(ROOT.shape)
+    bounds = LOWER[coordinate] + change[:8], UPPER[coordinate] + change[8:16]
+    units = ghk_loglik(*bounds, root @ root.T / 7, unit, coordinate, exact=exact, rule=rule)
+    cost = units @ np.array([1.5, -0.7])
+    function, zero = interpreted([change], [cost, pt.grad(cost, change)]), np.zeros(16 + ROOT.size)
+    expected = oracles.central_differences(lambda point: function(point)[0], zero)
+    assert function(zero)[1] == pytest.approx(expected, abs=1e-6)
+
+
+def test_far_tails_keep_their_value():
+    lower, upper = np.array([40.0, -41.0, 40.0]), np.array([41.0, -40.0, np.inf])
+    found = evaluate(lower, upper, np.eye(3), [0, 0, 0], [0, 1, 2])
+    assert found == pytest.approx([3 * -804.608442], abs=1e-5)
+
+
+def test_halton_draws_follow_the_chosen_primes_and_burn():
+    points, _ = bp.GHK(2, "halton", primes=(5, 2), burn=2).uniforms(np.array([0, 2, 4]))
+    expected = [[[3 / 5, 4 / 5], [3 / 4, 1 / 8]], [[1 / 25, 6 / 25], [5 / 8, 3 / 8]]]
+    assert points[:, :, :2] == pytest.approx(np.array(expected))
+
+
+def test_an_impossible_covariance_gives_nan():
+    assert np.isnan(evaluate(0.0, np.inf, np.array([[1.0, 2], [2, 1]]), [0, 0], [0, 1])).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"draws": 0}, "draws must be"),
+        ({"method": "sobel"}, "Did you mean 'sobol'"),
+        ({"draws": 5, "method": "antithetic"}, "pairs"),
+        ({"method": "halton", "primes": (2, 4)}, "distinct prime"),
+        ({"burn": 3}, "only with"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(bp.BayespanelError, match=message):
+        bp.GHK(**settings)
