@@ -27,7 +27,7 @@ class Comparison:
 
     def __init__(self, results: dict[str, Result], level: float) -> None:
         self._results, self._level = results, level
-        labels = list(dict.fromkeys(l for result in results.values() for l in result.params.index))
+        labels = list(dict.fromkeys(label for r in results.values() for label in r.params.index))
         self.table = pd.concat(
             {
                 name: pd.DataFrame({"estimate": result.params, "std_error": result.std_errors})

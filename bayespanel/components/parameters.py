@@ -88,7 +88,7 @@ class ParameterSpace:
                 f"Give parameters as a mapping from label to value, such as "
                 f"{{{self.labels[-1]!r}: 0.5}}, not as {type(params).__name__}."
             )
-        values = {}
+        values: dict[int, float] = {}
         for label, value in params.items():
             position = self.position(label)
             (low, high), ends = self.owners[position].support, self.owners[position].boundaries

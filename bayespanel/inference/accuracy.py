@@ -1,7 +1,6 @@
 """Measuring a rule's integration error against a much finer rule, and choosing one."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from bayespanel.inference.protocol import Estimable
 from bayespanel.ops.rules import Rule
 
 # A log density that is off by this standard deviation moves no mean by more than as many
-# posterior standard deviations. A rule is chosen to do twice as well.
+# posterior standard deviations. A rule is chosen for half that variance.
 _POSTERIOR_TOLERANCE = 0.1
-_CHECKED_DRAWS = 16
+_CHECKED_DRAWS = 20
 
 
 @dataclass(frozen=True)
@@ -68,6 +67,10 @@ class Comparison:
     reference_units: Floats
     gradient_error: Floats
 
+    @property
+    def total_error(self) -> float:
+        return float(np.sum(self.units - self.reference_units))
+
 
 def compare_at(
     model: Estimable, vector: Floats, rule: Rule, weights: Floats | None = None
@@ -86,16 +89,12 @@ def compare_at(
 
 
 def first_adequate(
-    model: Estimable,
-    vector: Floats,
-    rules: list[Rule],
-    weights: Floats | None = None,
-    adequate: Callable[[Comparison], bool] = lambda comparison: comparison.check.accurate,
+    model: Estimable, vector: Floats, rules: list[Rule], weights: Floats | None = None
 ) -> tuple[Rule, Comparison]:
     """The first of the rules that is accurate at this point, or else the last."""
     for rule in rules:
         comparison = compare_at(model, vector, rule, weights)
-        if adequate(comparison):
+        if comparison.check.accurate:
             break
     return rule, comparison
 
@@ -107,14 +106,25 @@ def evaluate_accurately(model: Estimable, vector: Floats) -> tuple[Floats, Integ
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
 
-def adequate_for_sampling(comparison: Comparison, basis: Floats) -> bool:
-    """Whether the error's slope is small across the posterior that the basis describes."""
-    return bool(np.linalg.norm(comparison.gradient_error @ basis) <= _POSTERIOR_TOLERANCE / 2)
+def rule_for_sampling(model: Estimable, points: Floats, shares: Floats, spread: Floats) -> Rule:
+    """The first rule whose error changes little over a posterior.
+
+    That is described by points with their shares of it, and the spread around the heaviest.
+    """
+    *ladder, finest = model._rule.ladder()
+    for rule in ladder:
+        comparisons = [compare_at(model, point, rule) for point in points]
+        errors = np.array([each.total_error for each in comparisons])
+        between = np.average((errors - np.average(errors, weights=shares)) ** 2, weights=shares)
+        around = np.sum((comparisons[int(shares.argmax())].gradient_error @ spread) ** 2)
+        if between + around <= _POSTERIOR_TOLERANCE**2 / 2:
+            return rule
+    return finest
 
 
 def check_over_draws(model: Estimable, draws: Floats, rule: Rule) -> IntegrationCheck:
-    chosen = draws[np.unique(np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int))]
-    comparisons = (compare_at(model, vector, rule) for vector in chosen)
-    errors = [np.sum(each.units - each.reference_units) for each in comparisons]
-    spread = float(np.std(errors, ddof=min(1, len(errors) - 1)))
+    # The error depends most on the error terms' parameters, which come last: cover their range.
+    ranks = ((np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS * len(draws)).astype(int)
+    chosen = draws[np.argsort(draws[:, -1])[np.unique(ranks)]]
+    spread = float(np.std([compare_at(model, vector, rule).total_error for vector in chosen]))
     return IntegrationCheck(str(rule), str(rule.reference()), spread, _POSTERIOR_TOLERANCE, True)

@@ -16,7 +16,9 @@ _INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 
 def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
     """A function that runs each Op in turn. The kernels do nearly all of its work."""
-    function = pytensor.function(inputs, outputs, mode=_INTERPRETED, on_unused_input="ignore")
+    # Ops with an inner graph would otherwise spend seconds in a C compiler.
+    with pytensor.config.change_flags(cxx=""):
+        function = pytensor.function(inputs, outputs, mode=_INTERPRETED, on_unused_input="ignore")
 
     def call(*arguments: Floats) -> list[Any]:
         # Searches try impossible values, and read the NaN that comes back.

@@ -44,7 +44,8 @@ class Folded(_Bounds):
             self._anchor + self._free * point + self._side * np.abs(point) + self._width * share
         )
         slopes = self._free + self._side * np.copysign(1, point) + self._width * np.cos(point) / 2
-        return vector, slopes
+        # Rounding alone can pass a bound.
+        return np.clip(vector, self.low, self.high), slopes
 
     def point(self, vector: Floats) -> Floats:
         angle = np.arcsin(np.clip(2 * self._share(vector) - 1, -1, 1))
@@ -68,7 +69,7 @@ class Unconstrained(_Bounds):
         share = (1 + array.tanh(logit / 2)) / 2
         vector = self._anchor + self._free * point + self._side * array.exp(logarithm)
         vector += self._width * share
-        log_slopes = logarithm - array.logaddexp(0, logit) - array.logaddexp(0, -logit)
+        log_slopes = logarithm - abs(logit) - 2 * array.log1p(array.exp(-abs(logit)))
         return vector @ self._accumulate if self._follows.any() else vector, log_slopes.sum(-1)
 
     def point(self, vector: Floats) -> Floats:

@@ -45,6 +45,8 @@ class Fit(Result):
         a "perfect predictor".
     """
 
+    integration: IntegrationCheck
+
     def __init__(
         self,
         model: Estimable,
@@ -154,7 +156,7 @@ class Fit(Result):
             "record": asdict(self._record),
             "cov": weighting.cov,
             "weight_type": weighting.kind,
-            "integration": self.integration and asdict(self.integration),
+            "integration": asdict(self.integration),
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model._space.labels})}
 

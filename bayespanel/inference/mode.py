@@ -1,64 +1,95 @@
 """Where NUTS starts: a centre and a basis in which the posterior is nearly standard normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import ModuleType
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayespanel._types import Floats
-from bayespanel.inference.accuracy import adequate_for_sampling, first_adequate
+from bayespanel._types import Floats, Tensor
+from bayespanel.inference.accuracy import rule_for_sampling
 from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.coordinates import Unconstrained
-from bayespanel.inference.optimise import climb, polish
-from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.optimise import Objective, find_peaks, holding, polish
+from bayespanel.inference.protocol import Estimable, Start
+from bayespanel.inference.ridge import DEPTH, Ridge, follow_ridge
+from bayespanel.ops.base import as_data
 from bayespanel.ops.rules import Rule
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """The unconstrained parameters are `centre + basis @ z`."""
+    """The unconstrained parameters are `centre + basis @ z`, unless they follow a ridge."""
 
     coordinates: Unconstrained
     centre: Floats
     basis: Floats
     rule: Rule
+    ridge: Ridge | None = None
+
+    def transform(self, whitened: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
+        """The parameters, and the log Jacobian up to a constant, by NumPy or PyTensor."""
+        if self.ridge:
+            point, log_jacobian = self.ridge(whitened, array)
+        else:
+            tables = self.centre, np.ascontiguousarray(self.basis)
+            centre, basis = tables if array is np else map(as_data, tables)
+            point, log_jacobian = centre + basis @ whitened, 0.0
+        vector, more = self.coordinates.natural(point, array)
+        return vector, log_jacobian + more
 
     def natural(self, whitened: Floats) -> Floats:
-        return self.coordinates.natural(self.centre + whitened @ self.basis.T)[0]
+        """The parameters for each vector along the last axis."""
+        return np.apply_along_axis(lambda vector: self.transform(vector, np)[0], -1, whitened)
 
 
-def pooled_whitening(model: Estimable) -> Whitening:
+def pooled_whitening(model: Estimable, start: Start | None = None) -> Whitening:
     """From the starting values alone, with no integration."""
-    start = model._start("NUTS", {})
+    start = start or model._start("NUTS", {})
     coordinates = Unconstrained(model.priors._low, model.priors._high, model._space.follows)
     vector = coordinates.inside(start)
     basis = np.linalg.solve(coordinates.jacobian(vector), start.basis)
     return Whitening(coordinates, coordinates.point(vector), basis, model._rule)
 
 
-def choose_rule_at_mode(model: Estimable) -> Whitening:
+def mode_whitening(model: Estimable) -> Whitening:
     """From the unconstrained posterior's mode and Hessian, with a rule that is accurate there."""
-    rough, ladder = pooled_whitening(model), model._rule.ladder()
-    coordinates, point = rough.coordinates, pt.dvector("point")
+    start = model._start("NUTS", {})
+    whitening = pooled_whitening(model, start)
+    coordinates, pivot = whitening.coordinates, start.pivot
+    objective = _log_posterior(model, coordinates)
+    variants = start.variants(coordinates.inside(start), coordinates.low, coordinates.high)
+    peaks = find_peaks(
+        objective, whitening.centre, whitening.basis, pivot, list(map(coordinates.point, variants))
+    )
+    mode = polish(objective, peaks[0][0], whitening.basis)
+    # Any basis gives the same posterior, so a poor mode costs time only.
+    if mode.concave:
+        whitening = replace(whitening, centre=mode.point, basis=mode.basis)
+    points, shares, basis = whitening.centre[None], np.ones(1), whitening.basis
+    if mode.concave and pivot is not None:
+        places = np.array([at[pivot] for at, value in peaks if value > peaks[0][1] - DEPTH])
+        if ridge := follow_ridge(objective, mode, pivot, places):
+            whitening, counted = replace(whitening, ridge=ridge), ridge.shares > 2e-3
+            points, shares = ridge.points[counted], ridge.shares[counted]
+            basis = holding(basis, [pivot])
+
+    spread = coordinates.jacobian(coordinates.natural(whitening.centre)[0]) @ basis
+    rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread)
+    return replace(whitening, rule=rule)
+
+
+def _log_posterior(model: Estimable, coordinates: Unconstrained) -> Objective:
+    point, rule = pt.dvector("point"), model._rule.ladder()[0]
     vector, log_jacobian = coordinates.natural(point, pt)
     density = model.priors._logp(vector) + log_jacobian
     prior = interpreted([point], [vector, density, pt.grad(density, point)])
 
     def objective(point: Floats) -> tuple[float, Floats, Floats]:
         vector, density, by_prior = prior(point)
-        units, gradient = model._likelihood(vector, ladder[0])
+        units, gradient = model._likelihood(vector, rule)
         with np.errstate(all="ignore"):
             gradient = gradient @ coordinates.jacobian(vector) + by_prior
         return float(units.sum() + density), gradient, np.empty(0)
 
-    mode = polish(objective, climb(objective, rough.centre, rough.basis)[0], rough.basis)
-    # Any basis gives the same posterior, so a poor mode costs time only.
-    centre, basis = (mode.point, mode.basis) if mode.concave else (rough.centre, rough.basis)
-    at_mode = coordinates.natural(centre)[0]
-    spread = coordinates.jacobian(at_mode) @ basis
-    rule = ladder[0]
-    if len(ladder) > 1:
-        rule, _ = first_adequate(
-            model, at_mode, ladder, adequate=lambda found: adequate_for_sampling(found, spread)
-        )
-    return Whitening(coordinates, centre, basis, rule)
+    return objective

@@ -9,11 +9,10 @@ from bayespanel._version import __version__
 from bayespanel.exceptions import ConvergenceWarning, warn
 from bayespanel.inference import graphs, samplers
 from bayespanel.inference.accuracy import check_over_draws
-from bayespanel.inference.mode import Whitening, choose_rule_at_mode, pooled_whitening
+from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitening
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.samplers import WHITENED, Settings
-from bayespanel.ops.base import as_data
 
 __all__ = ["Settings", "sample"]
 
@@ -22,7 +21,7 @@ def sample(
     model: Estimable, form: str, settings: Settings, keep_latent: bool, rng: np.random.Generator
 ) -> Posterior:
     graphs.require_form(form)
-    whitening = choose_rule_at_mode(model) if form == "marginal" else pooled_whitening(model)
+    whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
     graph = whitened_graph(model, form, whitening)
     keep = [variable.name for variable in graph.deterministics] if keep_latent else []
     run = samplers.run(graph, keep, settings, rng)
@@ -61,10 +60,7 @@ def whitened_graph(model: Estimable, form: str, whitening: Whitening) -> pm.Mode
     """
     with graphs.empty_graph(model) as graph:
         whitened = pm.Flat(WHITENED, shape=len(model._space))
-        point = (
-            as_data(whitening.centre) + as_data(np.ascontiguousarray(whitening.basis)) @ whitened
-        )
-        vector, log_jacobian = whitening.coordinates.natural(point, pt)
+        vector, log_jacobian = whitening.transform(whitened, pt)
         pm.Potential("prior", model.priors._logp(vector) + log_jacobian)
         graphs.add_likelihood(model, model._space.split(vector), form, whitening.rule)
     return graph

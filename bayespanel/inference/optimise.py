@@ -47,7 +47,7 @@ def climb(objective: Objective, start: Floats, basis: Floats) -> tuple[Floats, f
         if math.isfinite(value) and np.isfinite(gradient).all():
             return origin - value, -gradient @ basis
         # A bowl above the starting value sends the line search back from impossible points.
-        return 1.0 + step @ step, 2 * step
+        return 1.0 + float(step @ step), 2 * step
 
     # Rounding in the value hides any smaller gradient.
     tolerance = max(1e-5, math.sqrt(1e-13 * abs(origin)))
@@ -62,6 +62,19 @@ def climb(objective: Objective, start: Floats, basis: Floats) -> tuple[Floats, f
             options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
         )
     return start + basis @ found.x, origin - float(found.fun)
+
+
+def find_peaks(
+    objective: Objective, start: Floats, basis: Floats, pivot: int | None, variants: list[Floats]
+) -> list[tuple[Floats, float]]:
+    """Local maxima and their values, best first, from starts that differ in the pivot."""
+    if pivot is None or not variants:
+        return [climb(objective, start, basis)]
+    # The others settle first, or the pivot would be pulled into the basin that suits them.
+    settled = [climb(objective, point, holding(basis, [pivot]))[0] for point in variants]
+    found = [climb(objective, point, basis) for point in settled]
+    found.sort(key=lambda peak: -peak[1] if math.isfinite(peak[1]) else math.inf)
+    return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]
 
 
 def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:

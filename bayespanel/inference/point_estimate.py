@@ -11,7 +11,7 @@ from bayespanel.exceptions import BayespanelError, ConvergenceWarning, listing, 
 from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
 from bayespanel.inference.coordinates import Folded
 from bayespanel.inference.fit import Fit, FitRecord
-from bayespanel.inference.optimise import Optimum, climb, holding, polish
+from bayespanel.inference.optimise import Optimum, climb, find_peaks, holding, polish
 from bayespanel.inference.protocol import Estimable, Start
 from bayespanel.inference.weighting import Weighting
 from bayespanel.ops.rules import Rule
@@ -38,17 +38,24 @@ class _Search:
         self._origin = self.coordinates.point(vector)
         slopes = self.coordinates.natural(self._origin)[1]
         self._basis = start.basis / np.where(self._guesses > 0, slopes, 1.0)[:, None]
+        self._pivot = start.pivot
+        self._variants = [self.coordinates.point(v) for v in start.variants(vector, low, high)]
+        self.remarks: list[str] = []
         self.at_boundary: list[int] = []
         self.idle: list[int] = []
 
     def run(self, rule: Rule, earlier: Optimum | None) -> Optimum:
         self._rule = rule
-        point, basis = self._origin, self._basis
+        point, basis, variants = self._origin, self._basis, self._variants
         if earlier is not None and earlier.converged and not self.at_boundary:
-            point, basis = earlier.point, earlier.basis
+            point, basis, variants = earlier.point, earlier.basis, []
         self.at_boundary = []
         basis = holding(basis, self._without_effect(point, basis))
-        point, value = climb(self._objective, point, basis)
+        (point, value), *lower = find_peaks(self._objective, point, basis, self._pivot, variants)
+        if variants:
+            self.remarks = [
+                self._describe(at, value - height) for at, height in lower if height > value - 10
+            ]
         if not math.isfinite(value):
             raise BayespanelError(
                 "The objective is not finite at the starting values. Check any fixed values, "
@@ -71,6 +78,17 @@ class _Search:
     def flat(self, optimum: Optimum) -> list[int]:
         guesses = np.linalg.norm(self._basis, axis=1)
         return np.flatnonzero(np.linalg.norm(optimum.basis, axis=1) > _FLAT * guesses).tolist()
+
+    def _describe(self, peak: Floats, shortfall: float) -> str:
+        assert self._pivot is not None
+        label, value = (
+            self._space.labels[self._pivot],
+            self.coordinates.natural(peak)[0][self._pivot],
+        )
+        return (
+            f"There is another local maximum at {label} = {value:.2f}, lower by {shortfall:.1f}. "
+            "The standard errors ignore it, and sample() does not."
+        )
 
     def _objective(self, point: Floats) -> tuple[float, Floats, Floats]:
         vector, slopes = self.coordinates.natural(point)
@@ -98,7 +116,7 @@ class _Search:
     def _without_effect(self, point: Floats, basis: Floats) -> list[int]:
         """The free parameters whose scales are all held at zero. A prior still decides them."""
         vector = self.coordinates.natural(point)[0]
-        off = {l for l, v, row in zip(self._space.labels, vector, basis) if not (v or row.any())}
+        off = set(np.array(self._space.labels)[(vector == 0) & ~basis.any(axis=1)])
         return [
             position
             for position, block in enumerate(self._space.owners)
@@ -153,10 +171,10 @@ def estimate(
     check.warn_if_inaccurate()
     record = FitRecord(
         method=method,
-        loglik=float(weighting.weights @ units),
+        loglik=float(np.sum(weighting.weights * units)),
         converged=not failures,
         status={space.labels[at]: status[at] for at in sorted(status)},
-        notes=findings + failures,
+        notes=findings + failures + search.remarks,
     )
     return Fit(model, vector, spread, record, weighting, check)
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+
 from bayespanel._types import Floats, Tensor
 from bayespanel.components.marginal import LatentDrawer
 from bayespanel.components.parameters import ParameterSpace, Values
@@ -26,6 +28,17 @@ class Start:
     # The positions of parameters with no finite estimate, and what to tell the user about them.
     infinite: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    # A parameter along which there may be several maxima, and values to seek them from.
+    pivot: int | None = None
+    pivot_values: tuple[float, ...] = ()
+
+    def variants(self, point: Floats, low: Floats, high: Floats) -> list[Floats]:
+        """The point with each of the pivot's values that is within bounds."""
+        if self.pivot is None:
+            return []
+        is_pivot = np.arange(point.size) == self.pivot
+        allowed = [v for v in self.pivot_values if low[self.pivot] < v < high[self.pivot]]
+        return [np.where(is_pivot, value, point) for value in allowed]
 
 
 class Estimable(Protocol):

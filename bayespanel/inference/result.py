@@ -30,7 +30,7 @@ class Result(ABC):
     integration
         The measured accuracy of the integration; None if nothing was integrated out.
     notes
-        What the fit warned of.
+        What the fit warned of, and anything else to know about it.
     """
 
     model: Any

@@ -5,6 +5,7 @@ The polynomials are Chebyshev interpolants of SciPy's functions, fitted at impor
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -23,7 +24,7 @@ _SQRT_2 = math.sqrt(2)
 _SMALLEST = float(np.finfo(float).tiny)
 
 
-def _interpolant(function: Callable[[Floats], Floats], degree: int) -> tuple[float, ...]:
+def _interpolant(function: Callable[..., Any], degree: int) -> tuple[float, ...]:
     """Power-series coefficients that approximate a function on [-1, 1]."""
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist())
 

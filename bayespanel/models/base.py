@@ -152,9 +152,9 @@ class PanelModel(Estimable):
         graphs.require_form(form)
         rule = self._rule
         if form == "marginal":
-            from bayespanel.inference.mode import choose_rule_at_mode
+            from bayespanel.inference.mode import mode_whitening
 
-            rule = choose_rule_at_mode(self).rule if len(rule.ladder()) > 1 else rule
+            rule = mode_whitening(self).rule if len(rule.ladder()) > 1 else rule
         return graphs.build(self, form, rule)
 
     def loglik(self, params: Mapping[str, float], *, by_unit: bool = False) -> Any:

@@ -73,7 +73,7 @@ class Quadrature(Rule):
 
 @dataclass(frozen=True)
 class GaussHermite(Rule):
-    """Plain Gauss-Hermite quadrature with the same nodes for all units, to reproduce old results."""
+    """Gauss-Hermite quadrature with the same nodes for all units, to reproduce old results."""
 
     nodes: int = 12
 

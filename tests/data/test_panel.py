@@ -61,7 +61,7 @@ def test_later_changes_to_the_frame_do_not_reach_the_panel():
         (GAPPY.rename(columns={"id": "ids"}), "Did you mean 'ids'"),
         (GAPPY.assign(t=[1, 2, np.nan, 2, 3, 4]), "'t' is missing in the rows with index 2"),
         (GAPPY.assign(t=list("abcabc")), "holds text"),
-        (GAPPY.assign(t=[0, 1, np.pi, 0, 1, 2]), 'spacing="continuous"'),
+        (GAPPY.assign(t=[0, 1, np.pi, 0, 1, np.sqrt(2)]), 'spacing="continuous"'),
         (GAPPY.iloc[:0], "no rows"),
     ],
 )

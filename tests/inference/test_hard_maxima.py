@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
+from models.plum2014.specification import union_model
 from tests.panels import panel_of, simulate
 
 FRAME = simulate(200)
@@ -121,6 +122,12 @@ def test_a_variance_that_runs_away_is_reported_as_not_converged():
     assert not fit.converged
     assert bp.ConvergenceWarning in [warning.category for warning in caught]
     assert "NOT CONVERGED" in fit.summary()
+
+
+def test_both_maxima_of_plums_union_model_are_found(reference_data):
+    sample = reference_data("union_six_waves.csv")
+    (note,) = union_model(sample).fit_ml().notes
+    assert "another local maximum at rho = 0.6" in note
 
 
 def test_fixing_a_parameter_at_its_estimate_changes_nothing():

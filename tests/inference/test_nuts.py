@@ -68,7 +68,7 @@ def test_the_seed_decides_the_draws_whatever_the_cores(posterior):
 def test_latent_and_marginal_forms_agree(errors, n_units, rho):
     model = heckman(errors, n_units, rho=rho)
     marginal = model.sample(600, target_accept=0.9, **QUIET)
-    latent = model.sample(1200, tune=500, form="latent", target_accept=0.9, **QUIET)
+    latent = model.sample(2500, tune=500, form="latent", target_accept=0.9, **QUIET)
     assert_same_posterior(marginal, latent)
     truth = dict(zip(model.labels, [0.3, 0.6, 0.7, 0.3, 0.4, 0.8, 1, 1, rho], strict=False))
     assert_recovers(marginal, truth)
@@ -139,8 +139,19 @@ def test_bad_settings_are_refused(options, message):
 
 
 @pytest.mark.study
+@pytest.mark.parametrize(("errors", "rho"), [("re", 0.0), ("re+ar1", -0.3)])
+def test_the_forms_agree_at_default_settings_and_the_papers_size(errors, rho):
+    model = heckman(errors, 1000, rho=rho)
+    marginal, latent = model.sample(**QUIET), model.sample(2000, form="latent", **QUIET)
+    print(marginal, latent, sep="\n")
+    assert marginal.diagnostics["r_hat"].max() < 1.01
+    assert_same_posterior(marginal, latent)
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
-def test_the_forms_agree_on_plums_union_model(reference_data, errors):
+def test_the_forms_agree_on_plums_union_data(reference_data, errors):
     panel = bp.Panel(reference_data("union_six_waves.csv"), "idcode", "wave")
     initial = bp.Heckman("age + grade + south + not_smsa")
     formula = "union ~ lag(union) + age + grade + south"

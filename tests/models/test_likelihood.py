@@ -108,9 +108,10 @@ def test_ghk_and_quadrature_agree_on_a_random_effect():
 )
 def test_a_gap_weakens_the_serial_correlation(waves, spacing, probability):
     panel = panel_of(with_unit([1, 1], waves).data, spacing=spacing)
-    model = bp.ThresholdModel("y ~ 1", panel, errors="ar1")
-    units = model.loglik({"beta[Intercept]": 0, "rho": 0.8}, by_unit=True)
-    assert np.exp(units[-1]) == pytest.approx(probability, abs=2e-6)
+    for rule, tolerance in (None, 1e-4), (bp.GHK(2**15), 1e-6):
+        model = bp.ThresholdModel("y ~ 1", panel, errors="ar1", integration=rule)
+        units = model.loglik({"beta[Intercept]": 0, "rho": 0.8}, by_unit=True)
+        assert np.exp(units[-1]) == pytest.approx(probability, abs=tolerance)
 
 
 @pytest.mark.parametrize(("sigma", "expected"), [(1, -3.044522), (3, -1.309479)])

@@ -31,6 +31,8 @@ class Design:
 
         main = variables.terms(right, force_intercept=family.ordered)
         self.lags = outcome_lags(main, outcome)
+        # A treated initial condition implies a lag, even one that is given as a column.
+        self.dynamic = bool(self.lags) or initial is not None
         initial_text: object = False
         if isinstance(initial, Heckman | Wooldridge):
             initial_text = initial.formula if isinstance(initial, Heckman) else initial.variables

@@ -24,7 +24,7 @@ def error_bounds(design: Design, values: Values) -> tuple[Tensor, Tensor]:
 
 
 def add_latent_likelihood(design: Design, errors: ErrorStructure, values: Values) -> None:
-    """utility = index + weight * (persistent terms) + shock, and y is the category that holds it."""
+    """y is the category of index + weight * (persistent terms) + shock."""
     rows, family = design.rows, design.family
     persistent = sum((term.latent(values, rows) for term in errors.persistent), pt.zeros(len(rows)))
     persistent = errors.row_weights(values, rows) * persistent

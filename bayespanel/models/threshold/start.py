@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -33,7 +34,7 @@ def pooled_start(
     for equation in design.equations:
         pooled = PooledModel(equation.matrix, equation.codes, equation.n_levels, design.family)
         own = np.arange(first, first := first + sum(len(b.labels) for b in equation.blocks))
-        held = {k: fixed[at] / stretch for k, at in enumerate(own) if at in fixed}
+        held = {k: fixed[at] / stretch for k, at in enumerate(own.tolist()) if at in fixed}
         fit = (pooled.smoothed() if with_prior else pooled).fit(held)
         point[own] = stretch * fit.coefficients
         bases.append(stretch * fit.basis)
@@ -57,7 +58,13 @@ def pooled_start(
     free = [at not in fixed for at in range(first, len(space))]
     point[list(fixed)] = list(fixed.values())
     basis = linalg.block_diag(*bases, spreads.reshape(len(free), len(free))[:, free])
-    return Start(point, basis, tuple(infinite), tuple(notes))
+    start = Start(point, basis, tuple(infinite), tuple(notes))
+    if design.dynamic and "rho" in space.labels and basis[space.position("rho")].any():
+        # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
+        gap = design.rows.typical_gap
+        low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
+        return replace(start, pivot=space.position("rho"), pivot_values=(low, 0.7 ** (1 / gap)))
+    return start
 
 
 def _rough_spread(block: Block, n_units: int) -> float:

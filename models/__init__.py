@@ -1,0 +1,1 @@
+"""The collection: a specification and a replication for each paper."""

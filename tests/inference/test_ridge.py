@@ -1,0 +1,48 @@
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.optimise import polish
+from bayespanel.inference.ridge import follow_ridge
+from tests import oracles
+
+
+def two_peaks(point):
+    """A curved ridge in the last coordinate, whose second peak has a tenth of the mass."""
+    a, b, pivot = point
+    along = special.logsumexp(stats.norm([0, 2.5], 0.3).logpdf(pivot), b=[0.9, 0.1])
+    return (
+        along
+        + stats.norm(np.sin(pivot), 0.1 * np.exp(pivot / 4)).logpdf(a)
+        + stats.norm(a).logpdf(b)
+    )
+
+
+def objective(point):
+    return two_peaks(point), oracles.central_differences(two_peaks, point), np.empty(0)
+
+
+@pytest.fixture(scope="module")
+def ridge():
+    return follow_ridge(objective, polish(objective, np.zeros(3), np.eye(3)), 2, np.array([0, 2.5]))
+
+
+def test_the_jacobian_is_exact_on_and_beyond_the_ridge(ridge):
+    standard = pt.dvector()
+    symbolic, gaps = interpreted([standard], ridge(standard, pt)), []
+    for first in -30, -2, 0.1, 2.2, 3, 40:
+        point = np.array([first, 0.5, -1])
+        slopes = oracles.central_differences(lambda p: ridge(p, np)[0], point, 1e-7)
+        gaps.append(ridge(point, np)[1] - np.linalg.slogdet(slopes)[1])
+        assert np.hstack(symbolic(point)) == pytest.approx(np.hstack(ridge(point, np)))
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_the_valley_is_filled(ridge):
+    mapped = [ridge(np.array([first, 0, 0]), np) for first in np.linspace(0, 6, 300)]
+    heights = np.array([two_peaks(point) + log_jacobian for point, log_jacobian in mapped])
+    assert mapped[-1][0][2] > 2.5
+    # Unmapped, the density climbs by more than 6 from the valley to the second peak.
+    assert np.max(heights - np.minimum.accumulate(heights)) < 1
