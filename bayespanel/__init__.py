@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.states import states as states
     from bayespanel.components.initial import Heckman as Heckman
     from bayespanel.components.initial import Wooldridge as Wooldridge
     from bayespanel.components.prior import Prior as Prior
@@ -26,6 +27,10 @@ if TYPE_CHECKING:
     from bayespanel.ops.rules import GHK as GHK
     from bayespanel.ops.rules import GaussHermite as GaussHermite
     from bayespanel.ops.rules import Quadrature as Quadrature
+    from bayespanel.ops.state_rules import JointSimulation as JointSimulation
+    from bayespanel.ops.state_rules import ParticleFilter as ParticleFilter
+    from bayespanel.ops.state_rules import SequentialImportance as SequentialImportance
+    from bayespanel.ops.state_rules import SparseGrid as SparseGrid
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -36,14 +41,19 @@ _HOMES = {
     "GaussHermite": "ops.rules",
     "Heckman": "components.initial",
     "IntegrationWarning": "exceptions",
+    "JointSimulation": "ops.state_rules",
     "Panel": "data.panel",
+    "ParticleFilter": "ops.state_rules",
     "Prior": "components.prior",
     "Quadrature": "ops.rules",
+    "SequentialImportance": "ops.state_rules",
+    "SparseGrid": "ops.state_rules",
     "ThresholdModel": "models.threshold.model",
     "Wooldridge": "components.initial",
     "compare": "analysis.comparison",
     "load": "models.loading",
     "ppc": "analysis.predictive",
+    "states": "analysis.states",
 }
 _MODULES = ("examples", "ops")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import bambi
 import pandas as pd
-from harness import describe_machine, median_seconds, report, smallest_ess
 
 import bayespanel as bp
+from benchmarks.harness import describe_machine, median_seconds, report, smallest_ess
 
 FORMULA = "union ~ married + educ + black + hisp"
 CORES, SEEDS = 2, (1, 2, 3)
@@ -38,20 +38,32 @@ def maximum_likelihood(data: pd.DataFrame) -> None:
         report(work, f"{ours:.3f} s", f"glmer {seconds:.1f} s", seconds / ours, target)
 
 
+def bambi_model(data: pd.DataFrame) -> bambi.Model:
+    """With our priors. Bambi too puts the intercept's at the regressors' means."""
+    priors = {
+        label.removeprefix("beta[").removesuffix("]"): bambi.Prior(
+            prior.family, **dict(prior.parameters)
+        )
+        for label, prior in make_model(data).priors.items()
+    }
+    priors["1|nr"] = bambi.Prior("Normal", mu=0, sigma=priors.pop("sigma_alpha"))
+    formula = f"{FORMULA} + (1 | nr)"
+    return bambi.Model(formula, data, family="bernoulli", link="probit", priors=priors)
+
+
 def nuts(data: pd.DataFrame) -> None:
     names = {"Intercept": "beta[Intercept]", "1|nr_sigma": "sigma_alpha"}
     names |= {name: f"beta[{name}]" for name in ("married", "educ", "black", "hisp")}
-    peer = bambi.Model(f"{FORMULA} + (1 | nr)", data, family="bernoulli", link="probit")
+    peer = bambi_model(data)
     settings = {"draws": 1000, "chains": 4, "cores": CORES, "progressbar": False}
     ours, theirs = [], []
     for seed in SEEDS:
         posterior = make_model(data).sample(random_seed=seed, **settings)
         idata = peer.fit(inference_method="nutpie", tune=400, random_seed=seed, **settings)
         for name, label in names.items():
-            # The default priors differ a little.
             gap = float(idata.posterior[name].mean()) - posterior.params[label]
             if abs(gap) > 0.3 * posterior.std_errors[label]:
-                raise SystemExit(f"The posteriors of {label} differ.")
+                raise SystemExit(f"The posterior means of {label} differ by {gap:.3f}.")
         ours.append(
             smallest_ess(posterior.idata, ["beta", "sigma_alpha"])
             / posterior.idata.posterior.attrs["sampling_time"]

@@ -18,20 +18,18 @@ def assert_recovers(result, truth):
     assert_within(result.params, truth, result.std_errors, Z_LIMIT)
 
 
-def assert_same_posterior(one, other):
-    """Means and standard deviations agree within their Monte Carlo errors."""
+def assert_same_posterior(one, other, where=None):
+    """Means and variances agree within their Monte Carlo errors, given a condition if any."""
     import arviz as az
 
-    errors = np.hypot(one.diagnostics["mcse_mean"], other.diagnostics["mcse_mean"])
-    assert_within(one.params, other.params, errors, Z_LIMIT)
+    def moment(posterior, power):
+        draws, chains = posterior.draws, posterior.idata.posterior.sizes["chain"]
+        weights = np.ones(len(draws)) if where is None else where(draws).to_numpy(float)
+        values = (draws - one.params) ** power
+        mean = weights @ values / weights.sum()
+        influence = (values - mean).mul(weights / weights.mean(), axis=0)
+        return mean, influence.apply(lambda v: float(az.mcse(v.to_numpy().reshape(chains, -1))))
 
-    def error_of_sd(posterior):
-        draws = posterior.draws.to_numpy().reshape(
-            posterior.idata.posterior.sizes["chain"], -1, len(one.params)
-        )
-        return pd.Series(
-            [float(az.mcse(d, method="sd")) for d in np.moveaxis(draws, 2, 0)], one.params.index
-        )
-
-    errors = np.hypot(error_of_sd(one), error_of_sd(other))
-    assert_within(one.std_errors, other.std_errors, errors, Z_LIMIT)
+    for power in 1, 2:
+        (first, first_error), (second, second_error) = moment(one, power), moment(other, power)
+        assert_within(first, second, np.hypot(first_error, second_error), Z_LIMIT)

@@ -30,3 +30,37 @@ def central_differences(function, point, step=1e-5):
     """One row of derivatives for each coordinate."""
     steps = step * np.eye(len(point))
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in steps])
+
+
+def state_posterior(lower, upper, loading, rho, times, link, nodes=400, reach=8):
+    """One unit's log-likelihood, the grid, and the filtered and smoothed probabilities on it."""
+    z = np.linspace(-reach, reach, nodes)
+    shift = np.outer(np.broadcast_to(loading, len(times)), z)
+    measure = np.exp(log_interval(lower[:, None] - shift, upper[:, None] - shift, link))
+    moves = [transition(z, rho**gap) for gap in np.diff(times)]
+    loglik, predicted, filtered = 0.0, special.softmax(-(z**2) / 2), []
+    for row, move in enumerate([*moves, np.eye(nodes)]):
+        loglik += np.log(predicted @ measure[row])
+        filtered.append(predicted * measure[row] / (predicted @ measure[row]))
+        predicted = filtered[-1] @ move
+    smoothed = [filtered[-1]]
+    for belief, move in zip(filtered[-2::-1], moves[::-1], strict=True):
+        smoothed.insert(0, belief * (move @ (smoothed[0] / (belief @ move + 1e-300))))
+    return loglik, z, np.array(filtered), np.array(smoothed)
+
+
+def transition(z, correlation):
+    return stats.norm(correlation * z[:, None], np.sqrt(1 - correlation**2)).pdf(z) * (z[1] - z[0])
+
+
+def balanced_state_loglik(lower, upper, sigma, rho, link, nodes):
+    """The total log-likelihood of units (rows) in consecutive waves (columns)."""
+    z = np.linspace(-8, 8, nodes)
+    loglik, predicted, move = 0.0, special.softmax(-(z**2) / 2), transition(z, rho)
+    for low, high in zip(lower.T, upper.T, strict=True):
+        joint = predicted * np.exp(
+            log_interval(low[:, None] - sigma * z, high[:, None] - sigma * z, link)
+        )
+        loglik += np.log(joint.sum(axis=1)).sum()
+        predicted = joint / joint.sum(axis=1, keepdims=True) @ move
+    return loglik

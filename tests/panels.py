@@ -48,6 +48,11 @@ def simulate(
     return frame[rng.random(len(frame)) >= missing].reset_index(drop=True)
 
 
+def absorbed(frame, level):
+    """With the level repeated after a unit first has it."""
+    return frame.assign(y=frame.y.mask((frame.y == level).groupby(frame.id).cummax(), level))
+
+
 def panel_of(frame, **options):
     return bp.Panel(frame, unit="id", time="t", **options)
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Seed
+from bayespanel._types import Floats, Seed
+from bayespanel.analysis.lag_regression import LagRegression
 from bayespanel.analysis.naming import named_results
 from bayespanel.analysis.statistics import CorrelationByLag, Statistic, TransitionMatrix
 from bayespanel.analysis.style import literal, new_figure, series_styles
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _CHECKS: dict[str, Callable[..., Statistic]] = {
     "correlation_by_lag": CorrelationByLag,
+    "lag_regression": LagRegression,
     "transition_matrix": TransitionMatrix,
 }
 
@@ -36,6 +38,8 @@ class PredictiveCheck:
     table
         The observed value; the mean and interval of the replications; and `p`, the share of them
         that are at least as large. With several results, their names are the outer index.
+    test
+        For "lag_regression" with three lags or more, the Wald test of equal earlier lags.
     """
 
     def __init__(
@@ -46,7 +50,7 @@ class PredictiveCheck:
         level: float,
     ) -> None:
         self.observed, self.replicated = observed, replicated
-        self._statistic, self._level = statistic, level
+        self._statistic, self._level, self.test = statistic, level, statistic.test(observed)
         self._tables = {name: self._tabulate(draws) for name, draws in replicated.items()}
         tables = list(self._tables.values())
         self.table = tables[0] if len(tables) == 1 else pd.concat(self._tables, names=["result"])
@@ -58,7 +62,8 @@ class PredictiveCheck:
         return pd.DataFrame(columns | {"p": larger})
 
     def __repr__(self) -> str:
-        lines = [self._statistic.title, format_table(self.table), ""]
+        lines = [self._statistic.title, format_table(self.table), "", *self._statistic.remarks]
+        lines += [str(self.test)] if self.test else []
         interval = f"{100 * self._level:g}% interval"
         for name, table in self._tables.items():
             outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
@@ -83,18 +88,17 @@ class PredictiveCheck:
     def plot(self) -> "Figure":
         """The observed statistic over each result's mean and interval."""
         statistic, count = self._statistic, len(self._tables)
-        places = np.arange(len(self.observed))
+        observed = self.observed.iloc[: statistic.n_plotted]
+        places = np.arange(len(observed))
         figure, (axes,) = new_figure(max(6.5, 0.38 * places.size), 4.2)
         line = "-" if statistic.sequential else ""
         for at, (name, style) in enumerate(zip(self._tables, series_styles(), strict=False)):
-            table, x = self._tables[name], places + (at + 1) * min(0.12, 0.6 / count)
+            table, x = self._tables[name].iloc[places], places + (at + 1) * min(0.12, 0.6 / count)
             axes.vlines(x, table["lower"], table["upper"], color=style["color"])
             label = f"{literal(name)}: mean and {100 * self._level:g}% interval"
             axes.plot(x, table["mean"], ls=line, linewidth=1, label=label, **style)
-        axes.plot(
-            places, self.observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed"
-        )
-        axes.set_xticks(places, map(literal, self._names(self.observed.index)))
+        axes.plot(places, observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed")
+        axes.set_xticks(places, map(literal, self._names(observed.index)))
         axes.tick_params("x", labelrotation=90 if places.size > 10 else 0)
         axes.set(
             title=statistic.title, xlabel=statistic.axis_labels[0], ylabel=statistic.axis_labels[1]
@@ -122,7 +126,8 @@ def ppc(
     result
         A result, or a list or dict of results for the same outcome in the same panel.
     check
-        "correlation_by_lag", with the option `max_lag` (10), or "transition_matrix".
+        "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
+        "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
     draws
         The number of replications.
     """
@@ -137,16 +142,28 @@ def ppc(
     among = np.logical_and.reduce([model._involved for model in (first, *others)])
     statistic = _CHECKS[check](first, among, **options)
 
-    replicated = {}
-    for name, each in results.items():
-        model = each.model
-        values = [
-            statistic(model._simulate_codes(model._space.split(vector), rng))
-            for vector in each._parameter_draws(draws, rng)
-        ]
-        replicated[name] = pd.DataFrame(values, columns=statistic.index)
-    observed = pd.Series(statistic(first._outcome.codes), statistic.index, name="observed")
-    return PredictiveCheck(statistic, observed, replicated, level)
+    codes = first._outcome.codes
+    observed = statistic(codes)
+
+    def replicate(model: PanelModel, vector: Floats) -> Floats:
+        drawn = model._simulate_codes(model._space.split(vector), rng)
+        ended = among & (drawn < 0)
+        if not ended.any():
+            return statistic(drawn)
+        # Absorption ends the data and the replication in different rows. On the rows that both
+        # have they are exchangeable, so their difference there is the fair one.
+        return observed + statistic(drawn) - statistic(np.where(ended, -1, codes))
+
+    replicated = {
+        name: pd.DataFrame(
+            [replicate(each.model, vector) for vector in each._parameter_draws(draws, rng)],
+            columns=statistic.index,
+        )
+        for name, each in results.items()
+    }
+    return PredictiveCheck(
+        statistic, pd.Series(observed, statistic.index, name="observed"), replicated, level
+    )
 
 
 def _same_outcome(one: PanelModel, other: PanelModel) -> bool:

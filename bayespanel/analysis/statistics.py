@@ -1,6 +1,7 @@
 """Statistics of how an outcome persists, for predictive checks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.hypotheses import Test
 from bayespanel.models.base import PanelModel
 
 
@@ -19,10 +21,17 @@ class Statistic(ABC):
     # Whether its entries form a sequence, to be joined by a line.
     sequential: ClassVar[bool] = True
     index: pd.Index
+    # How many leading entries share a scale and are plotted, if not all.
+    n_plotted: int | None = None
+    remarks: Sequence[str] = ()
 
     @abstractmethod
     def __call__(self, codes: Ints) -> Floats:
         """One value for each entry of `index`; NaN where the data do not define it."""
+
+    def test(self, observed: pd.Series) -> Test | None:
+        """Any classical test that goes with it."""
+        return None
 
 
 def pairs_apart(model: PanelModel, among: Bools, waves: int) -> tuple[Ints, Ints]:
@@ -32,7 +41,7 @@ def pairs_apart(model: PanelModel, among: Bools, waves: int) -> tuple[Ints, Ints
     return later, earlier[later]
 
 
-def _require_pairs(found: int) -> None:
+def require_pairs(found: int) -> None:
     if not found:
         raise BayespanelError(
             "This check needs rows of a unit in nearby waves, and the data have none. If the "
@@ -49,7 +58,7 @@ class CorrelationByLag(Statistic):
         longest = int(np.ptp(model.panel._wave))
         pairs = {lag: pairs_apart(model, among, lag) for lag in range(1, min(max_lag, longest) + 1)}
         self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
-        _require_pairs(len(self._pairs))
+        require_pairs(len(self._pairs))
         self.index = pd.Index(list(self._pairs), name="lag")
 
     def __call__(self, codes: Ints) -> Floats:
@@ -69,7 +78,7 @@ class TransitionMatrix(Statistic):
 
     def __init__(self, model: PanelModel, among: Bools) -> None:
         self._later, self._earlier = pairs_apart(model, among, 1)
-        _require_pairs(self._later.size)
+        require_pairs(self._later.size)
         levels = model._outcome.levels
         self._size = len(levels)
         self.index = pd.MultiIndex.from_product([levels, levels], names=["from", "to"])

@@ -78,6 +78,11 @@ class PooledModel:
                 coefficients, basis, _ = self._newton(start, free)
         return PooledFit(coefficients, basis, infinite, n_decided)
 
+    def residuals(self, coefficients: Floats) -> Floats:
+        """Each row's generalised residual: the slope of its log-likelihood in its index."""
+        _, by_lower, by_upper, _ = self._derivatives(coefficients)
+        return -(by_lower + by_upper)
+
     def _start(self, fixed: Mapping[int, float]) -> tuple[Floats, Bools]:
         n_slopes = self._matrix.shape[1]
         start, free = np.zeros(self._lower.shape[1]), np.ones(self._lower.shape[1], dtype=bool)

@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.components.parameters import Block, Values
@@ -57,6 +59,36 @@ class RandomEffect(PersistentTerm):
 
         standard = pm.Normal("alpha_standard", shape=len(rows.units), dims="unit")
         return pm.Deterministic("alpha", values[self.scale] * standard, dims="unit")[rows.unit]
+
+
+class LatentState(PersistentTerm):
+    """a_it = rho a_i(t-1) + innovation, with marginal standard deviation sigma_state."""
+
+    name, scale = "state", "sigma_state"
+
+    def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
+        rho = _decay_block(rows, typical_start=0.8)
+        # The filter's cost grows with the square of the scale.
+        scale = replace(_scale_block(self.scale, shock_sd), ceiling=15 * shock_sd)
+        return [scale, replace(rho, boundaries=rho.support, needs=(self.scale,))]
+
+    def covariance(self, values: Values, distance: Floats) -> Tensor:
+        return values[self.scale] ** 2 * (decay(values["rho"], distance) + (distance == 0))
+
+    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+        return values[self.scale] * _simulate_ar1(values["rho"], rows, rng)
+
+    def latent(self, values: Values, rows: Rows) -> Tensor:
+        import pymc as pm
+
+        pm.modelcontext(None).add_coord("row", range(len(rows)))
+        carried = decay(values["rho"], rows.gap)
+        path = pt.sqrt(1 - carried**2) * pm.Normal("state_innovation", shape=len(rows), dims="row")
+        # The recursion by doubling: each pass adds what is carried from twice as far back.
+        for back in 2 ** np.arange(int(rows.rank.max()).bit_length()):
+            path += carried * pt.concatenate([pt.zeros(back), path[:-back]])
+            carried *= pt.concatenate([pt.zeros(back), carried[:-back]])
+        return pm.Deterministic("state", values[self.scale] * path, dims="row")
 
 
 class AR1Shock(ErrorTerm):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
-from bayespanel.components.error_terms import AR1Shock, PersistentTerm, RandomEffect
+from bayespanel.components.error_terms import AR1Shock, LatentState, PersistentTerm, RandomEffect
 from bayespanel.components.families import Family
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
@@ -13,7 +13,7 @@ from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.ops.base import as_data
 
-_TERMS = {term.name: term for term in (RandomEffect(), AR1Shock())}
+_TERMS = {term.name: term for term in (RandomEffect(), LatentState(), AR1Shock())}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +48,19 @@ class ErrorStructure:
                 raise unknown_name("error term", name, ["iid", *_TERMS])
         if len(set(names)) < len(names) or {"iid", "ar1"} <= set(names):
             raise BayespanelError(f"errors={text!r} gives a term, or the shock, twice.")
+        if {"state", "ar1"} <= set(names):
+            raise BayespanelError('Choose "state" or "ar1": each has its own meaning of rho.')
         terms = [term for name, term in _TERMS.items() if name in names]
         self.name = "+".join(term.name for term in terms) or "iid"
         self.family = family
         self.persistent = [term for term in terms if isinstance(term, PersistentTerm)]
         self.serial = next((term for term in terms if not isinstance(term, PersistentTerm)), None)
+        self.has_effect, self.has_state = "re" in names, "state" in names
         self.theta = theta if self.persistent else 1.0
         if self.serial and family.logistic:
             raise BayespanelError(
                 "A serially correlated shock must be normal. Use a probit family with "
-                f'errors={text!r}, or errors="re" with this one.'
+                f'errors={text!r}, or errors="state" with this one.'
             )
 
     def blocks(self, rows: Rows) -> list[Block]:
@@ -71,6 +74,8 @@ class ErrorStructure:
         return 1.0 + ((values["theta"] if self.theta is None else self.theta) - 1.0) * initial
 
     def row_weights(self, values: Values, rows: Rows) -> Tensor:
+        if self.theta is not None:
+            return as_data(self.weight(values, rows.initial))
         return self.weight(values, as_data(rows.initial.astype(float)))
 
     def covariance(self, values: Values, pairs: PairKinds) -> Tensor:
@@ -105,10 +110,7 @@ class ErrorStructure:
         blocks = self.blocks(rows)
         if not blocks:
             return
-        near = [(np.flatnonzero(rows.rank >= apart), apart) for apart in range(1, 6)]
-        later = np.concatenate([positions for positions, _ in near])
-        earlier = np.concatenate([positions - apart for positions, apart in near])
-        pairs = PairKinds.among(rows, later, earlier)
+        pairs = PairKinds.among(rows, *rows.nearby_pairs())
         # Complex steps give exact derivatives, here at a point with no coincidences.
         point = np.array([block.start ** (1 + 0.13 * k) for k, block in enumerate(blocks)])
         point[[block.name == "theta" for block in blocks]] = 0.83

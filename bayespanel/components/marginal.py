@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
+from bayespanel.components import smoothing
 from bayespanel.components.errors import ErrorStructure, PairKinds
 from bayespanel.components.parameters import Values
 from bayespanel.data.rows import Rows
@@ -16,9 +17,10 @@ from bayespanel.ops.base import as_data
 from bayespanel.ops.ghk import GHKOp, packed_pairs
 from bayespanel.ops.quadrature import IndependentOp, RandomEffectOp
 from bayespanel.ops.rules import GHK, Exact, GaussHermite, Quadrature, Rule
+from bayespanel.ops.state import STATE_RULES, apply_state_rule, carried
 
-# Given a generator and the values of some tensors, one draw of the latent variables by name.
-type LatentDrawer = Callable[..., dict[str, Floats]]
+# Given a generator and the values of some tensors, one draw of each unit's effect.
+type EffectDrawer = Callable[..., Floats]
 
 
 class Integrator:
@@ -32,6 +34,8 @@ class Integrator:
         kinds: list[type[Rule]] = [Quadrature, GaussHermite]
         if self._errors.name == "iid":
             kinds = [Exact]
+        elif self._errors.has_state:
+            kinds = list(STATE_RULES)
         elif self._errors.serial:
             kinds = []
         if not self._errors.family.logistic:
@@ -54,21 +58,33 @@ class Integrator:
         if isinstance(rule, GHK):
             exact = np.zeros(len(rows), dtype=bool)
             return GHKOp().with_rule(lower, upper, self._packed(values), rows.starts, exact, rule)
+        if self._errors.has_state:
+            inputs = self.state_inputs(lower, upper, values)
+            return apply_state_rule(inputs, rows.starts, link, rule, self._errors.has_effect)
         return RandomEffectOp(link).with_rule(
             lower, upper, self._loading(values), rows.starts, rule
         )
 
-    def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, LatentDrawer]:
-        """Tensors to evaluate, and the function that draws the latents given them and the data."""
+    def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, EffectDrawer]:
+        """Tensors to evaluate, and the function that draws the effects given them and the data."""
         errors, rows = self._errors, self._rows
-        if not errors.persistent:
-            raise BayespanelError(f"errors={errors.name!r} has no unit effects to draw.")
+        if not errors.has_effect:
+            hint = " For its states, use bp.states()." * errors.has_state
+            raise BayespanelError(f"errors={errors.name!r} has no unit effects to draw.{hint}")
+        if errors.has_state:
+
+            def by_filter(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
+                drawn = smoothing.draw(row_data, rows.starts, errors.family.logistic, rng)
+                return sigma * drawn[1][rows.starts[:-1]]
+
+            return [values["sigma_alpha"], *self.state_inputs(lower, upper, values)], by_filter
+
         inputs = [values["sigma_alpha"], lower, upper, self._loading(values)]
         if not errors.serial:
 
-            def by_quadrature(rng: np.random.Generator, sigma: float, *row_data: Floats) -> dict:
+            def by_quadrature(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
                 settings = rows.starts, errors.family.logistic, Quadrature().definite_step
-                return {"alpha": sigma * quadrature.draw_effects(*row_data, *settings, rng)}
+                return sigma * quadrature.draw_effects(*row_data, *settings, rng)
 
             return inputs, by_quadrature
 
@@ -76,10 +92,19 @@ class Integrator:
         units = rows.starts, np.zeros(len(rows), dtype=bool)
         draws = rule.uniforms(rows.starts)[0], rule.definite_draws
 
-        def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> dict:
-            return {"alpha": sigma * ghk.draw_effects(*row_data, *units, *draws, rng)}
+        def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
+            return sigma * ghk.draw_effects(*row_data, *units, *draws, rng)
 
         return [*inputs[:3], self._packed(values), inputs[3]], by_ghk
+
+    def state_inputs(self, lower: Tensor, upper: Tensor, values: Values) -> list[Tensor]:
+        """The five values of each row that the state's kernels take."""
+        weights = self._errors.row_weights(values, self._rows)
+        effect = (
+            self._loading(values) if self._errors.has_effect else as_data(np.zeros(len(self._rows)))
+        )
+        carry = carried(values["rho"], self._rows.gap)
+        return [lower, upper, values["sigma_state"] * weights, effect, carry]
 
     def _loading(self, values: Values) -> Tensor:
         return values["sigma_alpha"] * self._errors.row_weights(values, self._rows)

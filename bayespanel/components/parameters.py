@@ -28,6 +28,8 @@ class Block:
     start: float = 0.0
     # The ends of the support at which the model is still defined.
     boundaries: tuple[float, ...] = ()
+    # A search that passes this is taken to be heading for infinity.
+    ceiling: float = math.inf
     # It has no effect when all of these scales are zero.
     needs: tuple[str, ...] = ()
     # By label: the weights on other parameters that are added for a centred prior.

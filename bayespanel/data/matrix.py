@@ -1,12 +1,13 @@
 """Evaluating formula terms on the rows of a panel."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source, Terms
@@ -73,7 +74,7 @@ class TermMatrix:
     """The columns that terms give on chosen rows, all of whose sources must be known."""
 
     def __init__(self, terms: Terms, variables: Variables, rows: Ints) -> None:
-        self.terms = terms
+        self.terms, self._variables = terms, variables
         self._frame = pd.DataFrame(
             {name: variables.values(source, rows) for name, source in terms.sources.items()},
             index=pd.RangeIndex(rows.size),
@@ -103,19 +104,23 @@ class TermMatrix:
             reads[indices] = any(name in str(term) for name in names)
         return reads
 
-    def with_constants(self, constants: Mapping[Source, Any]) -> Floats:
-        """The matrix if some sources had one value in all rows, with the same coding."""
-        frame = self._frame.copy()
+    def with_constants(self, constants: Mapping[Source, Any], rows: Ints | None = None) -> Floats:
+        """The matrix with the same coding if some sources had one value, here or in other rows."""
+        frame = self._frame.copy() if rows is None else pd.DataFrame(index=pd.RangeIndex(rows.size))
         for name, source in self.terms.sources.items():
             if source in constants:
-                frame[name] = pd.Series(constants[source], frame.index, frame[name].dtype)
-        return np.array(self._evaluate(self._spec, frame), dtype=float)
+                frame[name] = pd.Series(constants[source], frame.index, self._frame[name].dtype)
+            elif rows is not None:
+                frame[name] = self._variables.values(source, rows)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            return np.array(self._evaluate(self._spec, frame), dtype=float)
 
     def _evaluate(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):
                 return spec.get_model_matrix(frame, context={})
-        except (FormulaicError, TypeError, ValueError) as error:
+        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
             problem = self.terms.restore(str(error))
             raise BayespanelError(f"Cannot evaluate {self.terms.text!r}: {problem}") from error
 

@@ -29,7 +29,8 @@ class Outcome:
 
     def decode(self, codes: Ints) -> Any:
         """Codes as values of the original kind."""
-        return pd.Series(self.levels, dtype=self.dtype).array.take(codes, allow_fill=True)
+        levels = pd.Series(self.levels, dtype=self.dtype)
+        return pd.api.extensions.take(levels.values, codes, allow_fill=True)
 
     def position(self, level: Any) -> int:
         if level not in self.levels:

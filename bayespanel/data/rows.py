@@ -70,6 +70,12 @@ class Rows:
         order = np.argsort(self.rank, kind="stable")
         return np.split(order, np.cumsum(np.bincount(self.rank))[:-1])
 
+    def nearby_pairs(self) -> tuple[Ints, Ints]:
+        """The later and the earlier of each pair of a unit's rows that are up to five apart."""
+        near = {apart: np.flatnonzero(self.rank >= apart) for apart in range(1, 6)}
+        earlier = [positions - apart for apart, positions in near.items()]
+        return np.concatenate(list(near.values())), np.concatenate(earlier)
+
     def unit_means(self, values: Floats) -> Floats:
         """Each unit's means of the columns."""
         return np.add.reduceat(values, self.starts[:-1]) / np.diff(self.starts)[:, None]

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from bayespanel.components.parameters import Values
-from bayespanel.exceptions import unknown_name
+from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.protocol import Estimable
 from bayespanel.ops.rules import Rule
 
@@ -11,9 +11,13 @@ if TYPE_CHECKING:
     import pymc as pm
 
 
-def require_form(form: str) -> None:
+def require_form(form: str, rule: Rule) -> None:
     if form not in ("marginal", "latent"):
         raise unknown_name("form", form, ["marginal", "latent"])
+    if form == "marginal" and not rule.smooth:
+        raise BayespanelError(
+            f"NUTS needs a gradient, which the {rule} does not have. Leave integration= out."
+        )
 
 
 def empty_graph(model: Estimable) -> "pm.Model":

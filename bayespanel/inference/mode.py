@@ -1,5 +1,6 @@
 """Where NUTS starts: a centre and a basis in which the posterior is nearly standard normal."""
 
+import warnings
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
+from bayespanel.exceptions import BayespanelWarning
 from bayespanel.inference.accuracy import rule_for_sampling
 from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.coordinates import Unconstrained
@@ -15,6 +17,9 @@ from bayespanel.inference.protocol import Estimable, Start
 from bayespanel.inference.ridge import DEPTH, Ridge, follow_ridge
 from bayespanel.ops.base import as_data
 from bayespanel.ops.rules import Rule
+
+# A peak this far below the top, in log density, holds about one per cent of the mass.
+_SUBSTANTIAL = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +63,7 @@ def mode_whitening(model: Estimable) -> Whitening:
     whitening = pooled_whitening(model, start)
     coordinates, pivot = whitening.coordinates, start.pivot
     objective = _log_posterior(model, coordinates)
-    variants = start.variants(coordinates.inside(start), coordinates.low, coordinates.high)
-    peaks = find_peaks(
-        objective, whitening.centre, whitening.basis, pivot, list(map(coordinates.point, variants))
-    )
+    peaks = _peaks(objective, start, whitening)
     mode = polish(objective, peaks[0][0], whitening.basis)
     # Any basis gives the same posterior, so a poor mode costs time only.
     if mode.concave:
@@ -77,6 +79,36 @@ def mode_whitening(model: Estimable) -> Whitening:
     spread = coordinates.jacobian(coordinates.natural(whitening.centre)[0]) @ basis
     rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread)
     return replace(whitening, rule=rule)
+
+
+def unvisited_peaks(model: Estimable, draws: Floats) -> list[str]:
+    """A sentence for each substantial peak of the marginal posterior that no draw comes near."""
+    with warnings.catch_warnings():
+        # Sampling has given these already.
+        warnings.simplefilter("ignore", BayespanelWarning)
+        start = model._start("NUTS", {})
+    if start.pivot is None or not model._rule.smooth:
+        return []
+    whitening, seen = pooled_whitening(model, start), draws[:, start.pivot]
+    peaks = _peaks(_log_posterior(model, whitening.coordinates), start, whitening)
+    places = [
+        whitening.coordinates.natural(point)[0][start.pivot]
+        for point, value in peaks
+        if value > peaks[0][1] - _SUBSTANTIAL
+    ]
+    return [
+        f"The posterior has a peak at {model._space.labels[start.pivot]} = {place:.2f} that no "
+        'chain reached, so these summaries leave it out. Use form="marginal", or more draws.'
+        for place in places
+        if not seen.min() <= place <= seen.max()
+    ]
+
+
+def _peaks(objective: Objective, start: Start, rough: Whitening) -> list[tuple[Floats, float]]:
+    coordinates = rough.coordinates
+    variants = start.variants(coordinates.inside(start), coordinates.low, coordinates.high)
+    points = [coordinates.point(variant) for variant in variants]
+    return find_peaks(objective, rough.centre, rough.basis, start.pivot, points)
 
 
 def _log_posterior(model: Estimable, coordinates: Unconstrained) -> Objective:

@@ -9,7 +9,7 @@ from bayespanel._version import __version__
 from bayespanel.exceptions import ConvergenceWarning, warn
 from bayespanel.inference import graphs, samplers
 from bayespanel.inference.accuracy import check_over_draws
-from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitening
+from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitening, unvisited_peaks
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.samplers import WHITENED, Settings
@@ -20,7 +20,7 @@ __all__ = ["Settings", "sample"]
 def sample(
     model: Estimable, form: str, settings: Settings, keep_latent: bool, rng: np.random.Generator
 ) -> Posterior:
-    graphs.require_form(form)
+    graphs.require_form(form, model._rule)
     whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
     graph = whitened_graph(model, form, whitening)
     keep = [variable.name for variable in graph.deterministics] if keep_latent else []
@@ -42,9 +42,11 @@ def sample(
             "bayespanel_version": __version__,
         },
     )
-    check = None
+    flat, check = vectors.reshape(-1, len(space)), None
+    if missed := unvisited_peaks(model, flat):
+        posterior.attrs["unvisited_peaks"] = " ".join(missed)
     if form == "marginal":
-        check = check_over_draws(model, vectors.reshape(-1, len(space)), whitening.rule)
+        check = check_over_draws(model, flat, whitening.rule)
         check.warn_if_inaccurate()
     idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": run.statistics})
     result = Posterior(model, idata, check)

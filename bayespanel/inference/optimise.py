@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -16,6 +16,7 @@ type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 # Both in standard errors.
 _DIFFERENCE_STEP = 5e-3
 _CLOSE_ENOUGH = 5e-3
+_MOST_IMPOSSIBLE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +37,29 @@ class Optimum:
         return self.concave and self.distance < _CLOSE_ENOUGH
 
 
-def climb(objective: Objective, start: Floats, basis: Floats) -> tuple[Floats, float]:
+def climb(
+    objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
+) -> tuple[Floats, float]:
     """BFGS in the coordinates of the basis. Returns the point and its value."""
-    origin = objective(start)[0]
+    origin, impossible = objective(start)[0], 0
     if not basis.size or not math.isfinite(origin):
         return start, origin
 
     def cost(step: Floats) -> tuple[float, Floats]:
+        nonlocal impossible
         value, gradient, _ = objective(start + basis @ step)
         if math.isfinite(value) and np.isfinite(gradient).all():
             return origin - value, -gradient @ basis
-        # A bowl above the starting value sends the line search back from impossible points.
+        impossible += 1
+        # A bowl above the starting value sends the line search back.
         return 1.0 + float(step @ step), 2 * step
 
+    def stop_at_a_wall(_: Floats) -> None:
+        if impossible > _MOST_IMPOSSIBLE:
+            raise StopIteration
+
     # Rounding in the value hides any smaller gradient.
-    tolerance = max(1e-5, math.sqrt(1e-13 * abs(origin)))
+    tolerance = max(tolerance, math.sqrt(1e-13 * abs(origin)))
     with warnings.catch_warnings():
         # `polish` judges convergence, so a failed line search is no news.
         warnings.filterwarnings("ignore", message=".*line search.*")
@@ -59,9 +68,23 @@ def climb(objective: Objective, start: Floats, basis: Floats) -> tuple[Floats, f
             np.zeros(basis.shape[1]),
             jac=True,
             method="BFGS",
+            callback=stop_at_a_wall,
             options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
         )
     return start + basis @ found.x, origin - float(found.fun)
+
+
+def climb_without_gradient(objective: Objective, guide: Optimum) -> Optimum:
+    """For a rough function: a trust-region search in the coordinates of a smooth one's optimum."""
+
+    def cost(step: Floats) -> float:
+        return guide.value - objective(guide.point + guide.basis @ step)[0]
+
+    size = guide.basis.shape[1]
+    options = {"initial_tr_radius": 3.0, "final_tr_radius": 0.05, "maxfev": 100 * (size + 1)}
+    found = optimize.minimize(cost, np.zeros(size), method="COBYQA", options=options)
+    point, distance = guide.point + guide.basis @ found.x, 0.0 if found.success else math.inf
+    return replace(guide, point=point, value=guide.value - float(found.fun), distance=distance)
 
 
 def find_peaks(
@@ -71,7 +94,7 @@ def find_peaks(
     if pivot is None or not variants:
         return [climb(objective, start, basis)]
     # The others settle first, or the pivot would be pulled into the basin that suits them.
-    settled = [climb(objective, point, holding(basis, [pivot]))[0] for point in variants]
+    settled = [climb(objective, point, holding(basis, [pivot]), 0.5)[0] for point in variants]
     found = [climb(objective, point, basis) for point in settled]
     found.sort(key=lambda peak: -peak[1] if math.isfinite(peak[1]) else math.inf)
     return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]

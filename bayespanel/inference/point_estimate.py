@@ -11,10 +11,17 @@ from bayespanel.exceptions import BayespanelError, ConvergenceWarning, listing, 
 from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
 from bayespanel.inference.coordinates import Folded
 from bayespanel.inference.fit import Fit, FitRecord
-from bayespanel.inference.optimise import Optimum, climb, find_peaks, holding, polish
+from bayespanel.inference.optimise import (
+    Optimum,
+    climb,
+    climb_without_gradient,
+    find_peaks,
+    holding,
+    polish,
+)
 from bayespanel.inference.protocol import Estimable, Start
 from bayespanel.inference.weighting import Weighting
-from bayespanel.ops.rules import Rule
+from bayespanel.ops.rules import Quadrature, Rule
 
 # A standard error this many times its first guess means that the likelihood is flat.
 _FLAT = 1e3
@@ -35,16 +42,25 @@ class _Search:
         if np.any((vector < low) | (vector > high)):
             raise BayespanelError("A fixed value is outside its prior's range: change one of them.")
         self._guesses = np.linalg.norm(start.basis, axis=1)
+        self._ceilings = np.where(self._guesses, [b.ceiling for b in self._space.owners], np.inf)
         self._origin = self.coordinates.point(vector)
         slopes = self.coordinates.natural(self._origin)[1]
         self._basis = start.basis / np.where(self._guesses > 0, slopes, 1.0)[:, None]
-        self._pivot = start.pivot
+        self._pivot, self._rule = start.pivot, model._rule
         self._variants = [self.coordinates.point(v) for v in start.variants(vector, low, high)]
         self.remarks: list[str] = []
         self.at_boundary: list[int] = []
         self.idle: list[int] = []
 
     def run(self, rule: Rule, earlier: Optimum | None) -> Optimum:
+        if not rule.smooth:
+            guide = self.run(Quadrature(), None)
+            self._rule = rule
+            self.remarks.append(
+                f"The {rule} was maximised without derivatives. The standard errors are those of "
+                "the default rule's fit, and leave out the simulation's noise."
+            )
+            return climb_without_gradient(self._objective, guide) if guide.basis.size else guide
         self._rule = rule
         point, basis, variants = self._origin, self._basis, self._variants
         if earlier is not None and earlier.converged and not self.at_boundary:
@@ -92,6 +108,8 @@ class _Search:
 
     def _objective(self, point: Floats) -> tuple[float, Floats, Floats]:
         vector, slopes = self.coordinates.natural(point)
+        if np.any(vector > self._ceilings):
+            return math.nan, np.full(point.size, np.nan), np.full(self._weights.size, np.nan)
         units, gradient = self._model._likelihood(vector, self._rule, self._weights)
         value = float(self._weights @ units)
         if self._prior_weight:
@@ -151,7 +169,9 @@ def estimate(
     basis = slopes[:, None] * optimum.basis
     moving = basis.any(axis=1)
     shift = float(np.linalg.norm(comparison.gradient_error[moving] @ basis[moving]))
-    check = replace(comparison.check, shift=shift * math.sqrt(weighting.copies))
+    check = replace(
+        comparison.check, shift=shift * math.sqrt(weighting.copies) if rule.smooth else None
+    )
 
     flat = search.flat(optimum)
     status = {at: "fixed" for at in held} | {at: "boundary" for at in search.at_boundary}

@@ -26,7 +26,8 @@ class Posterior(Result):
     diagnostics
         Each parameter's Monte Carlo error, effective sample sizes and R-hat.
     converged
-        Whether R-hat is under 1.01, every ESS is at least 400, and nothing diverged.
+        Whether R-hat is under 1.01, every ESS is at least 400, nothing diverged, and no known
+        peak was missed.
     """
 
     method = "NUTS"
@@ -42,6 +43,8 @@ class Posterior(Result):
         self.std_errors = pd.Series(self._draws.std(axis=0, ddof=1), space.labels, name="sd")
         self.diagnostics = diagnostics.diagnose(self._chains, space.labels)
         self.notes = diagnostics.problems(self.diagnostics, idata["sample_stats"])
+        if missed := idata["posterior"].attrs.get("unvisited_peaks"):
+            self.notes.append(missed)
         self.converged = not self.notes
 
     @property
@@ -68,9 +71,9 @@ class Posterior(Result):
         posterior = self.idata["posterior"]
         if "alpha" not in posterior:
             rng, vector = np.random.default_rng(random_seed), pt.dvector("parameters")
-            tensors, draw = self.model._latent_drawer(self.model._space.split(vector))
+            tensors, draw = self.model._effect_drawer(self.model._space.split(vector))
             evaluate = interpreted([vector], tensors)
-            effects = [draw(rng, *evaluate(each))["alpha"] for each in self._draws]
+            effects = [draw(rng, *evaluate(each)) for each in self._draws]
             posterior["alpha"] = xr.DataArray(
                 np.reshape(effects, (*self._chains.shape[:2], -1)),
                 {"unit": list(self.model._rows.units)},

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from bayespanel._types import Floats, Tensor
-from bayespanel.components.marginal import LatentDrawer
+from bayespanel.components.marginal import EffectDrawer
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.priors import Priors
 from bayespanel.data.panel import Panel
@@ -62,8 +62,8 @@ class Estimable(Protocol):
         """Add the latent variables and the data to the PyMC model in context."""
 
     @abstractmethod
-    def _latent_drawer(self, values: Values) -> tuple[list[Tensor], LatentDrawer]:
-        """How to draw the latent variables given the parameters and the data."""
+    def _effect_drawer(self, values: Values) -> tuple[list[Tensor], EffectDrawer]:
+        """How to draw the unit effects given the parameters and the data."""
 
     @abstractmethod
     def _start(self, method: str, fixed: Mapping[int, float]) -> Start:

@@ -24,7 +24,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper that allocates nothing, and so needs no reference counting."""
+    """Compile a helper without reference counting: it must neither allocate nor return an array."""
     return numba.njit(
         forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS
     )(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is too large to inline, or that returns arrays."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -30,10 +30,16 @@ class PanelModel(Estimable):
     _outcome: Outcome
     # The panel's sorted rows whose outcome is explained or conditioned on.
     _involved: Bools
+    # The right-hand side of the main formula.
+    _regressors: str
 
     @abstractmethod
     def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
-        """A new outcome for the panel's sorted rows."""
+        """A replication of `_outcome.codes`, with -1 also where a unit has since left the data."""
+
+    def _simulate_column(self, values: Values, rng: np.random.Generator) -> Ints:
+        """The codes that `simulate` shows."""
+        return self._simulate_codes(values, rng)
 
     @property
     def labels(self) -> list[str]:
@@ -125,7 +131,7 @@ class PanelModel(Estimable):
         target_accept
             By default 0.8. Raise it if there are divergences.
         keep_latent
-            Whether the latent form stores its draws of the unit effects.
+            Whether the latent form stores its draws of the unit effects and states.
         **sampler_options
             Passed to `nutpie.sample` or `pymc.sample`.
         """
@@ -149,7 +155,7 @@ class PanelModel(Estimable):
         Unless `integration` sets its accuracy, the "marginal" form uses the rule that `sample`
         would, which takes a search for the mode.
         """
-        graphs.require_form(form)
+        graphs.require_form(form, self._rule)
         rule = self._rule
         if form == "marginal":
             from bayespanel.inference.mode import mode_whitening
@@ -173,7 +179,7 @@ class PanelModel(Estimable):
         Lags of the outcome are regenerated wave by wave. Other rows keep their outcome.
         """
         values = self._space.split(self._space.vector(params))
-        codes = self._simulate_codes(values, np.random.default_rng(random_seed))
+        codes = self._simulate_column(values, np.random.default_rng(random_seed))
         data = self.panel.data.copy()
         data[self._outcome.name] = self.panel._as_given(self._outcome.decode(codes)).array
         return data

@@ -14,11 +14,10 @@ from bayespanel.inference import archive
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.models.threshold.model import ThresholdModel
-from bayespanel.ops.rules import GHK, GaussHermite, Quadrature
+from bayespanel.ops.rules import GHK
+from bayespanel.ops.state import STATE_RULES
 
-_SETTINGS = {
-    kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, GHK, GaussHermite, Quadrature)
-}
+_SETTINGS = {kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, GHK, *STATE_RULES)}
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Posterior:

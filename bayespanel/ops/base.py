@@ -21,7 +21,7 @@ from bayespanel.kernels.jit import SOURCE_DIGEST
 class UnitLikelihoodOp(Op):
     """An Op whose first output is a log-likelihood per unit.
 
-    The leading inputs are differentiable vectors, each element of which belongs to one unit. The
+    The leading inputs are differentiable arrays, each row of which belongs to one unit. The
     kernel finds their partial derivatives in the same pass, and they are the remaining outputs.
     """
 
@@ -70,10 +70,10 @@ class UnitLikelihoodOp(Op):
             raise NotImplementedError(f"{self} has no second derivatives.")
         starts = self._starts(inputs)
         sizes = starts[1:] - starts[:-1]
-        gradients = [
-            partial * pt.repeat(cotangents[0], self.elements_per_unit(position, sizes))
-            for position, partial in enumerate(outputs[1:])
-        ]
+        gradients = []
+        for position, partial in enumerate(outputs[1:]):
+            weights = pt.repeat(cotangents[0], self.elements_per_unit(position, sizes))
+            gradients.append(partial * pt.shape_padright(weights, partial.ndim - 1))
         return gradients + [disconnected_type() for _ in inputs[self.n_differentiable :]]
 
 

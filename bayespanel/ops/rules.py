@@ -18,6 +18,8 @@ class Rule(ABC):
 
     # The accepted error in the total log-likelihood of a panel of up to 5,000 rows.
     tolerance: ClassVar[float] = 0.005
+    # Whether its value has a gradient.
+    smooth: ClassVar[bool] = True
 
     def ladder(self) -> list[Self]:
         """The definite rules to try, coarsest first."""
@@ -41,7 +43,7 @@ class Exact(Rule):
 
 @dataclass(frozen=True)
 class Quadrature(Rule):
-    """The trapezoid rule on an even lattice that adapts to each unit.
+    """The trapezoid rule on an even lattice that adapts to each unit; a filter for a state.
 
     Parameters
     ----------
@@ -71,22 +73,30 @@ class Quadrature(Rule):
         return f"adaptive quadrature, step {self.definite_step:g}"
 
 
+class FixedRule(Rule):
+    """A rule that is used as it is given, and measured against fine quadrature."""
+
+    def reference(self) -> Rule:
+        return Quadrature().reference()
+
+
 @dataclass(frozen=True)
-class GaussHermite(Rule):
-    """Gauss-Hermite quadrature with the same nodes for all units, to reproduce old results."""
+class GaussHermite(FixedRule):
+    """Gauss-Hermite quadrature with the same nodes for all units, to reproduce old results.
+
+    For a latent state it is the recursion as Heiss (2006) prints it, whose likelihood grows
+    without bound as rho nears 1.
+    """
 
     nodes: int = 12
 
     def __post_init__(self) -> None:
         require_count("nodes", self.nodes)
 
-    def reference(self) -> Rule:
-        return Quadrature().reference()
-
     def table(self) -> Floats:
         """Nodes and log weights for a standard normal, padded with weightless nodes."""
         nodes, weights = special.roots_hermitenorm(self.nodes)
-        table = np.zeros((2, _padded(self.nodes)))
+        table = np.zeros((2, padded(self.nodes)))
         table[0, : self.nodes], table[1] = nodes, -np.inf
         np.log(weights / weights.sum(), out=table[1, : self.nodes], where=weights > 0)
         return table
@@ -165,7 +175,7 @@ class GHK(Rule):
             sample = np.concatenate([half, 1 - half], axis=1)
         else:
             sample = rng.random((n_units, draws, size))
-        points = np.full((len(sample), size, _padded(draws)), 0.5)
+        points = np.full((len(sample), size, padded(draws)), 0.5)
         points[:, :, :draws] = sample.transpose(0, 2, 1)
         return points, shifts
 
@@ -188,7 +198,8 @@ class GHK(Rule):
         return f"GHK, {self.definite_draws:,} {kind.get(self.method, self.method)} draws"
 
 
-def _padded(count: int) -> int:
+def padded(count: int) -> int:
+    """The next multiple of the kernels' vector width."""
     return -(-count // WIDTH) * WIDTH
 
 

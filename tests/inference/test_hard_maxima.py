@@ -124,6 +124,35 @@ def test_a_variance_that_runs_away_is_reported_as_not_converged():
     assert "NOT CONVERGED" in fit.summary()
 
 
+def test_a_state_that_never_moves_puts_rho_on_its_boundary():
+    # The outcome repeats after two waves more often than after one, which no decay can improve on.
+    frame = simulate(300, 4)
+    copied = (frame.t > 2) & (frame.id % 5 == 0)
+    frame = frame.assign(y=frame.y.mask(copied, frame.y.shift(2)).astype(int))
+    with pytest.warns(bp.BayespanelWarning, match="rho is at the boundary 1"):
+        fit = model_of("y ~ x", frame, errors="state").fit_ml()
+    effect = model_of("y ~ x", frame).fit_ml()
+    assert fit.loglik == pytest.approx(effect.loglik, abs=1e-5)
+    assert fit.std_errors.dropna().values == pytest.approx(effect.std_errors.values, rel=1e-3)
+
+
+def test_a_state_that_runs_away_is_stopped_and_reported():
+    # A state can mimic a serial shock only by growing without bound, and cannot reach this one.
+    rng = np.random.default_rng(1)
+    moving_average = np.cumsum(rng.standard_normal((150, 9)), axis=1)
+    y = (moving_average[:, 3:] - moving_average[:, :-3] > 0).ravel()
+    with pytest.warns(bp.ConvergenceWarning, match="infinity|flat"):
+        fit = model_of("y ~ 1", simulate(150, 6).assign(y=y), errors="state").fit_ml()
+    assert not fit.converged
+
+
+def test_ml_names_a_declared_level_that_never_occurs():
+    frame = simulate(cuts=(-0.5, 0.8))
+    frame["y"] = pd.Categorical(np.array([1, 2, 4])[frame.y], [1, 2, 3, 4], ordered=True)
+    with pytest.raises(bp.BayespanelError, match=r"Level 3 of 'y' never occurs.*Merge it"):
+        model_of("y ~ x", frame, family="ordered_logit").fit_ml()
+
+
 def test_both_maxima_of_plums_union_model_are_found(reference_data):
     sample = reference_data("union_six_waves.csv")
     (note,) = union_model(sample).fit_ml().notes

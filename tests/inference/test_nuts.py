@@ -1,12 +1,13 @@
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import bayespanel as bp
 from bayespanel.inference.posterior import Posterior
 from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior, assert_within
-from tests.panels import panel_of, simulate
+from tests.panels import absorbed, panel_of, simulate
 
 QUIET = {"progressbar": False, "random_seed": 1}
 
@@ -82,6 +83,48 @@ def test_latent_and_marginal_forms_agree(errors, n_units, rho):
         assert np.abs(distances).max() < Z_LIMIT + 0.5
 
 
+def test_the_forms_agree_on_a_latent_state():
+    frame = simulate(
+        120, 6, link="logit", sigma_alpha=0, state=(2, 0.8), cuts=(-1, 1), missing=0.15
+    )
+    model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "state")
+    marginal = model.sample(target_accept=0.9, **QUIET)
+    latent = model.sample(1500, tune=500, form="latent", target_accept=0.9, **QUIET)
+    assert_same_posterior(marginal, latent)
+    for posterior in marginal, latent:
+        assert_recovers(
+            posterior, {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2, "rho": 0.8}
+        )
+
+    table = bp.states(marginal, draws=400, random_seed=1).table
+    sampled = latent.idata.posterior["state"]
+    error = np.hypot(
+        az.mcse(sampled.to_dataset())["state"], table["smoothed_sd"].values / np.sqrt(400)
+    )
+    assert (
+        np.abs((sampled.mean(("chain", "draw")) - table["smoothed"].values) / error).max()
+        < Z_LIMIT + 0.5
+    )
+
+
+def test_the_forms_agree_on_an_absorbing_state():
+    frame = absorbed(simulate(200, 6, cuts=(0, 1.8), sigma_alpha=0.8), 2)
+    model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_probit", absorbing=2)
+    marginal, latent = model.sample(**QUIET), model.sample(1500, tune=500, form="latent", **QUIET)
+    assert_same_posterior(marginal, latent)
+    for posterior in marginal, latent:
+        assert_recovers(posterior, {"beta[x]": 0.7, "cut[1]": 0, "cut[2]": 1.8, "sigma_alpha": 0.8})
+
+
+def test_a_declared_level_that_never_occurs_is_kept_with_a_warning():
+    frame = simulate(100, cuts=(-0.5, 0.8))
+    frame["y"] = pd.Categorical(np.array([1, 2, 4])[frame.y], [1, 2, 3, 4], ordered=True)
+    with pytest.warns(bp.BayespanelWarning, match="Level 3 of 'y' never occurs"):
+        posterior = small(frame, family="ordered_probit").sample(target_accept=0.95, **QUIET)
+    widths = posterior.draws["cut[3]"] - posterior.draws["cut[2]"]
+    assert 0 < widths.min() < widths.mean() < 0.05
+
+
 def test_pymcs_own_sampler_in_spawned_processes_agrees_with_nutpie(capfd):
     model = small(simulate(40, 4, sigma_alpha=0, rho=0.5), errors="ar1")
     spawned = model.sample(500, nuts_sampler="pymc", chains=2, cores=2, mp_ctx="spawn", **QUIET)
@@ -142,7 +185,7 @@ def test_bad_settings_are_refused(options, message):
 @pytest.mark.parametrize(("errors", "rho"), [("re", 0.0), ("re+ar1", -0.3)])
 def test_the_forms_agree_at_default_settings_and_the_papers_size(errors, rho):
     model = heckman(errors, 1000, rho=rho)
-    marginal, latent = model.sample(**QUIET), model.sample(2000, form="latent", **QUIET)
+    marginal, latent = model.sample(**QUIET), model.sample(5000, form="latent", **QUIET)
     print(marginal, latent, sep="\n")
     assert marginal.diagnostics["r_hat"].max() < 1.01
     assert_same_posterior(marginal, latent)
@@ -159,4 +202,9 @@ def test_the_forms_agree_on_plums_union_data(reference_data, errors):
     marginal, latent = model.sample(**QUIET), model.sample(3000, form="latent", **QUIET)
     print(marginal, latent, sep="\n")
     assert marginal.diagnostics["r_hat"].max() < 1.01
-    assert_same_posterior(marginal, latent)
+    if errors == "re":
+        assert_same_posterior(marginal, latent)
+        return
+    # The latent chains do not cross to the second peak, and say so. Compare the first alone.
+    assert "no chain reached" in latent.summary()
+    assert_same_posterior(marginal, latent, where=lambda draws: draws["rho"] < -0.1)

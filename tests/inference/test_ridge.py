@@ -4,8 +4,10 @@ import pytest
 from scipy import special, stats
 
 from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.mode import unvisited_peaks
 from bayespanel.inference.optimise import polish
 from bayespanel.inference.ridge import follow_ridge
+from models.plum2014.specification import union_model
 from tests import oracles
 
 
@@ -38,6 +40,14 @@ def test_the_jacobian_is_exact_on_and_beyond_the_ridge(ridge):
         gaps.append(ridge(point, np)[1] - np.linalg.slogdet(slopes)[1])
         assert np.hstack(symbolic(point)) == pytest.approx(np.hstack(ridge(point, np)))
     assert np.ptp(gaps) < 1e-5
+
+
+def test_a_peak_that_no_draw_reached_is_reported(reference_data):
+    model = union_model(reference_data("union_six_waves.csv"))
+    draws = np.outer(np.linspace(-0.5, 0, 9), np.ones(13))
+    (note,) = unvisited_peaks(model, draws)
+    assert "a peak at rho = 0.6" in note
+    assert not unvisited_peaks(model, 3 * draws + 0.9)
 
 
 def test_the_valley_is_filled(ridge):

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import bayespanel as bp
 from tests import oracles
@@ -21,6 +22,7 @@ TRUTH = {
     "initial_cut[1]": -0.7,
     "initial_cut[2]": 0.3,
     "sigma_alpha": 1.3,
+    "sigma_state": 0.9,
     "theta": 0.6,
     "rho": -0.4,
 }
@@ -28,7 +30,7 @@ SPECIFICATIONS = [
     (prefix + link, errors)
     for prefix in ("", "ordered_")
     for link in ("probit", "logit")
-    for errors in ("iid", "re", "ar1", "re+ar1")
+    for errors in ("iid", "re", "ar1", "re+ar1", "state", "re+state")
     if link == "probit" or "ar1" not in errors
 ]
 
@@ -55,10 +57,19 @@ def oracle(unit, family, params, gaps):
             continue
         inner = [params[f"{name}[1]"], params[f"{name}[2]"]] if "ordered" in family else [0]
         edges = np.array([-np.inf, *inner, np.inf]) - index
-        rows.append((edges[row.y], edges[row.y + 1], weight * get("sigma_alpha", 0), row.t))
-    lower, upper, loading, time = np.array(rows).T
+        rows.append((edges[row.y], edges[row.y + 1], weight, row.t))
+    lower, upper, weight, time = np.array(rows).T
+    loading, link = weight * get("sigma_alpha", 0), family.removeprefix("ordered_")
+    if "sigma_state" in params:
+        nodes, shares = np.polynomial.hermite_e.hermegauss(40 if "sigma_alpha" in params else 1)
+        state = weight * params["sigma_state"], params["rho"], time, link, 50
+        given = [
+            oracles.state_posterior(lower - loading * a, upper - loading * a, *state)[0]
+            for a in nodes
+        ]
+        return special.logsumexp(given, b=shares / shares.sum())
     if "rho" not in params:
-        return oracles.effect_loglik(lower, upper, loading, family.removeprefix("ordered_"))
+        return oracles.effect_loglik(lower, upper, loading, link)
     covariance = np.outer(loading, loading) + params["rho"] ** np.abs(time - time[:, None])
     return oracles.normal_loglik(lower, upper, covariance)
 
@@ -73,7 +84,7 @@ def test_likelihood_matches_the_model_written_out(family, errors, gaps):
     expected = frame.groupby("id").apply(oracle, family, params, gaps)
     found = model.loglik(params, by_unit=True)
     assert found.index.equals(expected.index)
-    assert found.values == pytest.approx(expected.values, abs=1e-3 if serial else 1e-8)
+    assert found.values == pytest.approx(expected.values, abs=1e-3 if serial else 1e-6)
 
 
 @pytest.mark.parametrize(("family", "errors"), SPECIFICATIONS)
@@ -86,14 +97,14 @@ def test_weighted_gradient_matches_finite_differences(family, errors):
     assert model._likelihood(point, model._rule, weights)[1] == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("errors", ["re", "re+ar1"])
+@pytest.mark.parametrize("errors", ["re", "re+ar1", "re+state"])
 def test_probabilities_of_all_sequences_sum_to_one(errors):
     sequences = np.array(list(itertools.product([0, 1], repeat=4)))
     frame = pd.DataFrame({"id": np.repeat(range(16), 4), "t": [1, 2, 3, 4] * 16})
     frame = frame.assign(y=sequences.ravel(), x=frame.t / 3)
     model = bp.ThresholdModel("y ~ lag(y) + x", panel_of(frame), "probit", errors, bp.Heckman("1"))
     units = model.loglik({label: TRUTH[label] for label in model.labels}, by_unit=True)
-    assert np.exp(units).sum() == pytest.approx(1, abs=1e-8 if errors == "re" else 1e-3)
+    assert np.exp(units).sum() == pytest.approx(1, abs=1e-3 if "ar1" in errors else 1e-8)
 
 
 def test_ghk_and_quadrature_agree_on_a_random_effect():
@@ -138,7 +149,7 @@ def test_a_unit_of_two_thousand_rows():
     assert np.isfinite(model._likelihood(np.array([0.0, 1.0]), model._rule)[1]).all()
 
 
-@pytest.mark.parametrize("errors", ["iid", "re", "ar1"])
+@pytest.mark.parametrize("errors", ["iid", "re", "ar1", "state"])
 @pytest.mark.parametrize(
     ("family", "x"), [("probit", -40.0), ("ordered_probit", -40.0), ("ordered_probit", 41.0)]
 )

@@ -52,3 +52,41 @@ def test_wooldridge_removes_the_bias_of_an_exogenous_start():
         for f in (exogenous, treated)
     ]
     assert errors[0] > 4 > abs(errors[1])
+
+
+@pytest.mark.parametrize(("link", "rho"), [("logit", 0.9), ("probit", -0.7)])
+def test_a_latent_state_across_gaps(link, rho):
+    frame = simulate(3000, 8, link=link, sigma_alpha=0, state=(2, rho), cuts=(-1, 1.5), missing=0.3)
+    fit = bp.ThresholdModel("y ~ x", panel_of(frame), f"ordered_{link}", "state").fit_ml()
+    assert_recovers(
+        fit, {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1.5, "sigma_state": 2, "rho": rho}
+    )
+
+
+def test_a_state_beside_a_unit_effect():
+    frame = simulate(700, 10, link="logit", sigma_alpha=1.5, state=(2, 0.6), cuts=(-2, 0, 2))
+    fit = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "re+state").fit_ml()
+    cuts = {"cut[1]": -2, "cut[2]": 0, "cut[3]": 2}
+    assert_recovers(fit, {"beta[x]": 0.7, "sigma_alpha": 1.5, "sigma_state": 2, "rho": 0.6} | cuts)
+
+
+@pytest.mark.parametrize("days_per_wave", [1, 30.5])
+def test_a_state_in_continuous_time_whatever_its_unit(days_per_wave):
+    frame = simulate(
+        500, 60, link="logit", sigma_alpha=0, state=(2.5, 0.97), cuts=(-1, 1), missing=0.9
+    )
+    panel = panel_of(frame.assign(t=frame.t * days_per_wave), spacing="continuous")
+    fit = bp.ThresholdModel("y ~ x", panel, "ordered_logit", "state").fit_ml()
+    rho = 0.97 ** (1 / days_per_wave)
+    assert_recovers(
+        fit, {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2.5, "rho": rho}
+    )
+
+
+def test_a_lag_beside_a_state():
+    frame = simulate(4000, 6, lag=0.6, theta=0.7, sigma_alpha=0, state=(1.5, 0.8))
+    model = bp.ThresholdModel(
+        "y ~ lag(y) + x", panel_of(frame), "probit", "state", bp.Heckman("x + z")
+    )
+    truth = {label: value for label, value in HECKMAN.items() if label != "sigma_alpha"}
+    assert_recovers(model.fit_ml(), truth | {"sigma_state": 1.5, "rho": 0.8})

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
+from models.heiss2006.specification import hrs_models
 from tests.checks import assert_within
 
 STATIC = "union ~ married + educ + black + hisp"
@@ -114,3 +115,24 @@ def test_koch(reference_data, r_results, family):
     panel = bp.Panel(reference_data("koch.csv"), "id", "day", spacing="waves")
     fit = bp.ThresholdModel("y ~ trt + day", panel, family).fit_ml()
     assert_matches_r(fit, r_results[f"koch_{family}"])
+
+
+def test_schizophrenia(reference_data):
+    panel = bp.Panel(reference_data("schizophrenia.csv"), "id", "Week")
+    fit = bp.ThresholdModel(
+        "imps79o ~ TxDrug + SqrtWeek + TxSWeek", panel, "ordered_logit"
+    ).fit_ml()
+    table = pd.concat([fit.summary().table, fit.derived])
+    expected = {"beta[TxDrug]": -0.05843, "beta[SqrtWeek]": -0.76577, "beta[TxSWeek]": -1.20615}
+    assert fit.loglik == pytest.approx(-1701.379, abs=0.01)
+    assert_within(table["estimate"], expected | {"sigma_alpha^2": 3.7738}, table["std_error"], 0.05)
+
+
+def test_hrs_with_a_latent_state(reference_data):
+    fit = hrs_models(reference_data("hrs_srhs.csv.gz"))["Latent state"].fit_ml()
+    values = [0.155, 1.505, -1.340, -2.316, 1.087, -3.884, -0.457, 2.749, 5.897, 3.119, 0.9524]
+    assert fit.converged
+    assert fit.loglik == pytest.approx(-63589.247, abs=0.05)
+    assert_within(
+        fit.params, dict(zip(fit.params.index, values, strict=True)), fit.std_errors, 0.05
+    )

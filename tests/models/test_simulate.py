@@ -31,7 +31,13 @@ def assert_frequencies_match_likelihood(formula, family, errors, params, waves, 
 
 
 @pytest.mark.parametrize(
-    ("family", "errors"), [("logit", "re"), ("probit", "re+ar1"), ("ordered_probit", "re")]
+    ("family", "errors"),
+    [
+        ("logit", "re"),
+        ("probit", "re+ar1"),
+        ("ordered_probit", "re"),
+        ("ordered_logit", "re+state"),
+    ],
 )
 def test_frequencies_match_the_likelihood_across_a_gap(family, errors):
     initial = bp.Heckman("1", gaps="restart")

@@ -6,12 +6,13 @@ import pandas as pd
 from bayespanel._types import Bools
 from bayespanel.components.families import Family
 from bayespanel.components.initial import Heckman, Initial, Wooldridge
+from bayespanel.data.absorbing import Absorption, at_risk
 from bayespanel.data.formula import Terms, split_formula
 from bayespanel.data.matrix import Variables
 from bayespanel.data.outcome import Outcome, read_outcome
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.models.threshold import unit_columns
 from bayespanel.models.threshold.equation import Equation
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
@@ -21,12 +22,22 @@ class Design:
     """The outcome, the rows that are explained, and the main equation followed by any initial."""
 
     def __init__(
-        self, formula: str, panel: Panel, family: Family, initial: Initial, mundlak: str | bool
+        self,
+        formula: str,
+        panel: Panel,
+        family: Family,
+        initial: Initial,
+        mundlak: str | bool,
+        absorbing: object,
     ) -> None:
         left, right = split_formula(formula)
-        self.panel, self.family = panel, family
-        self.outcome = outcome = read_outcome(left, panel, binary=not family.ordered)
-        choice = RowChoice(panel)
+        self.panel, self.family, self.regressors = panel, family, right
+        outcome, choice = read_outcome(left, panel, binary=not family.ordered), RowChoice(panel)
+        self.absorption: Absorption | None = None
+        if absorbing is not None:
+            outcome, self.absorption = at_risk(panel, outcome, absorbing)
+            choice.drop(self.absorption.after, "after absorption")
+        self.outcome = outcome
         self.variables = variables = Variables(panel, {outcome.name: self._as_regressor(outcome)})
 
         main = variables.terms(right, force_intercept=family.ordered)
@@ -50,6 +61,7 @@ class Design:
         self.rows = rows = self.sample.rows
         self.codes = outcome.codes[rows.index]
         self._require_variation()
+        self._warn_of_lost_absorptions()
 
         means = unit_columns.mundlak_means(mean_terms, mundlak is True, variables, rows)
         summaries: unit_columns.UnitColumns = {}
@@ -78,7 +90,10 @@ class Design:
 
     def _as_regressor(self, outcome: Outcome) -> pd.Series:
         if self.family.ordered:
-            return pd.Series(pd.Categorical.from_codes(outcome.codes, outcome.levels, ordered=True))
+            column = pd.Categorical.from_codes(outcome.codes, outcome.levels, ordered=True)
+            # No row at risk follows the absorbing level, so it needs no dummy.
+            ended = [outcome.levels[self.absorption.code]] if self.absorption else []
+            return pd.Series(column.remove_categories(ended))
         return pd.Series(outcome.codes, dtype="Int64").mask(outcome.codes < 0)
 
     def _other_terms(self, text: object, main: Terms) -> Terms:
@@ -101,6 +116,19 @@ class Design:
                 f"and the rows left out ({listing(self.sample.left_out) or 'none'})."
             )
 
+    def _warn_of_lost_absorptions(self) -> None:
+        if not self.absorption:
+            return
+        lost = self.outcome.codes == self.absorption.code
+        lost &= np.isin(self.panel._unit_code, self.panel._unit_code[self.rows.index])
+        lost[self.rows.index] = False
+        if lost.any():
+            warn(
+                f"{lost.sum():,} rows in which a unit is absorbed are left out, such as "
+                f"{self.panel._name_rows(np.flatnonzero(lost))}, so the risk is understated. Fill "
+                "in their regressors, or use lag(x) for those that are not measured then."
+            )
+
     def unseen_levels(self) -> list[str]:
         """A sentence for each equation of an ordered model that lacks some category."""
         sentences = []
@@ -118,6 +146,9 @@ class Design:
         coding = f"the event is {outcome.levels[1]!r}"
         if self.family.ordered:
             coding = " < ".join(map(str, outcome.levels))
+        if self.absorption:
+            count = np.sum(self.codes == self.absorption.code)
+            coding += f"; {outcome.levels[self.absorption.code]!r} absorbs {count:,} units"
         sizes = np.diff(rows.starts)
         waves = f"{sizes.min()}" + f" to {sizes.max()}" * bool(sizes.max() > sizes.min())
         lines = [

@@ -36,8 +36,8 @@ class Equation:
         self.terms = TermMatrix(terms, variables, rows.index[self.positions])
 
         names = self.terms.names + list(unit_columns)
-        by_unit = np.column_stack([np.empty((len(rows.units), 0)), *unit_columns.values()])
-        matrix = np.hstack([self.terms.values, by_unit[rows.unit[self.positions]]])
+        self.by_unit = np.column_stack([np.empty((len(rows.units), 0)), *unit_columns.values()])
+        matrix = np.hstack([self.terms.values, self.by_unit[rows.unit[self.positions]]])
         redundant = redundant_columns(matrix, names)
         self.dropped = {f"{self.name}[{names[at]}]": reason for at, reason in redundant.items()}
         if redundant:

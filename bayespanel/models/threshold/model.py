@@ -10,7 +10,7 @@ from bayespanel._types import Ints, Tensor
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.families import read_family
 from bayespanel.components.initial import Heckman, Initial, as_terms, read_initial
-from bayespanel.components.marginal import Integrator, LatentDrawer
+from bayespanel.components.marginal import EffectDrawer, Integrator
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
@@ -42,10 +42,13 @@ class ThresholdModel(PanelModel):
     family
         "probit", "logit", "ordered_probit" or "ordered_logit".
     errors
-        "iid"; "re", a normal effect per unit; or, for probit, "ar1" and "re+ar1", where the
-        shock is an AR(1) process.
+        "iid"; "re", a normal effect per unit; "state" and "re+state", with a latent AR(1) state
+        beside the shock; or, for probit, "ar1" and "re+ar1", where the shock itself is AR(1).
     initial
         `Heckman(...)`, `Wooldridge(...)` or "exogenous": how a unit's first outcome is treated.
+    absorbing
+        A value of the outcome, such as death, that ends a unit's time at risk. Its later rows play
+        no part, and may be absent.
     mundlak
         Regressors whose unit means are added, as "x1 + x2" or a list. True takes all that vary
         both over time and between units.
@@ -64,6 +67,7 @@ class ThresholdModel(PanelModel):
         errors: str = "re",
         initial: Initial = None,
         *,
+        absorbing: Any = None,
         mundlak: str | Sequence[str] | bool | None = None,
         priors: Mapping[str, Prior] | None = None,
         integration: Rule | None = None,
@@ -78,11 +82,14 @@ class ThresholdModel(PanelModel):
         self._mundlak = mundlak if isinstance(mundlak, bool) else as_terms("mundlak", mundlak or "")
         theta = self.initial.theta if isinstance(self.initial, Heckman) else 1.0
         self._errors = ErrorStructure(errors, read_family(family), theta)
+        self.absorbing = absorbing
         self.errors = self._errors.name
 
-        self._design = Design(formula, panel, self._errors.family, self.initial, self._mundlak)
+        self._design = Design(
+            formula, panel, self._errors.family, self.initial, self._mundlak, absorbing
+        )
         self._rows, self._outcome = self._design.rows, self._design.outcome
-        self._involved = self._design.involved
+        self._involved, self._regressors = self._design.involved, self._design.regressors
         self._errors.require_identified(self._rows)
         blocks = [block for equation in self._design.equations for block in equation.blocks]
         if not any(block.labels for block in blocks + self._errors.blocks(self._rows)):
@@ -116,8 +123,11 @@ class ThresholdModel(PanelModel):
     def _add_latent_likelihood(self, values: Values) -> None:
         add_latent_likelihood(self._design, self._errors, values)
 
-    def _latent_drawer(self, values: Values) -> tuple[list[Tensor], LatentDrawer]:
+    def _effect_drawer(self, values: Values) -> tuple[list[Tensor], EffectDrawer]:
         return self._integrator.drawer(*error_bounds(self._design, values), values)
+
+    def _state_inputs(self, values: Values) -> list[Tensor]:
+        return self._integrator.state_inputs(*error_bounds(self._design, values), values)
 
     def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
         unseen = " ".join(self._design.unseen_levels())
@@ -140,12 +150,18 @@ class ThresholdModel(PanelModel):
     def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
         return self._simulator(values, rng)
 
+    def _simulate_column(self, values: Values, rng: np.random.Generator) -> Ints:
+        if self._design.absorption:
+            return Simulator(self._design, self._errors, outlive=True)(values, rng)
+        return self._simulate_codes(values, rng)
+
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
         arguments = {
             "formula": self.formula,
             "family": self.family,
             "errors": self.errors,
             "initial": self.initial,
+            "absorbing": self.absorbing,
             "mundlak": self._mundlak,
             "priors": dict(self.priors),
             "integration": None if isinstance(self._rule, Exact) else self._rule,

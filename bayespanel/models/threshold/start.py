@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from bayespanel._types import Floats
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.parameters import Block, ParameterSpace
+from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.protocol import Start
 from bayespanel.models.threshold.design import Design
@@ -31,12 +33,14 @@ def pooled_start(
     stretch = math.hypot(1, *point[scales] / design.family.shock_sd)
 
     bases, infinite, notes, first = [], [], [], 0
+    residuals = np.empty(len(design.rows))
     for equation in design.equations:
         pooled = PooledModel(equation.matrix, equation.codes, equation.n_levels, design.family)
         own = np.arange(first, first := first + sum(len(b.labels) for b in equation.blocks))
         held = {k: fixed[at] / stretch for k, at in enumerate(own.tolist()) if at in fixed}
         fit = (pooled.smoothed() if with_prior else pooled).fit(held)
         point[own] = stretch * fit.coefficients
+        residuals[equation.positions] = pooled.residuals(fit.coefficients)
         bases.append(stretch * fit.basis)
         labels = [space.labels[at] for at in own[fit.infinite]]
         if fit.infinite.any() and fit.infinite.sum() == own.size - len(held) > 1:
@@ -53,6 +57,8 @@ def pooled_start(
                 "standard error. Priors keep it finite in sample() and fit_map()."
             )
 
+    if errors.has_state:
+        point[space.position("rho")] = _likeliest_rho(design.rows, residuals, errors.has_effect)
     n_units = len(design.rows.units)
     spreads = np.diag([_rough_spread(block, n_units) for block in space.owners[first:]])
     free = [at not in fixed for at in range(first, len(space))]
@@ -65,6 +71,26 @@ def pooled_start(
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
         return replace(start, pivot=space.position("rho"), pivot_values=(low, 0.7 ** (1 / gap)))
     return start
+
+
+def _likeliest_rho(rows: Rows, residuals: Floats, has_effect: bool) -> float:
+    """Of a few values, the one whose decay the pooled residuals follow best.
+
+    From a rho of the wrong sign, a search would shrink the state away and stop there.
+    """
+    later, earlier = rows.nearby_pairs()
+    products, distance = (
+        residuals[later] * residuals[earlier],
+        rows.clock[later] - rows.clock[earlier],
+    )
+
+    def agreement(rho: float) -> float:
+        pattern = rho**distance
+        pattern -= has_effect * pattern.mean()
+        return float(products @ pattern / (np.linalg.norm(pattern) + 1e-300))
+
+    positive = [value ** (1 / rows.typical_gap) for value in (0.8, 0.4)]
+    return max(positive if rows.continuous else [*positive, -0.6], key=agreement)
 
 
 def _rough_spread(block: Block, n_units: int) -> float:

@@ -1,0 +1,173 @@
+"""Ops for a latent AR(1) state beside independent shocks, with or without a unit effect."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.exceptions import BayespanelError
+from bayespanel.kernels.joint import joint_loglik
+from bayespanel.kernels.particles import particle_loglik
+from bayespanel.kernels.state import GRADIENT
+from bayespanel.kernels.state import state_loglik as state_kernel
+from bayespanel.ops.base import as_data, group_rows, in_order, is_logistic
+from bayespanel.ops.quadrature import LinkOp
+from bayespanel.ops.rules import GaussHermite, Quadrature, Rule
+from bayespanel.ops.state_rules import (
+    JointSimulation,
+    ParticleFilter,
+    SequentialImportance,
+    SparseGrid,
+)
+
+STATE_RULES = (
+    Quadrature,
+    GaussHermite,
+    SequentialImportance,
+    JointSimulation,
+    SparseGrid,
+    ParticleFilter,
+)
+_ROWS = (
+    *((name, "float64", 1) for name in ("lower", "upper", "loading", "effect", "carry")),
+    ("starts", "int64", 1),
+)
+
+
+class _FilterOp(LinkOp):
+    signature = (*_ROWS, ("step", "float64", 0), ("fixed_rule", "float64", 2))
+    n_differentiable = 5
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        logistic = is_logistic(self.link)
+
+        def state_filter(*v: Any) -> tuple[Any, ...]:
+            rows = v[0].copy(), v[1].copy(), v[2].copy(), v[3].copy(), v[4].copy()
+            rule = v[6].item(), v[7].copy()
+            loglik, by = state_kernel(rows, v[5].copy(), logistic, *rule, GRADIENT, 0)
+            return loglik, by[0], by[1], by[2], by[3], by[4]
+
+        return state_filter
+
+
+class _JointOp(LinkOp):
+    signature = (
+        *_ROWS,
+        ("points", "float64", 2),
+        ("weights", "float64", 1),
+        ("stratified", "bool", 0),
+        ("seed", "int64", 0),
+    )
+    n_differentiable = 5
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        logistic = is_logistic(self.link)
+
+        def joint(*v: Any) -> tuple[Any, ...]:
+            rows = v[0].copy(), v[1].copy(), v[2].copy(), v[3].copy(), v[4].copy()
+            rule = v[6].copy(), v[7].copy(), v[8].item(), v[9].item()
+            loglik, by = joint_loglik(rows, v[5].copy(), logistic, *rule)
+            return loglik, by[0], by[1], by[2], by[3], by[4]
+
+        return joint
+
+
+class _ParticleOp(LinkOp):
+    signature = (*_ROWS, ("particles", "int64", 0), ("seed", "int64", 0))
+    n_differentiable = 5
+
+    def implementation(self) -> Callable[..., tuple[Any, ...]]:
+        logistic = is_logistic(self.link)
+
+        def particles(*v: Any) -> tuple[Any, ...]:
+            rows = v[0].copy(), v[1].copy(), v[2].copy(), v[3].copy(), v[4].copy()
+            loglik = particle_loglik(rows, v[5].copy(), logistic, v[6].item(), v[7].item())
+            by = np.full((5, v[0].size), np.nan)
+            return loglik, by[0], by[1], by[2], by[3], by[4]
+
+        return particles
+
+
+def apply_state_rule(
+    rows: Sequence[Tensor], starts: Ints, link: str, rule: Rule, has_effect: bool
+) -> Tensor:
+    """Each unit's log L from lower, upper, loading, effect and carry, grouped by unit."""
+    settings: tuple[Any, ...]
+    if isinstance(rule, Quadrature):
+        op, settings = _FilterOp(link), (rule.definite_step, np.empty((2, 0)))
+    elif isinstance(rule, GaussHermite | SequentialImportance):
+        op, settings = _FilterOp(link), (Quadrature().definite_step, rule.table())
+    elif isinstance(rule, JointSimulation | SparseGrid):
+        longest = int(np.diff(starts).max())
+        points, weights = rule.paths(longest + has_effect)
+        if points.size and not has_effect:
+            points = np.vstack([points, np.zeros_like(weights)])
+        stratified, seed = getattr(rule, "method", "") == "mlhs", getattr(rule, "seed", 0)
+        op, settings = _JointOp(link), (points, weights, stratified, seed)
+    elif isinstance(rule, ParticleFilter):
+        op, settings = _ParticleOp(link), (rule.particles, rule.seed)
+    else:
+        raise BayespanelError(f"{rule!r} cannot integrate a latent state. Use bp.Quadrature().")
+    return op(*rows, *map(as_data, (starts, *settings)))
+
+
+def carried(rho: Tensor, gap: Floats) -> Tensor:
+    """rho ** gap for each row, and zero where the gap is zero: in a unit's first row."""
+    gaps, kind = np.unique(gap, return_inverse=True)
+    powers = pt.as_tensor_variable(rho) ** as_data(np.where(gaps == 0, 1.0, gaps))
+    return (powers * as_data((gaps != 0).astype(float)))[as_data(kind)]
+
+
+def order_in_time(unit: Any, time: Any) -> tuple[Ints, Ints, Floats]:
+    """The order by unit and time, where each unit starts in it, and each row's gap."""
+    times = np.asarray(time)
+    if (
+        times.shape != np.shape(unit)
+        or times.dtype.kind not in "iuf"
+        or not np.isfinite(times).all()
+    ):
+        raise BayespanelError("time must hold one finite number for each row.")
+    order, starts = group_rows(unit, times)
+    gap = np.diff(times[order].astype(float), prepend=np.nan)
+    gap[starts[:-1]] = np.nan
+    if np.any(gap == 0):
+        raise BayespanelError("A unit has the same time twice: keep one row for each.")
+    return order, starts, np.nan_to_num(gap)
+
+
+def state_loglik(
+    lower: Tensor,
+    upper: Tensor,
+    loading: Tensor,
+    rho: Tensor,
+    unit: Any,
+    time: Any,
+    *,
+    effect: Tensor = None,
+    link: str = "probit",
+    rule: Rule | None = None,
+) -> Tensor:
+    """Each unit's log P(lower_t < loading_t z_t + effect_t a + shock_t < upper_t for all t).
+
+    z is a standard normal AR(1) state, a is a standard normal unit effect, and the shocks are
+    independent.
+
+    Parameters
+    ----------
+    lower, upper, unit, link
+        As in `random_effect_loglik`.
+    loading, effect
+        The standard deviations of the state and of any unit effect: scalars, or one for each row.
+    rho, time
+        States d apart in `time` have the correlation rho ** d. A negative rho needs whole gaps.
+    rule
+        By default `Quadrature(step=1.3)`. The accuracy is not checked here.
+    """
+    if rule is not None and not rule.smooth:
+        raise BayespanelError(f"The {rule} has no gradient, so a PyMC model cannot use it.")
+    order, starts, gap = order_in_time(unit, time)
+    rows = [in_order(v, order) for v in (lower, upper, loading, 0.0 if effect is None else effect)]
+    rule = rule or Quadrature()
+    return apply_state_rule([*rows, carried(rho, gap)], starts, link, rule, effect is not None)

@@ -1,0 +1,135 @@
+"""Heiss's model at the paper's size, beside a NumPy filter and our own latent graph."""
+
+import resource
+import sys
+import warnings
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from threadpoolctl import threadpool_limits
+
+import bayespanel as bp
+from benchmarks.harness import describe_machine, median_seconds, report
+from models.heiss2006 import published, specification
+
+ENOUGH = 400
+# Short runs suit this target; both forms get less tuning than their defaults.
+TUNE = {"marginal": 100, "latent": 400}
+
+
+class NumpyFilter:
+    """The value alone, on an even grid with normalised rows, vectorised over units and nodes.
+
+    The plain one calls SciPy's logistic function at every node. The tuned one factorises its
+    exponential, so that there is none per node.
+    """
+
+    def __init__(self, data: pd.DataFrame, nodes: int, reach: float) -> None:
+        self.names = specification.FORMULA.split(" ~ ")[1].split(" + ")
+        # Longest units first, so that those still present in a wave are a leading block.
+        rows = data.assign(size=-data.groupby("id")["wave"].transform("size")).sort_values(
+            ["size", "id"]
+        )
+        self.waves = [
+            (wave[self.names].to_numpy(float), wave["srhs"].cat.codes.to_numpy())
+            for _, wave in rows.groupby("wave")
+        ]
+        self.z = np.linspace(-reach, reach, nodes)
+
+    def __call__(self, params: Mapping[str, float], tuned: bool = True) -> float:
+        z, rho = self.z, params["rho"]
+        slopes = np.array([params[f"beta[{name}]"] for name in self.names])
+        edges = np.array([-np.inf, *(params[f"cut[{k}]"] for k in range(1, 5)), np.inf])
+        move = np.exp(-0.5 * (z - rho * z[:, None]) ** 2 / (1 - rho**2))
+        move /= move.sum(axis=1, keepdims=True)
+        state = params["sigma_state"] * z
+        growth, prior = np.exp(state), np.exp(-z * z / 2)
+        belief, loglik = prior[None] / prior.sum(), 0.0
+        for x, y in self.waves:
+            lower, upper = ((edges[y + k] - x @ slopes)[:, None] for k in (0, 1))
+            if tuned:
+                measure = 1 / (1 + np.exp(-upper) * growth) - 1 / (1 + np.exp(-lower) * growth)
+            else:
+                measure = special.expit(upper - state) - special.expit(lower - state)
+            joint = belief[: len(y)] * measure
+            probability = joint.sum(axis=1, keepdims=True)
+            loglik += np.log(probability).sum()
+            belief = (joint / probability) @ move
+        return loglik
+
+
+def one_evaluation(data: pd.DataFrame, truth: dict[str, float]) -> None:
+    model, rule = specification.state_model(data), bp.Quadrature(1.3)
+    exact, vector = model.loglik(truth), np.array([truth[label] for label in model.labels])
+    error = abs(model._likelihood(vector, rule)[0].sum() - exact)
+    peers = (NumpyFilter(data, n, reach) for n in range(16, 100, 2) for reach in (4.5, 5, 5.5, 6))
+    peer = next(each for each in peers if abs(each(truth) - exact) <= error)
+    with threadpool_limits(1):
+        ours = median_seconds(lambda: model._likelihood(vector, rule), 21)
+        for kind in "plain", "tuned":
+            theirs = median_seconds(partial(peer, truth, kind == "tuned"), 21)
+            report(
+                f"One evaluation, error in log L {error:.4f}",
+                f"value and gradient {1000 * ours:.1f} ms",
+                f"{kind} NumPy's value, {peer.z.size} nodes, {1000 * theirs:.1f} ms",
+                theirs / ours,
+                2,
+            )
+
+
+def seconds_to_enough(model: bp.ThresholdModel, form: str, draws: int) -> float:
+    """The time of a real run that reaches the ESS; `draws` doubles until one does."""
+    while True:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", bp.ConvergenceWarning)
+            posterior = model.sample(
+                draws,
+                tune=TUNE[form],
+                chains=2,
+                form=form,
+                random_seed=1,
+                progressbar=False,
+                keep_latent=False,
+            )
+        seconds = posterior.idata.posterior.attrs["sampling_time"]
+        ess = posterior.diagnostics["ess_bulk"].min()
+        print(
+            f"  {form}, {model.n_units:,} units, 2 x {draws} draws: {seconds:.1f} s, ESS {ess:.0f}",
+            flush=True,
+        )
+        if ess >= ENOUGH:
+            return seconds
+        draws *= 2
+
+
+def main() -> None:
+    describe_machine()
+    data, truth = specification.simulated_data()
+    one_evaluation(data, truth)
+    seconds = median_seconds(lambda: specification.state_model(data).fit_ml(cov="robust"), 3)
+    print(f"Model and ML with standard errors: {seconds:.1f} s")
+    seconds_to_enough(specification.state_model(data), "marginal", 200)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    print(f"Peak memory of all the above: {peak:.2f} GB")
+
+    tenth = specification.state_model(specification.simulated_data(published.N_UNITS // 10)[0])
+    ours, latent = (
+        seconds_to_enough(tenth, "marginal", 200),
+        seconds_to_enough(tenth, "latent", 800),
+    )
+    report(
+        f"{ENOUGH} ESS, a tenth of the units",
+        f"{ours:.1f} s",
+        f"latent graph {latent:.0f} s",
+        latent / ours,
+        20,
+    )
+
+
+if __name__ == "__main__":
+    main()
