@@ -87,7 +87,7 @@ def unvisited_peaks(model: Estimable, draws: Floats) -> list[str]:
         # Sampling has given these already.
         warnings.simplefilter("ignore", BayespanelWarning)
         start = model._start("NUTS", {})
-    if start.pivot is None or not model._rule.smooth:
+    if start.pivot is None or not start.pivot_values or not model._rule.smooth:
         return []
     whitening, seen = pooled_whitening(model, start), draws[:, start.pivot]
     peaks = _peaks(_log_posterior(model, whitening.coordinates), start, whitening)

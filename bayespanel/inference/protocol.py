@@ -28,7 +28,7 @@ class Start:
     # The positions of parameters with no finite estimate, and what to tell the user about them.
     infinite: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
-    # A parameter along which there may be several maxima, and values to seek them from.
+    # A parameter along which there may be a curved ridge, and values to seek its peaks from.
     pivot: int | None = None
     pivot_values: tuple[float, ...] = ()
 

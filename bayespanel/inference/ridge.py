@@ -1,10 +1,12 @@
 """Sampling coordinates that follow a curved ridge of the posterior.
 
 A lagged outcome and a serially correlated error can stand in for each other, so the posterior lies
-along a ridge in rho that often has two peaks, and a chain crosses between them rarely. Here the
-first coordinate moves along the ridge, with any valley squeezed until it is as dense as the lower
-peak; the others are whitened given it. The map is one to one and its Jacobian is counted, so its
-approximations affect only the speed.
+along a ridge in rho that often has two peaks, and a chain crosses between them rarely. A weakly
+identified sigma_state makes such a ridge too, with one peak.
+
+Here the first coordinate moves along the ridge, with any valley squeezed until it is as dense as
+the lower peak; the others are whitened given it. The map is one to one and its Jacobian is counted,
+so its approximations affect only the speed.
 """
 
 from dataclasses import dataclass
@@ -20,7 +22,7 @@ from bayespanel.ops.base import as_data
 # In log density: the ridge is followed this far below its top, and valleys are raised this much.
 DEPTH = 10.0
 _MOST_SQUEEZE = 6.0
-# On the logit scale of rho.
+# On the pivot's log or logit scale.
 _SHORTEST_STEP = 0.3
 _FURTHEST = 12.0
 

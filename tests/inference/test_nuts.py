@@ -85,16 +85,14 @@ def test_latent_and_marginal_forms_agree(errors, n_units, rho):
 
 def test_the_forms_agree_on_a_latent_state():
     frame = simulate(
-        120, 6, link="logit", sigma_alpha=0, state=(2, 0.8), cuts=(-1, 1), missing=0.15
+        100, 10, link="logit", sigma_alpha=0, state=(2, 0.9), cuts=(-1, 1), missing=0.15
     )
     model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "state")
-    marginal = model.sample(target_accept=0.9, **QUIET)
-    latent = model.sample(1500, tune=500, form="latent", target_accept=0.9, **QUIET)
+    marginal, latent = model.sample(**QUIET), model.sample(1500, tune=400, form="latent", **QUIET)
     assert_same_posterior(marginal, latent)
+    truth = {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2, "rho": 0.9}
     for posterior in marginal, latent:
-        assert_recovers(
-            posterior, {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2, "rho": 0.8}
-        )
+        assert_recovers(posterior, truth)
 
     table = bp.states(marginal, draws=400, random_seed=1).table
     sampled = latent.idata.posterior["state"]

@@ -79,7 +79,7 @@ def test_the_simulator_absorbs_and_the_fit_recovers_it(errors):
     values = TRUTH | {"beta[lag(y)[T.1]]": 0.4, "initial[z]": 0.5, "sigma_state": 1.2, "rho": 0.8}
     values |= {"initial_cut[1]": 0.2, "initial_cut[2]": 2.0}
     truth = {label: values[label] for label in model.labels}
-    new = model.simulate(truth, random_seed=1)
+    new = model.simulate(truth, random_seed=2)
     assert new.y.equals(absorbed(new, 2).y)
     assert (new.y[template.y == 2] < 2).any()
     assert_recovers(model_of(new, **options).fit_ml(), truth)

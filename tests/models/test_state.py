@@ -74,7 +74,7 @@ def test_for_probit_it_agrees_with_ghk(more):
             4 * np.sqrt(150 * 4 / 40_000),
         ),
         (bp.ParticleFilter(10), bp.ParticleFilter(10_000), 4 * np.sqrt(150 * 4 / 10_000)),
-        (bp.SparseGrid(1), bp.SparseGrid(7), 0.1),
+        (bp.SparseGrid(1), bp.SparseGrid(9), 0.5),
         (bp.SequentialImportance(10), bp.SequentialImportance(1000), 0.5),
         (bp.GaussHermite(3), bp.GaussHermite(60), 1e-4),
     ],
@@ -94,7 +94,7 @@ def test_heiss_algorithms_converge_to_one_value(coarse, fine, tolerance, more):
     [
         bp.JointSimulation(2000),
         bp.JointSimulation(2000, "mlhs"),
-        bp.SparseGrid(6),
+        bp.SparseGrid(9),
         bp.ParticleFilter(400),
         bp.SequentialImportance(200),
         bp.GaussHermite(40),

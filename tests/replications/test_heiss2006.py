@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from bayespanel.inference.compiling import interpreted
 from models.heiss2006 import algorithms, mortality, published, replicate, specification
 from tests import oracles
 from tests.checks import Z_LIMIT, assert_recovers
@@ -42,7 +41,9 @@ def test_on_the_hrs_only_the_latent_state_follows_the_earlier_lags(reference_dat
 def test_modelling_death_removes_the_bias_of_selective_mortality():
     data = mortality.simulated_data(1200)
     model = mortality.joint_model(data)
-    evaluate = interpreted(model.value_vars, [-model.logp(), -model.dlogp()])
+    evaluate = model.compile_fn(
+        [-model.logp(), -model.dlogp()], inputs=model.value_vars, point_fn=False
+    )
 
     def cost(point):
         return evaluate(*(np.squeeze(piece) for piece in np.split(point, [1, 4, 5, 6])))

@@ -70,6 +70,9 @@ def pooled_start(
         gap = design.rows.typical_gap
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
         return replace(start, pivot=space.position("rho"), pivot_values=(low, 0.7 ** (1 / gap)))
+    if errors.has_state:
+        # In small samples the state is hard to tell from the shock, and all else scales with it.
+        return replace(start, pivot=space.position("sigma_state"))
     return start
 
 
