@@ -83,12 +83,15 @@ def test_latent_and_marginal_forms_agree(errors, n_units, rho):
         assert np.abs(distances).max() < Z_LIMIT + 0.5
 
 
+# The latent chains mix slowly, which the Monte Carlo errors allow for; a study runs them longer.
+@pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
 def test_the_forms_agree_on_a_latent_state():
     frame = simulate(
         100, 10, link="logit", sigma_alpha=0, state=(2, 0.9), cuts=(-1, 1), missing=0.15
     )
     model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "state")
     marginal, latent = model.sample(**QUIET), model.sample(1500, tune=400, form="latent", **QUIET)
+    assert marginal.converged
     assert_same_posterior(marginal, latent)
     truth = {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2, "rho": 0.9}
     for posterior in marginal, latent:
@@ -206,3 +209,13 @@ def test_the_forms_agree_on_plums_union_data(reference_data, errors):
     # The latent chains do not cross to the second peak, and say so. Compare the first alone.
     assert "no chain reached" in latent.summary()
     assert_same_posterior(marginal, latent, where=lambda draws: draws["rho"] < -0.1)
+
+
+@pytest.mark.study
+def test_the_forms_agree_on_a_latent_state_with_converged_chains():
+    frame = simulate(300, 8, link="logit", sigma_alpha=0, state=(2, 0.9), cuts=(-1, 1))
+    model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "state")
+    marginal = model.sample(**QUIET)
+    latent = model.sample(10_000, form="latent", keep_latent=False, **QUIET)
+    print(marginal, latent, sep="\n")
+    assert_same_posterior(marginal, latent)
