@@ -120,7 +120,7 @@ def main() -> None:
     tenth = specification.state_model(specification.simulated_data(published.N_UNITS // 10)[0])
     ours, latent = (
         seconds_to_enough(tenth, "marginal", 200),
-        seconds_to_enough(tenth, "latent", 800),
+        seconds_to_enough(tenth, "latent", 6400),
     )
     report(
         f"{ENOUGH} ESS, a tenth of the units",

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from bayespanel._types import Floats, Tensor
+from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.components import smoothing
 from bayespanel.components.errors import ErrorStructure, PairKinds
 from bayespanel.components.parameters import Values
+from bayespanel.data.repeats import Distinct, distinct
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels import ghk, quadrature
@@ -21,13 +22,16 @@ from bayespanel.ops.state import STATE_RULES, apply_state_rule, carried
 
 # Given a generator and the values of some tensors, one draw of each unit's effect.
 type EffectDrawer = Callable[..., Floats]
+# The intervals of the errors, in the rows at some positions or in all.
+type Bounds = Callable[[Ints | None], tuple[Tensor, Tensor]]
 
 
 class Integrator:
     """Chooses the Op for an error structure and a rule, and feeds it."""
 
-    def __init__(self, errors: ErrorStructure, rows: Rows) -> None:
-        self._errors, self._rows = errors, rows
+    def __init__(self, errors: ErrorStructure, rows: Rows, kinds: Ints) -> None:
+        """Rows of one kind have the same interval and weight, whatever the parameters."""
+        self._errors, self._rows, self._kinds = errors, rows, kinds
 
     def choose(self, rule: Rule | None) -> Rule:
         """The user's rule if it suits these errors, or else the default."""
@@ -50,20 +54,22 @@ class Integrator:
             )
         return rule
 
-    def loglik(self, lower: Tensor, upper: Tensor, values: Values, rule: Rule) -> Tensor:
+    def loglik(self, bounds: Bounds, values: Values, rule: Rule) -> Tensor:
         """One log-likelihood per unit."""
         rows, link = self._rows, self._errors.family.link
         if isinstance(rule, Exact):
-            return IndependentOp(link)(lower, upper, as_data(rows.starts))
+            return IndependentOp(link)(*bounds(None), as_data(rows.starts))
         if isinstance(rule, GHK):
             exact = np.zeros(len(rows), dtype=bool)
-            return GHKOp().with_rule(lower, upper, self._packed(values), rows.starts, exact, rule)
+            return GHKOp().with_rule(*bounds(None), self._packed(values), rows.starts, exact, rule)
         if self._errors.has_state:
-            inputs = self.state_inputs(lower, upper, values)
+            inputs = self.state_inputs(*bounds(None), values)
             return apply_state_rule(inputs, rows.starts, link, rule, self._errors.has_effect)
-        return RandomEffectOp(link).with_rule(
-            lower, upper, self._loading(values), rows.starts, rule
-        )
+        once = self._distinct
+        weights = self._errors.weight(values, as_data(rows.initial[once.rows].astype(float)))
+        inputs = [*bounds(once.rows), values["sigma_alpha"] * weights]
+        found = RandomEffectOp(link).with_rule(*inputs, once.starts, rule, once.copies)
+        return found[as_data(once.of_unit)]
 
     def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, EffectDrawer]:
         """Tensors to evaluate, and the function that draws the effects given them and the data."""
@@ -108,6 +114,10 @@ class Integrator:
 
     def _loading(self, values: Values) -> Tensor:
         return values["sigma_alpha"] * self._errors.row_weights(values, self._rows)
+
+    @cached_property
+    def _distinct(self) -> Distinct:
+        return distinct(self._rows, self._kinds)
 
     @cached_property
     def _pairs(self) -> PairKinds:

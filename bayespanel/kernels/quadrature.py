@@ -7,7 +7,8 @@ with the spacing, also for the lopsided integrands that slow adaptive Gauss-Herm
 spacing is a smooth function of the unit's loadings. The integrand is log-concave, so the sum walks
 outwards in chunks of eight nodes until the terms vanish.
 
-Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN.
+Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN. A row
+stands for `copies` identical ones, and its derivatives are the sum of theirs.
 """
 
 import math
@@ -30,42 +31,56 @@ _LOADING_LIMIT_SQUARED = 1e4
 _FAR_FROM_ZERO = 400.0
 
 
+# Each row's lower, upper, loading and copies.
+type _Rows = tuple[Floats, Floats, Floats, Ints]
+
+
 @inlined
-def _log_integrand(
-    lower: Floats, upper: Floats, loading: Floats, logistic: bool, z: Lanes, slopes: Floats
-) -> Lanes:
+def _log_integrand(rows: _Rows, logistic: bool, z: Lanes, slopes: Floats) -> Lanes:
     """The log of the product over rows at z; each row's two slopes are left in `slopes`."""
-    product, logarithm = broadcast(1.0), broadcast(0.0)
+    lower, upper, loading, copies = rows
+    product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
     for row in range(lower.size):
         mantissa, decay, low_slope, high_slope = shifted_interval(
             lower[row], upper[row], loading[row] * z, logistic
         )
         store(slopes, 2 * WIDTH * row, low_slope)
         store(slopes, 2 * WIDTH * row + WIDTH, high_slope)
-        product *= mantissa
-        logarithm -= decay
-        if row % SAFE_FACTORS == SAFE_FACTORS - 1:
-            logarithm += log(product)
-            product = broadcast(1.0)
+        logarithm -= decay * copies[row]
+        for _ in range(copies[row]):
+            product *= mantissa
+            factors += 1
+            if factors % SAFE_FACTORS == 0:
+                logarithm += log(product)
+                product = broadcast(1.0)
     return logarithm + log(product)
 
 
 @inlined
-def _curvature_weight(logistic: bool, n_rows: int) -> float:
-    """The share of a row's squared loading that counts towards the lattice's fineness."""
-    # The logistic is flatter than the normal, but its complex poles matter in short units.
-    return 0.4 + 0.4 / max(n_rows, 1) if logistic else 1.0
+def _count(copies: Ints) -> int:
+    count = 0
+    for row in range(copies.size):
+        count += copies[row]
+    return count
 
 
 @inlined
-def _precision(loading: Floats, logistic: bool) -> float:
+def _curvature_weight(logistic: bool, copies: Ints) -> float:
+    """The share of a row's squared loading that counts towards the lattice's fineness."""
+    # The logistic is flatter than the normal, but its complex poles matter in short units.
+    return 0.4 + 0.4 / max(_count(copies), 1) if logistic else 1.0
+
+
+@inlined
+def _precision(rows: _Rows, logistic: bool) -> float:
     """Roughly the largest curvature that the log integrand can have."""
+    _, _, loading, copies = rows
     squares = 0.0
     for row in range(loading.size):
         square = loading[row] * loading[row]
-        squares += square / (1 + square / _LOADING_LIMIT_SQUARED)
+        squares += copies[row] * square / (1 + square / _LOADING_LIMIT_SQUARED)
     # The prior's own curvature is 1; the margin keeps the rule near exact with no loadings.
-    return 2.0 + _curvature_weight(logistic, loading.size) * squares
+    return 2.0 + _curvature_weight(logistic, copies) * squares
 
 
 @inlined
@@ -74,7 +89,8 @@ def _lattice_nodes(chunk: int, spacing: float, offset: float) -> Lanes:
 
 
 @inlined
-def _is_valid(lower: Floats, upper: Floats, loading: Floats) -> bool:
+def _is_valid(rows: _Rows) -> bool:
+    lower, upper, loading, _ = rows
     valid = True
     for row in range(lower.size):
         valid &= lower[row] < upper[row] and math.isfinite(loading[row])
@@ -82,22 +98,21 @@ def _is_valid(lower: Floats, upper: Floats, loading: Floats) -> bool:
 
 
 @inlined
-def _first_chunk(
-    lower: Floats, upper: Floats, loading: Floats, logistic: bool, spacing: float, slopes: Floats
-) -> int:
+def _first_chunk(rows: _Rows, logistic: bool, spacing: float, slopes: Floats) -> int:
     """A chunk near the integrand's peak: the middle one, unless the data are far out."""
+    lower, upper, _, copies = rows
     distance = 0.0
     for row in range(lower.size):
-        distance += max(lower[row], -upper[row], 0.0) ** 2
+        distance += copies[row] * max(lower[row], -upper[row], 0.0) ** 2
     if distance < _FAR_FROM_ZERO:
         return 0
     # The peak is no lower than the value at zero, which bounds its distance from zero.
-    right = int(min(math.sqrt(2 * distance + 80 * lower.size) / (WIDTH * spacing), 1e15)) + 1
+    right = int(min(math.sqrt(2 * distance + 80 * _count(copies)) / (WIDTH * spacing), 1e15)) + 1
     left = -right
     while left < right:
         middle = (left + right) // 2
         z = _lattice_nodes(middle, spacing, 0.5)
-        height = _log_integrand(lower, upper, loading, logistic, z, slopes) - 0.5 * z * z
+        height = _log_integrand(rows, logistic, z, slopes) - 0.5 * z * z
         if lane(height, WIDTH - 1) > lane(height, 0):
             left = middle + 1
         else:
@@ -120,6 +135,7 @@ def effect_loglik(
     lower: Floats,
     upper: Floats,
     loading: Floats,
+    copies: Ints,
     starts: Ints,
     logistic: bool,
     step: float,
@@ -140,11 +156,12 @@ def effect_loglik(
     for unit in range(n_units):
         begin, end = starts[unit], starts[unit + 1]
         low, high, scale = lower[begin:end], upper[begin:end], loading[begin:end]
-        if not _is_valid(low, high, scale):
+        rows = low, high, scale, copies[begin:end]
+        if not _is_valid(rows):
             continue
-        precision = _precision(scale, logistic)
+        precision = _precision(rows, logistic)
         spacing = step / math.sqrt(precision)
-        first = 0 if n_fixed else _first_chunk(low, high, scale, logistic, spacing, slopes)
+        first = 0 if n_fixed else _first_chunk(rows, logistic, spacing, slopes)
 
         for at in range(3 * WIDTH * low.size):
             sums[at] = 0.0
@@ -157,7 +174,7 @@ def effect_loglik(
             else:
                 z = _lattice_nodes(chunk, spacing, 0.5)
                 height = -0.5 * z * z
-            height += _log_integrand(low, high, scale, logistic, z, slopes)
+            height += _log_integrand(rows, logistic, z, slopes)
             new_peak = max(peak, lanes.largest(height))
             shrink, weight = exp(broadcast(peak - new_peak)), exp(height - new_peak)
             peak = new_peak
@@ -181,19 +198,21 @@ def effect_loglik(
         share = 1 / total(mass)
         by_log_spacing = 1 - total(second_moment) * share
         for row in range(low.size):
-            d_lower[begin + row] = total(load(sums, 3 * WIDTH * row)) * share
-            d_upper[begin + row] = total(load(sums, 3 * WIDTH * row + WIDTH)) * share
-            d_loading[begin + row] = total(load(sums, 3 * WIDTH * row + 2 * WIDTH)) * share
+            factor = share * copies[begin + row]
+            d_lower[begin + row] = total(load(sums, 3 * WIDTH * row)) * factor
+            d_upper[begin + row] = total(load(sums, 3 * WIDTH * row + WIDTH)) * factor
+            d_loading[begin + row] = total(load(sums, 3 * WIDTH * row + 2 * WIDTH)) * factor
             by_log_spacing += scale[row] * d_loading[begin + row]
         if n_fixed:
             loglik[unit] = peak - math.log(share)
             continue
         loglik[unit] = peak + math.log(spacing / share) + LOG_NORMAL_PEAK
         # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
-        through_spacing = by_log_spacing * _curvature_weight(logistic, low.size) / precision
+        through_spacing = by_log_spacing * _curvature_weight(logistic, rows[3]) / precision
         for row in range(low.size):
             damping = 1 + scale[row] * scale[row] / _LOADING_LIMIT_SQUARED
-            d_loading[begin + row] -= through_spacing * scale[row] / (damping * damping)
+            slope = copies[begin + row] * scale[row] / (damping * damping)
+            d_loading[begin + row] -= through_spacing * slope
     return loglik, d_lower, d_upper, d_loading
 
 
@@ -212,19 +231,19 @@ def draw_effects(
     A node picked by weight from a randomly shifted lattice is continuous, and has the posterior's
     density up to the rule's integration error.
     """
-    effects = np.full(starts.size - 1, np.nan)
+    effects, copies = np.full(starts.size - 1, np.nan), np.ones(lower.size, np.int64)
     slopes = np.empty(2 * WIDTH * longest_unit(starts))
     for unit in range(effects.size):
         begin, end = starts[unit], starts[unit + 1]
-        low, high, scale = lower[begin:end], upper[begin:end], loading[begin:end]
-        if not _is_valid(low, high, scale):
+        rows = lower[begin:end], upper[begin:end], loading[begin:end], copies[begin:end]
+        if not _is_valid(rows):
             continue
-        spacing = step / math.sqrt(_precision(scale, logistic))
-        first = _first_chunk(low, high, scale, logistic, spacing, slopes)
+        spacing = step / math.sqrt(_precision(rows, logistic))
+        first = _first_chunk(rows, logistic, spacing, slopes)
         chunk, offset, peak, best = first, rng.random(), -1e300, -math.inf
         while True:
             z = _lattice_nodes(chunk, spacing, offset)
-            height = _log_integrand(low, high, scale, logistic, z, slopes) - 0.5 * z * z
+            height = _log_integrand(rows, logistic, z, slopes) - 0.5 * z * z
             peak = max(peak, lanes.largest(height))
             for node in range(WIDTH):
                 score = lane(height, node) - math.log(rng.standard_exponential())

@@ -121,7 +121,7 @@ class PanelModel(Estimable):
         Parameters
         ----------
         draws, tune, chains, cores
-            Per chain, `draws` are kept after `tune` are spent on adaptation: by default 400 for
+            Per chain, `draws` are kept after `tune` are spent on adaptation: by default 200 for
             the marginal form and 1,000 for the latent.
         form
             "marginal" integrates the latent variables out and starts from the mode and its
@@ -139,7 +139,7 @@ class PanelModel(Estimable):
 
         settings = nuts.Settings(
             draws=draws,
-            tune=(400 if form == "marginal" else 1000) if tune is None else tune,
+            tune=(200 if form == "marginal" else 1000) if tune is None else tune,
             chains=chains,
             cores=cores,
             sampler=nuts_sampler,

@@ -38,12 +38,16 @@ class IndependentOp(LinkOp):
 
 
 class RandomEffectOp(LinkOp):
-    """The Op behind `random_effect_loglik`, for rows that are already grouped by unit."""
+    """The Op behind `random_effect_loglik`, for rows that are already grouped by unit.
+
+    A row stands for `copies` identical ones.
+    """
 
     signature = (
         ("lower", "float64", 1),
         ("upper", "float64", 1),
         ("loading", "float64", 1),
+        ("copies", "int64", 1),
         ("starts", "int64", 1),
         ("step", "float64", 0),
         ("fixed_rule", "float64", 2),
@@ -54,15 +58,21 @@ class RandomEffectOp(LinkOp):
         logistic = is_logistic(self.link)
 
         def random_effect(
-            lower: Any, upper: Any, loading: Any, starts: Any, step: Any, fixed_rule: Any
+            lower: Any, upper: Any, loading: Any, copies: Any, starts: Any, step: Any, table: Any
         ) -> tuple[Any, ...]:
-            rows = lower.copy(), upper.copy(), loading.copy()
-            return effect_loglik(*rows, starts.copy(), logistic, step.item(), fixed_rule.copy())
+            rows = lower.copy(), upper.copy(), loading.copy(), copies.copy()
+            return effect_loglik(*rows, starts.copy(), logistic, step.item(), table.copy())
 
         return random_effect
 
     def with_rule(
-        self, lower: Tensor, upper: Tensor, loading: Tensor, starts: Ints, rule: Rule
+        self,
+        lower: Tensor,
+        upper: Tensor,
+        loading: Tensor,
+        starts: Ints,
+        rule: Rule,
+        copies: Ints | None = None,
     ) -> Tensor:
         """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
         if isinstance(rule, GaussHermite):
@@ -73,7 +83,8 @@ class RandomEffectOp(LinkOp):
             raise BayespanelError(
                 f"A random effect needs Quadrature or GaussHermite, not {rule!r}."
             )
-        return self(lower, upper, loading, as_data(starts), as_data(step), as_data(table))
+        copies = np.ones(starts[-1], np.int64) if copies is None else copies
+        return self(lower, upper, loading, *map(as_data, (copies, starts, step, table)))
 
 
 def random_effect_loglik(

@@ -181,3 +181,23 @@ def test_impossible_parameters_are_refused(change, message):
         model.loglik(params | change)
     with pytest.raises(bp.BayespanelError, match="No value was given for beta"):
         model.loglik({})
+
+
+@pytest.mark.parametrize("family", ["probit", "ordered_logit"])
+def test_repeated_rows_and_units_are_merged_without_changing_the_likelihood(family):
+    cuts = (-0.4, 0.9) if "ordered" in family else (-0.2,)
+    frame = simulate(150, 6, lag=0.5, cuts=cuts, missing=0.1, seed=5)
+    frame[["x", "z"]] = (frame[["x", "z"]] > 1).astype(float)
+    initial = bp.Heckman("z", gaps="restart")
+    model = bp.ThresholdModel("y ~ lag(y) + x", panel_of(frame), family, "re", initial)
+    once = model._integrator._distinct
+    assert once.copies.max() > 1
+    assert once.starts.size - 1 < model.n_units
+
+    params = {label: TRUTH[label] for label in model.labels}
+    expected = [oracle(unit, family, params, "restart") for _, unit in frame.groupby("id")]
+    np.testing.assert_allclose(model.loglik(params, by_unit=True), expected, atol=1e-7)
+    vector, rule = np.array(list(params.values())), bp.Quadrature(2.0)
+    weights = np.linspace(0.5, 1.5, model.n_units)
+    slopes = oracles.central_differences(lambda v: weights @ model._likelihood(v, rule)[0], vector)
+    np.testing.assert_allclose(model._likelihood(vector, rule, weights)[1], slopes, atol=1e-6)

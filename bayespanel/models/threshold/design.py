@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools
+from bayespanel._types import Bools, Ints
 from bayespanel.components.families import Family
 from bayespanel.components.initial import Heckman, Initial, Wooldridge
 from bayespanel.data.absorbing import Absorption, at_risk
@@ -11,6 +11,7 @@ from bayespanel.data.formula import Terms, split_formula
 from bayespanel.data.matrix import Variables
 from bayespanel.data.outcome import Outcome, read_outcome
 from bayespanel.data.panel import Panel
+from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
 from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.models.threshold import unit_columns
@@ -87,6 +88,11 @@ class Design:
         for depth in self.lags:
             involved[self.variables.earlier(depth)[self.rows.index[~self.rows.initial]]] = True
         return involved
+
+    def row_kinds(self) -> Ints:
+        """Equal for rows with the same equation, outcome and regressors."""
+        found = [kinds([e.codes, *e.matrix.T], e.codes.size) for e in self.equations]
+        return kinds([np.concatenate(found)[self.interleave], self.rows.initial], len(self.rows))
 
     def _as_regressor(self, outcome: Outcome) -> pd.Series:
         if self.family.ordered:

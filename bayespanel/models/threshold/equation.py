@@ -85,8 +85,7 @@ class Equation:
     def cuts(self, values: Values) -> Tensor:
         return values[self.cut_name] if self.family.ordered else np.zeros(1)
 
-    def index(self, values: Values) -> Tensor:
-        """The linear index as a tensor."""
-        if not self.names:
-            return as_data(np.zeros(self.codes.size))
-        return as_data(self.matrix) @ values[self.name]
+    def index(self, values: Values, among: Ints | None = None) -> Tensor:
+        """The linear index as a tensor, in all of its rows or some."""
+        matrix = self.matrix if among is None else self.matrix[among]
+        return as_data(matrix) @ values[self.name] if self.names else as_data(np.zeros(len(matrix)))

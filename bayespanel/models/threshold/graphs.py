@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from bayespanel._types import Tensor
+from bayespanel._types import Ints, Tensor
 from bayespanel.components import latent
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.parameters import Values
@@ -11,11 +11,22 @@ from bayespanel.models.threshold.design import Design
 from bayespanel.ops.base import as_data
 
 
-def error_bounds(design: Design, values: Values) -> tuple[Tensor, Tensor]:
-    """The interval that each row's error must lie in to give the observed category."""
-    equations = design.equations
-    index = _in_row_order(design, [equation.index(values) for equation in equations])
-    below = design.codes + design.rows.initial * (equations[0].n_levels + 1)
+def error_bounds(
+    design: Design, values: Values, positions: Ints | None = None
+) -> tuple[Tensor, Tensor]:
+    """The interval that each row's error must lie in to give its category, in all rows or some."""
+    equations, chosen = design.equations, slice(None) if positions is None else positions
+    initial = design.rows.initial[chosen]
+    if positions is None:
+        index = _in_row_order(design, [equation.index(values) for equation in equations])
+    else:
+        parts = [
+            equation.index(values, np.searchsorted(equation.positions, positions[initial == own]))
+            for own, equation in enumerate(equations)
+        ]
+        order = np.argsort(np.argsort(initial, kind="stable"))
+        index = parts[0] if len(parts) == 1 else pt.concatenate(parts)[as_data(order)]
+    below = design.codes[chosen] + initial * (equations[0].n_levels + 1)
     if not design.family.ordered:
         edges = np.tile([-np.inf, 0.0, np.inf], 2)
         return as_data(edges[below]) - index, as_data(edges[below + 1]) - index

@@ -1,7 +1,7 @@
 """The public class."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,7 @@ class ThresholdModel(PanelModel):
             raise BayespanelError(f"{formula!r} has no parameters. Write 'y ~ 1' for an intercept.")
         self._space = ParameterSpace(blocks + self._errors.blocks(self._rows))
         self.priors = Priors(self._space, priors)
-        self._integrator = Integrator(self._errors, self._rows)
+        self._integrator = Integrator(self._errors, self._rows, self._design.row_kinds())
         self._rule = self._integrator.choose(integration)
         if self._design.lags and self.errors != "iid" and self.initial is None:
             warn(
@@ -118,7 +118,7 @@ class ThresholdModel(PanelModel):
         return [f"Model: {self.formula} ({settings})", *self._design.describe()]
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
-        return self._integrator.loglik(*error_bounds(self._design, values), values, rule)
+        return self._integrator.loglik(partial(error_bounds, self._design, values), values, rule)
 
     def _add_latent_likelihood(self, values: Values) -> None:
         add_latent_likelihood(self._design, self._errors, values)
