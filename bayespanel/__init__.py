@@ -1,4 +1,4 @@
-"""Panel models for binary and ordered outcomes, by NUTS and by maximum likelihood.
+"""Panel models for binary, ordered and selectively missing outcomes, by NUTS and by ML.
 
 The names in `__all__`, here and in `bayespanel.ops`, are the public interface.
 """
@@ -12,8 +12,13 @@ if TYPE_CHECKING:
     from bayespanel import examples as examples
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
+    from bayespanel.analysis.patterns import response_patterns as response_patterns
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
     from bayespanel.analysis.states import states as states
+    from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
+    from bayespanel.components.families import Interval as Interval
+    from bayespanel.components.families import Tobit as Tobit
     from bayespanel.components.initial import Heckman as Heckman
     from bayespanel.components.initial import Wooldridge as Wooldridge
     from bayespanel.components.prior import Prior as Prior
@@ -22,7 +27,9 @@ if TYPE_CHECKING:
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
+    from bayespanel.models.linear import LinearModel as LinearModel
     from bayespanel.models.loading import load as load
+    from bayespanel.models.selection.model import SelectionModel as SelectionModel
     from bayespanel.models.threshold.model import ThresholdModel as ThresholdModel
     from bayespanel.ops.rules import GHK as GHK
     from bayespanel.ops.rules import GaussHermite as GaussHermite
@@ -41,19 +48,26 @@ _HOMES = {
     "GaussHermite": "ops.rules",
     "Heckman": "components.initial",
     "IntegrationWarning": "exceptions",
+    "Interval": "components.families",
     "JointSimulation": "ops.state_rules",
+    "LinearModel": "models.linear",
     "Panel": "data.panel",
     "ParticleFilter": "ops.state_rules",
     "Prior": "components.prior",
     "Quadrature": "ops.rules",
+    "SelectionModel": "models.selection.model",
     "SequentialImportance": "ops.state_rules",
     "SparseGrid": "ops.state_rules",
     "ThresholdModel": "models.threshold.model",
+    "Tobit": "components.families",
     "Wooldridge": "components.initial",
     "compare": "analysis.comparison",
     "load": "models.loading",
     "ppc": "analysis.predictive",
+    "response_patterns": "analysis.patterns",
+    "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
+    "unseen_outcomes": "analysis.unseen",
 }
 _MODULES = ("examples", "ops")
 

@@ -1,7 +1,7 @@
 """Slow, plain likelihoods that share no code with the package."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 
 def log_interval(lower, upper, link):
@@ -64,3 +64,46 @@ def balanced_state_loglik(lower, upper, sigma, rho, link, nodes):
         loglik += np.log(joint.sum(axis=1)).sum()
         predicted = joint / joint.sum(axis=1, keepdims=True) @ move
     return loglik
+
+
+def log_strip(lower, upper, bound, rho):
+    """log P(lower < X < upper, Y < bound) for correlated standard normals."""
+
+    def height(x):
+        return stats.norm.logpdf(x) + special.log_ndtr((bound - rho * x) / np.sqrt(1 - rho**2))
+
+    grid = np.linspace(max(lower, -80), min(upper, 80), 100_001)
+    heights = height(grid)
+    near = np.flatnonzero(heights > heights.max() - 40)
+    ends = grid[max(near[0] - 1, 0)], grid[min(near[-1] + 1, grid.size - 1)]
+    mass = integrate.quad(lambda x: np.exp(height(x) - heights.max()), *ends, epsabs=0, limit=200)
+    return heights.max() + np.log(mass[0])
+
+
+def selection_loglik(rows, sigma_alpha, sigma_xi, sigma_eps, rho_effects, rho_shocks, nodes=61):
+    """One unit's log-likelihood on a dense grid of both effects, with nothing conditioned out.
+
+    A row is (lower, upper, index, response): equal bounds for an exact error, None for no outcome,
+    and a response of -1 if it is not explained.
+    """
+    z, w = np.meshgrid(*[np.linspace(-7, 7, nodes)] * 2)
+    alpha = sigma_alpha * z
+    xi = sigma_xi * (rho_effects * z + np.sqrt(1 - rho_effects**2) * w)
+    weight = np.exp(-(z**2 + w**2) / 2)
+    weight, rest = weight / weight.sum(), np.sqrt(1 - rho_shocks**2)
+    shares, masses = special.roots_sh_legendre(80)
+    for lower, upper, index, response in rows:
+        if lower is None:
+            weight = weight * special.ndtr((2 * response - 1) * (index + xi))
+            continue
+        if lower == upper:
+            eps = ((lower - alpha) / sigma_eps)[..., None]
+            density = stats.norm.pdf(eps) / sigma_eps
+        else:
+            low, high = (np.clip((edge - alpha) / sigma_eps, -9, 9) for edge in (lower, upper))
+            eps = low[..., None] + (high - low)[..., None] * shares
+            density = stats.norm.pdf(eps) * masses * (high - low)[..., None]
+        if response == 1:
+            density = density * special.ndtr(((index + xi)[..., None] + rho_shocks * eps) / rest)
+        weight = weight * density.sum(axis=-1)
+    return np.log(weight.sum())

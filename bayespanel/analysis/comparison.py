@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayespanel.analysis.naming import named_results
+from bayespanel.analysis.sources import named_results
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.result import Result
@@ -45,7 +45,7 @@ class Comparison:
             facts = f"{name}: {result.n_obs:,} rows, {result.n_units:,} units"
             if hasattr(result, "loglik"):
                 facts += f", log L = {result.loglik:.3f}"
-            else:
+            elif result.method == "NUTS":
                 facts += ", posterior mean and sd"
             lines += [facts, *(f"  {note}" for note in result.notes)]
         return "\n".join(lines)

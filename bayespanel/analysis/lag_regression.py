@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Floats, Ints
-from bayespanel.analysis.statistics import Statistic, require_pairs
+from bayespanel._types import Bools, Floats
+from bayespanel.analysis.statistics import Statistic, require_categories, require_pairs
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.families import read_family
 from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, redundant_columns
+from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.hypotheses import Test, chi_square_test, wald_statistic
 from bayespanel.models.base import PanelModel
@@ -34,16 +35,17 @@ class LagRegression(Statistic):
         lags: int | None = None,
         covariates: str | None = None,
     ) -> None:
-        panel, variables = model.panel, Variables(model.panel)
+        panel, variables, name = model._grid, Variables(model._grid), require_categories(model).name
         terms = variables.terms(
             model._regressors if covariates is None else covariates or "1", True
         )
         terms = terms.without_lags() if covariates is None else terms
-        if any(source.column == model._outcome.name for source in terms.sources.values()):
+        if any(source.column == name for source in terms.sources.values()):
             raise BayespanelError("The outcome's lags are set by lags=, not in covariates=.")
         if lags is not None:
             require_count("lags", lags)
 
+        among = among & ~np.isnan(model._observed.score)
         usable, self._earlier = among & variables.all_known(terms), []
         for depth in range(1, (lags or _USUAL_LAGS) + 1):
             earlier = variables.earlier(depth)
@@ -73,7 +75,8 @@ class LagRegression(Statistic):
             dropped = ", ".join(matrix.names[k] for k in redundant)
             self.remarks.append(f"Constant or collinear in their rows, and dropped: {dropped}.")
 
-    def __call__(self, codes: Ints) -> Floats:
+    def __call__(self, sample: Sample) -> Floats:
+        codes = sample.codes
         history = np.column_stack([codes[earlier[self._rows]] for earlier in self._earlier])
         known = (codes[self._rows] >= 0) & (history >= 0).all(axis=1)
         levels, outcome = np.unique(codes[self._rows][known], return_inverse=True)

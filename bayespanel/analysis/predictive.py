@@ -1,4 +1,4 @@
-"""Predictive checks: does a fitted model reproduce the data's persistence?"""
+"""Predictive checks: does a fitted model reproduce the data's persistence and non-response?"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.lag_regression import LagRegression
-from bayespanel.analysis.naming import named_results
+from bayespanel.analysis.response_checks import MeansByPattern, ResponseRates
+from bayespanel.analysis.sources import named_results
 from bayespanel.analysis.statistics import CorrelationByLag, Statistic, TransitionMatrix
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _CHECKS: dict[str, Callable[..., Statistic]] = {
     "correlation_by_lag": CorrelationByLag,
     "lag_regression": LagRegression,
+    "means_by_pattern": MeansByPattern,
+    "response_rates": ResponseRates,
     "transition_matrix": TransitionMatrix,
 }
 
@@ -98,8 +101,10 @@ class PredictiveCheck:
             label = f"{literal(name)}: mean and {100 * self._level:g}% interval"
             axes.plot(x, table["mean"], ls=line, linewidth=1, label=label, **style)
         axes.plot(places, observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed")
-        axes.set_xticks(places, map(literal, self._names(observed.index)))
-        axes.tick_params("x", labelrotation=90 if places.size > 10 else 0)
+        names = self._names(observed.index)
+        axes.set_xticks(places, map(literal, names))
+        crowded = places.size * (2 + max(map(len, names))) > 70
+        axes.tick_params("x", labelrotation=90 if crowded else 0)
         axes.set(
             title=statistic.title, xlabel=statistic.axis_labels[0], ylabel=statistic.axis_labels[1]
         )
@@ -128,6 +133,7 @@ def ppc(
     check
         "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
+        For a selection model also "response_rates", and "means_by_pattern" with `most` (8).
     draws
         The number of replications.
     """
@@ -136,27 +142,25 @@ def ppc(
     require_count("draws", draws, least=2)
     tails(level)
     results, rng = named_results(result), np.random.default_rng(random_seed)
+    vectors = {name: each._parameter_draws(draws, rng) for name, each in results.items()}
     first, *others = (each.model for each in results.values())
     if not all(_same_outcome(first, model) for model in others):
         raise BayespanelError("The results are for different data. Check them one at a time.")
     among = np.logical_and.reduce([model._involved for model in (first, *others)])
     statistic = _CHECKS[check](first, among, **options)
 
-    codes = first._outcome.codes
-    observed = statistic(codes)
+    observed = statistic(first._observed)
 
     def replicate(model: PanelModel, vector: Floats) -> Floats:
-        drawn = model._simulate_codes(model._space.split(vector), rng)
-        ended = among & (drawn < 0)
-        if not ended.any():
+        drawn, matched = model._replicate(model._space.split(vector), rng)
+        if matched is None:
             return statistic(drawn)
-        # Absorption ends the data and the replication in different rows. On the rows that both
-        # have they are exchangeable, so their difference there is the fair one.
-        return observed + statistic(drawn) - statistic(np.where(ended, -1, codes))
+        # On the rows that both have they are exchangeable, so their difference is the fair one.
+        return observed + statistic(drawn) - statistic(matched)
 
     replicated = {
         name: pd.DataFrame(
-            [replicate(each.model, vector) for vector in each._parameter_draws(draws, rng)],
+            [replicate(each.model, vector) for vector in vectors[name]],
             columns=statistic.index,
         )
         for name, each in results.items()
@@ -168,7 +172,7 @@ def ppc(
 
 def _same_outcome(one: PanelModel, other: PanelModel) -> bool:
     return (
-        np.array_equal(one._outcome.codes, other._outcome.codes)
-        and np.array_equal(one.panel._unit_code, other.panel._unit_code)
-        and np.array_equal(one.panel._wave, other.panel._wave)
+        np.array_equal(one._observed.arrays(), other._observed.arrays(), equal_nan=True)
+        and np.array_equal(one._grid._unit_code, other._grid._unit_code)
+        and np.array_equal(one._grid._wave, other._grid._wave)
     )

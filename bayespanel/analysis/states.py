@@ -10,9 +10,10 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Seed
+from bayespanel.analysis.sources import parameter_draws
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.components import smoothing
-from bayespanel.exceptions import BayespanelError, listing, require_count
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.result import Result
 from bayespanel.inference.text import format_table
@@ -142,14 +143,8 @@ def states(
     draws
         How many draws of a posterior to average over, and how many paths `paths()` gives.
     """
-    require_count("draws", draws)
     model = source.model if isinstance(source, Result) else source
     if not isinstance(model, ThresholdModel) or "sigma_state" not in model.labels:
         raise BayespanelError('States need a model with errors="state" or "re+state".')
-    if params is not None:
-        vectors = np.tile(model._space.vector(params), (draws, 1))
-    elif isinstance(source, Result):
-        vectors = source._parameter_draws(draws, np.random.default_rng(random_seed))
-    else:
-        raise BayespanelError("Pass a fitted result, or the model and values for its parameters.")
+    vectors = parameter_draws(source, params, draws, np.random.default_rng(random_seed))
     return States(model, vectors, units)

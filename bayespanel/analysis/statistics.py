@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.outcome import Outcome
+from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.hypotheses import Test
 from bayespanel.models.base import PanelModel
 
 
 class Statistic(ABC):
-    """Computed alike from observed and replicated codes, on the panel's sorted rows."""
+    """Computed alike from observed and replicated samples."""
 
     title: ClassVar[str]
     axis_labels: ClassVar[tuple[str, str]]
@@ -26,7 +28,7 @@ class Statistic(ABC):
     remarks: Sequence[str] = ()
 
     @abstractmethod
-    def __call__(self, codes: Ints) -> Floats:
+    def __call__(self, sample: Sample) -> Floats:
         """One value for each entry of `index`; NaN where the data do not define it."""
 
     def test(self, observed: pd.Series) -> Test | None:
@@ -36,9 +38,15 @@ class Statistic(ABC):
 
 def pairs_apart(model: PanelModel, among: Bools, waves: int) -> tuple[Ints, Ints]:
     """The later and the earlier of all pairs of rows in a unit that are so many waves apart."""
-    earlier = model.panel._earlier(waves)
+    earlier = model._grid._earlier(waves)
     later = np.flatnonzero(among & (earlier >= 0) & among[earlier])
     return later, earlier[later]
+
+
+def require_categories(model: PanelModel) -> Outcome:
+    if model._categories is None:
+        raise BayespanelError('This check needs categories. Use "correlation_by_lag".')
+    return model._categories
 
 
 def require_pairs(found: int) -> None:
@@ -55,17 +63,17 @@ class CorrelationByLag(Statistic):
 
     def __init__(self, model: PanelModel, among: Bools, max_lag: int = 10) -> None:
         require_count("max_lag", max_lag)
-        longest = int(np.ptp(model.panel._wave))
+        longest = int(np.ptp(model._grid._wave))
         pairs = {lag: pairs_apart(model, among, lag) for lag in range(1, min(max_lag, longest) + 1)}
         self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
         require_pairs(len(self._pairs))
         self.index = pd.Index(list(self._pairs), name="lag")
 
-    def __call__(self, codes: Ints) -> Floats:
+    def __call__(self, sample: Sample) -> Floats:
         values = []
         for later, earlier in self._pairs.values():
-            both = np.array([codes[later], codes[earlier]])
-            both = both[:, (both >= 0).all(axis=0)]
+            both = np.array([sample.score[later], sample.score[earlier]])
+            both = both[:, ~np.isnan(both).any(axis=0)]
             defined = both.size and np.ptp(both, axis=1).all()
             values.append(np.corrcoef(both)[0, 1] if defined else np.nan)
         return np.array(values)
@@ -79,11 +87,12 @@ class TransitionMatrix(Statistic):
     def __init__(self, model: PanelModel, among: Bools) -> None:
         self._later, self._earlier = pairs_apart(model, among, 1)
         require_pairs(self._later.size)
-        levels = model._outcome.levels
+        levels = require_categories(model).levels
         self._size = len(levels)
         self.index = pd.MultiIndex.from_product([levels, levels], names=["from", "to"])
 
-    def __call__(self, codes: Ints) -> Floats:
+    def __call__(self, sample: Sample) -> Floats:
+        codes = sample.codes
         before, after, size = codes[self._earlier], codes[self._later], self._size
         cells = (before * size + after)[(before >= 0) & (after >= 0)]
         counts = np.bincount(cells, minlength=size * size).reshape(size, size)

@@ -46,7 +46,7 @@ class RandomEffect(PersistentTerm):
     name, scale = "re", "sigma_alpha"
 
     def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
-        return [_scale_block(self.scale, shock_sd)]
+        return [scale_block(self.scale, shock_sd)]
 
     def covariance(self, values: Values, distance: Floats) -> Tensor:
         return values[self.scale] ** 2 * np.ones_like(distance)
@@ -69,7 +69,7 @@ class LatentState(PersistentTerm):
     def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
         rho = _decay_block(rows, typical_start=0.8)
         # The filter's cost grows with the square of the scale.
-        scale = replace(_scale_block(self.scale, shock_sd), ceiling=15 * shock_sd)
+        scale = replace(scale_block(self.scale, shock_sd), ceiling=15 * shock_sd)
         return [scale, replace(rho, boundaries=rho.support, needs=(self.scale,))]
 
     def covariance(self, values: Values, distance: Floats) -> Tensor:
@@ -119,7 +119,7 @@ def _simulate_ar1(rho: float, rows: Rows, rng: np.random.Generator) -> Floats:
     return path
 
 
-def _scale_block(name: str, shock_sd: float) -> Block:
+def scale_block(name: str, shock_sd: float) -> Block:
     prior = Prior("HalfNormal", sigma=2.5 * shock_sd)
     return Block(name, (prior,), support=(0, math.inf), start=shock_sd, boundaries=(0.0,))
 

@@ -1,12 +1,14 @@
-"""Observation rules: how a latent utility becomes an observed category."""
+"""Observation rules: what is seen of a latent outcome."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from bayespanel._types import Floats
-from bayespanel.exceptions import unknown_name
+from bayespanel.exceptions import BayespanelError, unknown_name
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,62 @@ class Family:
 
     def shocks(self, size: int, rng: np.random.Generator) -> Floats:
         return rng.logistic(size=size) if self.logistic else rng.standard_normal(size)
+
+
+@dataclass(frozen=True)
+class Tobit:
+    """A metric outcome that is censored: a value at a limit means "there or beyond".
+
+    Parameters
+    ----------
+    lower, upper
+        The limits. Leave one out for censoring on one side.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, open_end in ("lower", -math.inf), ("upper", math.inf):
+            value = getattr(self, name)
+            if value not in (None, open_end) and not (
+                isinstance(value, Real) and math.isfinite(value)
+            ):
+                raise BayespanelError(f"Tobit's {name} must be a number or None, not {value!r}.")
+            object.__setattr__(self, name, None if value in (None, open_end) else float(value))
+        if not self.limits or sorted(set(self.limits)) != list(self.limits):
+            raise BayespanelError("Tobit needs a limit, such as lower=0, and lower below upper.")
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        return tuple(limit for limit in (self.lower, self.upper) if limit is not None)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A metric outcome of which only the class is seen, such as income in brackets.
+
+    Parameters
+    ----------
+    limits
+        The increasing values that separate the classes; the first and last class are open. The
+        outcome is the class: an ordered Categorical, or numbers that take one value for each.
+    """
+
+    limits: Sequence[float]
+
+    def __post_init__(self) -> None:
+        try:
+            limits = np.asarray(self.limits, dtype=float)
+            valid = limits.ndim == 1 and np.all(np.diff(limits) > 0)
+        except (TypeError, ValueError):
+            valid = False
+        if not valid or np.isfinite(limits).sum() < 2:
+            raise BayespanelError(
+                f"Interval needs two or more increasing limits, not {self.limits!r}. With one, "
+                'the outcome has no scale: use family="probit".'
+            )
+        object.__setattr__(self, "limits", tuple(limits[np.isfinite(limits)].tolist()))
 
 
 _FAMILIES = {

@@ -67,8 +67,8 @@ class Integrator:
             return apply_state_rule(inputs, rows.starts, link, rule, self._errors.has_effect)
         once = self._distinct
         weights = self._errors.weight(values, as_data(rows.initial[once.rows].astype(float)))
-        inputs = [*bounds(once.rows), values["sigma_alpha"] * weights]
-        found = RandomEffectOp(link).with_rule(*inputs, once.starts, rule, once.copies)
+        kept = *bounds(once.rows), values["sigma_alpha"] * weights
+        found = RandomEffectOp(link).with_rule(*kept, once.starts, rule, once.copies)
         return found[as_data(once.of_unit)]
 
     def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, EffectDrawer]:

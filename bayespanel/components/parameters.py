@@ -30,8 +30,9 @@ class Block:
     boundaries: tuple[float, ...] = ()
     # A search that passes this is taken to be heading for infinity.
     ceiling: float = math.inf
-    # It has no effect when all of these scales are zero.
+    # It has no effect when all of these scales are zero, or with `needs_each` when any is.
     needs: tuple[str, ...] = ()
+    needs_each: bool = False
     # By label: the weights on other parameters that are added for a centred prior.
     centring: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
@@ -42,6 +43,11 @@ class Block:
     @property
     def dimension(self) -> str:
         return f"{self.name}_dim"
+
+    def is_idle(self, zero: set[str]) -> bool:
+        """Whether it has no effect when the parameters with these labels are zero."""
+        gone = [name in zero for name in self.needs]
+        return any(gone) and (self.needs_each or all(gone))
 
 
 class ParameterSpace:

@@ -41,6 +41,8 @@ class Terms:
     def __init__(self, text: str, columns: Iterable[str], force_intercept: bool = False) -> None:
         self.text = text
         self.sources: dict[str, Source] = {}
+        # What to call columns whose names the user did not write.
+        self.aliases: dict[str, str] = {}
         self._columns = list(columns)
         self._factors: dict[str, Factor] = {}
         terms = [Term(map(self._rewritten, term.factors)) for term in parse(text)]
@@ -64,7 +66,10 @@ class Terms:
         if not originals:
             return text
         pattern = "|".join(map(re.escape, sorted(originals, key=len, reverse=True)))
-        return re.sub(pattern, lambda match: originals[match.group()], text)
+        text = re.sub(pattern, lambda match: originals[match.group()], text)
+        for name, alias in self.aliases.items():
+            text = text.replace(name, alias)
+        return text
 
     def _rewritten(self, factor: Factor) -> Factor:
         if factor.eval_method == Factor.EvalMethod.LITERAL:

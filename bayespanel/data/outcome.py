@@ -1,4 +1,4 @@
-"""Coding a binary or ordered outcome as 0, 1, 2, ..."""
+"""Reading an outcome: as numbers, or as the codes 0, 1, 2, ... of its categories."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Ints
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import parse
 from bayespanel.data.matrix import TermMatrix, Variables
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, listing
 
-_YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 _MOST_LEVELS = 50
 
 
@@ -42,7 +42,10 @@ class Outcome:
 
 def read_outcome(expression: str, panel: Panel, binary: bool) -> Outcome:
     """Evaluate and code the left-hand side of a formula."""
-    name, values, inputs = _evaluate(expression, panel)
+    return coded(*evaluate_outcome(expression, panel), binary)
+
+
+def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) -> Outcome:
     levels = _levels(name, values.dropna().infer_objects())
     if binary and len(levels) > 2:
         raise BayespanelError(
@@ -58,15 +61,38 @@ def read_outcome(expression: str, panel: Panel, binary: bool) -> Outcome:
     return Outcome(name, levels, codes, values.dtype, inputs)
 
 
-def _evaluate(expression: str, panel: Panel) -> tuple[str, pd.Series, frozenset[str]]:
+def as_numbers(name: str, values: pd.Series, panel: Panel) -> Floats:
+    """A metric outcome, with NaN where it is missing."""
+    plain = values.astype(object) if values.dtype == "category" else values
+    if plain.dropna().infer_objects().dtype.kind not in "iufb":
+        raise BayespanelError(
+            f"The outcome {name!r} is not numeric: it holds {listing(plain.dropna().unique(), 3)}. "
+            'Convert it with pd.to_numeric, or use family="probit" or "ordered_probit".'
+        )
+    numbers = plain.to_numpy(float, na_value=np.nan)
+    if np.isinf(numbers).any():
+        raise BayespanelError(
+            f"The outcome {name!r} holds inf in "
+            f"{panel._name_rows(np.flatnonzero(np.isinf(numbers)))}. Correct it, or set it to NaN."
+        )
+    if pd.Series(numbers).nunique() < 2:
+        _levels(name, values.dropna())
+    return numbers
+
+
+def evaluate_outcome(
+    expression: str, panel: Panel, among: Bools | None = None
+) -> tuple[str, pd.Series, frozenset[str]]:
+    """Its name, its values on the sorted rows or `among` some, and any columns that it is from."""
+    among = np.ones(panel.n_rows, dtype=bool) if among is None else among
     factors = [factor for term in parse(f"0 + {expression}") for factor in term.factors]
     if len(factors) != 1:
         raise BayespanelError(f"The left-hand side must be one outcome, not {expression!r}.")
     if factors[0].eval_method.value == "lookup":
-        return factors[0].expr, panel._column(factors[0].expr), frozenset()
+        return factors[0].expr, panel._column(factors[0].expr).where(among), frozenset()
     variables = Variables(panel)
     terms = variables.terms(f"0 + {expression}")
-    rows = np.flatnonzero(variables.all_known(terms))
+    rows = np.flatnonzero(among & variables.all_known(terms))
     matrix = TermMatrix(terms, variables, rows).values
     if matrix.shape[1] != 1:
         raise BayespanelError(f"{expression!r} is not one number per row: make it a column first.")
@@ -90,7 +116,7 @@ def _levels(name: str, values: pd.Series) -> tuple[Any, ...]:
             raise BayespanelError(f"The outcome {name!r} holds inf. Correct it, or set it to NaN.")
         return tuple(sorted(seen))
     words = sorted(seen, key=lambda value: str(value).strip().lower())
-    if tuple(str(word).strip().lower() for word in words) in _YES_NO:
+    if tuple(str(word).strip().lower() for word in words) in YES_NO:
         return tuple(words)
     raise BayespanelError(
         f"The outcome {name!r} holds text whose order is unknown. Declare it from lowest to "

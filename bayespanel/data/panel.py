@@ -120,6 +120,14 @@ class Panel:
             )
 
 
+def require_panel(panel: object) -> None:
+    if not isinstance(panel, Panel):
+        raise BayespanelError(
+            f"panel must be a Panel, not {type(panel).__name__}: "
+            "use bp.Panel(df, unit=..., time=...)."
+        )
+
+
 def _with_keys_as_columns(data: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
     if data.empty:
         raise BayespanelError("The data frame has no rows.")

@@ -51,7 +51,8 @@ class Rows:
         codes, self.unit, sizes = np.unique(
             panel._unit_code[self.index], return_inverse=True, return_counts=True
         )
-        self.units = panel.units[codes]
+        # The units' labels, and their positions among the panel's.
+        self.units, self.unit_codes = panel.units[codes], codes
         self.starts: Ints = np.concatenate([[0], np.cumsum(sizes)])
         self.rank: Ints = np.arange(self.index.size) - self.starts[self.unit]
         # Time since the unit's previous row, and zero for its first.

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespanel._types import Floats
 from bayespanel.exceptions import IntegrationWarning, warn
-from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.protocol import Optimisable
 from bayespanel.ops.rules import Rule
 
 # A log density that is off by this standard deviation moves no mean by more than as many
@@ -73,7 +73,7 @@ class Comparison:
 
 
 def compare_at(
-    model: Estimable, vector: Floats, rule: Rule, weights: Floats | None = None
+    model: Optimisable, vector: Floats, rule: Rule, weights: Floats | None = None
 ) -> Comparison:
     """Weights must have a mean of one."""
     reference = rule.reference()
@@ -89,7 +89,7 @@ def compare_at(
 
 
 def first_adequate(
-    model: Estimable, vector: Floats, rules: list[Rule], weights: Floats | None = None
+    model: Optimisable, vector: Floats, rules: list[Rule], weights: Floats | None = None
 ) -> tuple[Rule, Comparison]:
     """The first of the rules that is accurate at this point, or else the last."""
     for rule in rules:
@@ -99,14 +99,14 @@ def first_adequate(
     return rule, comparison
 
 
-def evaluate_accurately(model: Estimable, vector: Floats) -> tuple[Floats, IntegrationCheck]:
+def evaluate_accurately(model: Optimisable, vector: Floats) -> tuple[Floats, IntegrationCheck]:
     """Each unit's log-likelihood by the user's definite rule, or else by the best at hand."""
     ladder = model._rule.ladder()
     _, comparison = first_adequate(model, vector, ladder)
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
 
-def rule_for_sampling(model: Estimable, points: Floats, shares: Floats, spread: Floats) -> Rule:
+def rule_for_sampling(model: Optimisable, points: Floats, shares: Floats, spread: Floats) -> Rule:
     """The first rule whose error changes little over a posterior.
 
     That is described by points with their shares of it, and the spread around the heaviest.
@@ -122,7 +122,7 @@ def rule_for_sampling(model: Estimable, points: Floats, shares: Floats, spread: 
     return finest
 
 
-def check_over_draws(model: Estimable, draws: Floats, rule: Rule) -> IntegrationCheck:
+def check_over_draws(model: Optimisable, draws: Floats, rule: Rule) -> IntegrationCheck:
     # The error depends most on the error terms' parameters, which come last: cover their range.
     ranks = ((np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS * len(draws)).astype(int)
     chosen = draws[np.argsort(draws[:, -1])[np.unique(ranks)]]

@@ -15,7 +15,6 @@ import xarray as xr
 from bayespanel._version import __version__
 from bayespanel.components.prior import Prior
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference.protocol import Estimable
 
 FORMAT_VERSION = 1
 _VERSION, _DESCRIPTION, _DATA = "bayespanel_format", "bayespanel", "panel"
@@ -32,7 +31,7 @@ class Archive:
 
 def write(
     path: str | os.PathLike[str],
-    model: Estimable,
+    model: Any,
     result: dict[str, Any],
     groups: dict[str, xr.Dataset],
 ) -> None:
@@ -41,7 +40,7 @@ def write(
         "written_by": __version__,
         "model": type(model).__name__,
         "arguments": arguments,
-        "labels": model._space.labels,
+        "labels": model.labels,
         "panel": {"unit": panel.unit, "time": panel.time, "spacing": panel.spacing},
         "result": result,
     }

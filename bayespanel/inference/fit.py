@@ -12,7 +12,7 @@ from bayespanel._types import Floats
 from bayespanel.inference import hypotheses
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.coordinates import Unconstrained
-from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.protocol import Optimisable
 from bayespanel.inference.result import Result, tail_names, tails
 from bayespanel.inference.weighting import Weighting
 
@@ -49,7 +49,7 @@ class Fit(Result):
 
     def __init__(
         self,
-        model: Estimable,
+        model: Optimisable,
         vector: Floats,
         spread: Floats,
         record: FitRecord,
@@ -108,8 +108,9 @@ class Fit(Result):
     def lr_test(self, restricted: "Fit | Mapping[str, float] | None" = None) -> hypotheses.Test:
         """Test against a nested ML fit, or against values at which to fix some parameters.
 
-        The default is sigma_alpha = 0. With one parameter on its boundary, the p-value comes from
-        the 50:50 mixture of chi-squares (Self and Liang 1987).
+        The default is sigma_alpha = 0, or in a selection model that non-response is ignorable.
+        With one parameter on its boundary, the p-value comes from the 50:50 mixture of chi-squares
+        (Self and Liang 1987).
         """
         from bayespanel.inference.point_estimate import estimate
 
@@ -117,7 +118,7 @@ class Fit(Result):
         if isinstance(restricted, Result):
             return hypotheses.lr_test(self, restricted)
         own = {label: self.params[label] for label, why in self.status.items() if why == "fixed"}
-        null = {"sigma_alpha": 0.0} if restricted is None else dict(restricted)
+        null = dict(self.model._null) if restricted is None else dict(restricted)
         return hypotheses.lr_test(self, estimate(self.model, "ML", self._weighting, own | null))
 
     def _table(self, level: float) -> pd.DataFrame:
@@ -161,7 +162,7 @@ class Fit(Result):
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model._space.labels})}
 
     @classmethod
-    def _restore(cls, model: Estimable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+    def _restore(cls, model: Optimisable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
         arrays = {name: array.to_numpy() for name, array in tree["fit"].data_vars.items()}
         return cls(
             model,

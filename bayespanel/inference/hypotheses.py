@@ -14,6 +14,7 @@ from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError, listing
 
 if TYPE_CHECKING:
+    from bayespanel.inference.estimates import Estimates
     from bayespanel.inference.fit import Fit
 
 
@@ -47,16 +48,20 @@ def wald_statistic(gaps: Floats, spread: Floats) -> float:
     return float(np.sum(np.linalg.lstsq(spread / scale[:, None], gaps / scale)[0] ** 2))
 
 
-def wald_test(fit: "Fit", hypothesis: str | Sequence[str] | Mapping[str, float]) -> Test:
+def wald_test(
+    fit: "Fit | Estimates", hypothesis: str | Sequence[str] | Mapping[str, float]
+) -> Test:
     labels = list(fit.params.index)
     matrix, values = _read_restrictions(hypothesis, labels)
     used = matrix.any(axis=0)
     unusable = fit.params.index[used & fit.std_errors.isna()]
     if len(unusable):
         raise BayespanelError(f"{listing(unusable)} has no standard error. Use lr_test().")
+    space = getattr(fit.model, "_space", None)
+    owners = dict(zip(space.labels, space.owners, strict=True)) if space else {}
     for row, value in zip(matrix, values, strict=True):
         (involved,) = np.nonzero(row)
-        block = fit.model._space.owners[involved[0]] if involved.size == 1 else None
+        block = owners.get(labels[involved[0]]) if involved.size == 1 else None
         if block and value / row[involved[0]] in block.support:
             raise BayespanelError(
                 f"A Wald test is not valid on the boundary of {block.name}. Use lr_test()."
@@ -104,7 +109,7 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
     # A parameter that the restricted model lacks altogether is zero there.
     on_boundary = [b.name for b in blocks if null.get(b.name, 0.0) in b.boundaries]
     vanished = {name for name in on_boundary if null.get(name, 0.0) == 0}
-    idle = {b.name for b in space.blocks if b.needs and vanished >= set(b.needs)} & free[0]
+    idle = {b.name for b in space.blocks if b.is_idle(vanished)} & free[0]
     df = len(free[0] - idle) - len(free[1] - idle)
     gain = full.loglik - restricted.loglik
     slack = 1e-6 + sum(fit.integration.error for fit in (full, restricted))
@@ -132,8 +137,9 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
 def _require_same_data(one: "Fit", other: "Fit") -> None:
     def data(fit: "Fit") -> tuple[Any, ...]:
         rows = fit.model._rows
-        codes = fit.model._outcome.codes[rows.index]
-        return rows.units, rows.starts, rows.gap, codes, fit._weighting.weights
+        observed = fit.model._observed
+        seen = [np.nan_to_num(each[rows.index], nan=np.inf) for each in observed.arrays()]
+        return rows.units, rows.starts, rows.gap, np.array(seen), fit._weighting.weights
 
     if not all(map(np.array_equal, data(one), data(other))):
         raise BayespanelError(

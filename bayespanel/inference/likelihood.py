@@ -9,14 +9,14 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Floats
 from bayespanel.inference.compiling import interpreted
-from bayespanel.inference.protocol import Estimable
+from bayespanel.inference.protocol import Optimisable
 from bayespanel.ops.rules import Rule
 
 
 class Likelihood:
     """Compiles once for each rule that it is asked for."""
 
-    def __init__(self, model: Estimable) -> None:
+    def __init__(self, model: Optimisable) -> None:
         self._model = model
         self._compiled: dict[Rule, Callable[..., list[Any]]] = {}
 

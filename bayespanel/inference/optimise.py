@@ -104,7 +104,7 @@ def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:
     """Measure the Hessian; while the point or the basis is poor, climb on with the better basis."""
     for attempts_left in range(3, -1, -1):
         value, gradient, units = objective(point)
-        curvature, scores = _differences(objective, point, basis, units.size)
+        curvature, scores = differences(objective, point, basis, units.size)
         if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
             return Optimum(point, value, basis, scores, False, math.inf)
         strengths, directions = np.linalg.eigh(curvature)
@@ -121,7 +121,7 @@ def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:
     return found
 
 
-def _differences(
+def differences(
     objective: Objective, point: Floats, basis: Floats, n_units: int
 ) -> tuple[Floats, Floats]:
     """Minus the Hessian, and the units' scores, by central differences along the basis."""

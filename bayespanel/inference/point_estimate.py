@@ -19,7 +19,7 @@ from bayespanel.inference.optimise import (
     holding,
     polish,
 )
-from bayespanel.inference.protocol import Estimable, Start
+from bayespanel.inference.protocol import Optimisable, Start
 from bayespanel.inference.weighting import Weighting
 from bayespanel.ops.rules import Quadrature, Rule
 
@@ -30,7 +30,7 @@ _FLAT = 1e3
 class _Search:
     """The maximum under one rule, with parameters that reach a boundary held there."""
 
-    def __init__(self, model: Estimable, method: str, weighting: Weighting, start: Start) -> None:
+    def __init__(self, model: Optimisable, method: str, weighting: Weighting, start: Start) -> None:
         self._model, self._space = model, model._space
         self._weights = weighting.relative
         self._prior_weight = 1 / weighting.copies if method == "MAP" else 0.0
@@ -138,13 +138,13 @@ class _Search:
         return [
             position
             for position, block in enumerate(self._space.owners)
-            if block.needs and off >= set(block.needs) and self._guesses[position]
+            if block.is_idle(off) and self._guesses[position]
             if not self._prior_weight
         ]
 
 
 def estimate(
-    model: Estimable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
+    model: Optimisable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
 ) -> Fit:
     """Fit by "ML" or "MAP", refining the integration until it is accurate at the estimate."""
     space = model._space
@@ -199,7 +199,7 @@ def estimate(
     return Fit(model, vector, spread, record, weighting, check)
 
 
-def _boundary_notes(model: Estimable, search: _Search, vector: Floats) -> list[str]:
+def _boundary_notes(model: Optimisable, search: _Search, vector: Floats) -> list[str]:
     labels = model._space.labels
     notes = [
         f"{labels[at]} is at the boundary {vector[at]:g}, so it has no standard error; the others "
@@ -211,7 +211,7 @@ def _boundary_notes(model: Estimable, search: _Search, vector: Floats) -> list[s
     return notes
 
 
-def _failures(model: Estimable, optimum: Optimum, flat: list[int]) -> list[str]:
+def _failures(model: Optimisable, optimum: Optimum, flat: list[int]) -> list[str]:
     if flat:
         return [
             f"The likelihood is flat along {listing(model._space.labels[at] for at in flat)}: the "

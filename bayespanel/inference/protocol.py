@@ -41,7 +41,9 @@ class Start:
         return [np.where(is_pivot, value, point) for value in allowed]
 
 
-class Estimable(Protocol):
+class Optimisable(Protocol):
+    """All that a search for the maximum needs."""
+
     panel: Panel
     priors: Priors
     _space: ParameterSpace
@@ -58,16 +60,18 @@ class Estimable(Protocol):
         """Each unit's log-likelihood, with the latent variables integrated out."""
 
     @abstractmethod
+    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+        """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
+
+
+class Estimable(Optimisable, Protocol):
+    @abstractmethod
     def _add_latent_likelihood(self, values: Values) -> None:
         """Add the latent variables and the data to the PyMC model in context."""
 
     @abstractmethod
     def _effect_drawer(self, values: Values) -> tuple[list[Tensor], EffectDrawer]:
         """How to draw the unit effects given the parameters and the data."""
-
-    @abstractmethod
-    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
-        """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
 
     @abstractmethod
     def _derived(self, values: Values) -> dict[str, Tensor]:

@@ -24,7 +24,7 @@ class Result(ABC):
     model
         The model that was fitted.
     method
-        "ML", "MAP" or "NUTS".
+        "ML", "MAP", "NUTS", or the name of a classical estimator.
     params, std_errors
         By label. For a posterior, its mean and standard deviation.
     integration
@@ -66,7 +66,7 @@ class Result(ABC):
         sections = ["\n".join(lines), format_table(table)]
         if len(derived := self.derived):
             sections.append(format_table(derived))
-        if self.method != "ML":
+        if self.method in ("MAP", "NUTS"):
             sections.append(f"Priors\n{self.model.priors!r}")
         return Summary("\n\n".join(sections + self._remarks()), table)
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Floats, Ints
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
-from bayespanel.inference.protocol import Estimable
 
 # A column's name, or a Series indexed by unit.
 type UnitValues = str | pd.Series
@@ -61,11 +62,12 @@ class Weighting:
 
 
 def read_weighting(
-    model: Estimable,
+    panel: Panel,
+    rows: Rows,
     cov: str | None,
     cluster: UnitValues | None,
-    weights: UnitValues | None,
-    weight_type: str,
+    weights: UnitValues | None = None,
+    weight_type: str = "sampling",
 ) -> Weighting:
     if weight_type not in ("sampling", "frequency"):
         raise unknown_name("weight_type", weight_type, ["sampling", "frequency"])
@@ -84,10 +86,10 @@ def read_weighting(
             'weight_type="frequency" if each unit stands for that many identical ones.'
         )
 
-    units = model._rows.units
+    units = rows.units
     numbers, clusters = np.ones(len(units)), None
     if weights is not None:
-        given = pd.to_numeric(_by_unit(model, weights, "weights"), errors="coerce")
+        given = pd.to_numeric(_by_unit(panel, rows, weights, "weights"), errors="coerce")
         numbers = given.to_numpy(float, na_value=np.nan)
         bad = ~(np.isfinite(numbers) & (numbers > 0))
         if bad.any():
@@ -96,26 +98,26 @@ def read_weighting(
                 "Correct them, or drop those units from the data."
             )
     if cluster is not None:
-        cov, clusters = "cluster", pd.factorize(_by_unit(model, cluster, "cluster"))[0]
+        cov, clusters = "cluster", pd.factorize(_by_unit(panel, rows, cluster, "cluster"))[0]
     return Weighting(cov, numbers, kind, clusters)
 
 
-def _by_unit(model: Estimable, values: UnitValues, role: str) -> pd.Series:
-    rows = model._rows
+def _by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:
     if isinstance(values, str):
-        column = model.panel._column(values).iloc[rows.index]
+        column = panel._column(values).iloc[rows.index]
         codes = pd.factorize(column)[0]
-        split = np.unique(rows.unit[codes != codes[rows.starts[rows.unit]]])
+        # A row for a missed wave may be empty, so a unit's value is from any row that has one.
+        known, donor = np.flatnonzero(codes >= 0), rows.starts[:-1].copy()
+        donor[rows.unit[known]] = known
+        split = np.unique(rows.unit[(codes >= 0) & (codes != codes[donor[rows.unit]])])
         if split.size:
             raise BayespanelError(
                 f"{role}={values!r} changes within units {listing(rows.units[split])}. A unit's "
                 "rows share one likelihood, so give each unit one value, such as its first."
             )
-        found = column.iloc[rows.starts[:-1]]
+        found = column.iloc[donor]
     elif isinstance(values, pd.Series) and values.index.is_unique:
-        if len(values) == model.panel.n_rows > model.panel.n_units and values.index.equals(
-            model.panel.data.index
-        ):
+        if len(values) == panel.n_rows > panel.n_units and values.index.equals(panel.data.index):
             raise BayespanelError(f"{role} has a value for each row: pass its column's name.")
         found = values.reindex(rows.units)
     else:

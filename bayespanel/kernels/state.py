@@ -273,6 +273,6 @@ def state_loglik(
             arena = aligned(2 * cells)
         if table:
             tables = new_tables(2 * table)
-    for unit in np.flatnonzero(np.isnan(loglik)):
-        results[:, starts[unit] : starts[unit + 1]] = np.nan
+    for failed in np.flatnonzero(np.isnan(loglik)):
+        results[:, starts[failed] : starts[failed + 1]] = np.nan
     return loglik, results

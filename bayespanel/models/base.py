@@ -3,14 +3,18 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Ints, Seed
+from bayespanel._types import Bools, Seed
 from bayespanel.components.parameters import Values
 from bayespanel.data.outcome import Outcome
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
+from bayespanel.data.sample import Sample
 from bayespanel.inference import graphs, point_estimate
 from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately
 from bayespanel.inference.fit import Fit
@@ -27,19 +31,30 @@ if TYPE_CHECKING:
 class PanelModel(Estimable):
     """Estimation, evaluation and simulation on top of a model's graphs."""
 
-    _outcome: Outcome
-    # The panel's sorted rows whose outcome is explained or conditioned on.
+    # The panel whose sorted rows `_rows` and the samples refer to.
+    _grid: Panel
+    _observed: Sample
+    # The outcome's levels, unless it is metric.
+    _categories: Outcome | None
+    # The rows whose outcome is explained or conditioned on.
     _involved: Bools
     # The right-hand side of the main formula.
     _regressors: str
+    # What `lr_test` tests by default.
+    _null: Mapping[str, float] = MappingProxyType({"sigma_alpha": 0.0})
 
     @abstractmethod
-    def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
-        """A replication of `_outcome.codes`, with -1 also where a unit has since left the data."""
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The panel's data frame with new outcomes."""
 
-    def _simulate_column(self, values: Values, rng: np.random.Generator) -> Ints:
-        """The codes that `simulate` shows."""
-        return self._simulate_codes(values, rng)
+    @abstractmethod
+    def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
+        """A replication; and where it cannot cover the data's rows, the data cut down to match."""
+
+    @property
+    def _given_rows(self) -> Rows:
+        """The units' rows in the user's panel."""
+        return self._rows
 
     @property
     def labels(self) -> list[str]:
@@ -52,7 +67,7 @@ class PanelModel(Estimable):
 
     @property
     def n_obs(self) -> int:
-        """The number of rows whose outcome the model explains."""
+        """The number of rows that the model explains."""
         return len(self._rows)
 
     def __repr__(self) -> str:
@@ -82,7 +97,7 @@ class PanelModel(Estimable):
         fixed
             Parameters to hold at given values.
         """
-        weighting = read_weighting(self, cov, cluster, weights, weight_type)
+        weighting = read_weighting(self.panel, self._given_rows, cov, cluster, weights, weight_type)
         return point_estimate.estimate(self, "ML", weighting, fixed)
 
     def fit_map(
@@ -98,7 +113,7 @@ class PanelModel(Estimable):
 
         Sampling weights are scaled to a mean of one against the prior.
         """
-        weighting = read_weighting(self, cov, cluster, weights, weight_type)
+        weighting = read_weighting(self.panel, self._given_rows, cov, cluster, weights, weight_type)
         return point_estimate.estimate(self, "MAP", weighting, fixed)
 
     def sample(
@@ -172,17 +187,6 @@ class PanelModel(Estimable):
     def check_integration(self, params: Mapping[str, float]) -> IntegrationCheck:
         """How far the log-likelihood at the given parameters is from a much finer rule's."""
         return evaluate_accurately(self, self._space.vector(params))[1]
-
-    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
-        """The panel's data frame with a new outcome in the rows that the model explains.
-
-        Lags of the outcome are regenerated wave by wave. Other rows keep their outcome.
-        """
-        values = self._space.split(self._space.vector(params))
-        codes = self._simulate_column(values, np.random.default_rng(random_seed))
-        data = self.panel.data.copy()
-        data[self._outcome.name] = self.panel._as_given(self._outcome.decode(codes)).array
-        return data
 
     @cached_property
     def _likelihood(self) -> Likelihood:

@@ -4,23 +4,34 @@ import os
 import warnings
 from typing import Any
 
+from bayespanel.components.families import Interval, Tobit
 from bayespanel.components.initial import Heckman, Wooldridge
 from bayespanel.components.prior import Prior
 from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel
 from bayespanel.data.safe_formula import require_safe
+from bayespanel.data.survey import evaluated_text
 from bayespanel.exceptions import BayespanelError, BayespanelWarning
 from bayespanel.inference import archive
+from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
+from bayespanel.models.linear import LinearModel
+from bayespanel.models.selection.model import SelectionModel
 from bayespanel.models.threshold.model import ThresholdModel
 from bayespanel.ops.rules import GHK
 from bayespanel.ops.state import STATE_RULES
 
-_SETTINGS = {kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, GHK, *STATE_RULES)}
+_MODELS: dict[str, Any] = {
+    kind.__name__: kind for kind in (ThresholdModel, SelectionModel, LinearModel)
+}
+_RESULTS: dict[str, Any] = {"fit": Fit, "posterior": Posterior, "estimates": Estimates}
+_SETTINGS = {
+    kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, Tobit, Interval, GHK, *STATE_RULES)
+}
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Posterior:
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Posterior | Estimates:
     """Read a result that `save` wrote. Its model is rebuilt from the data in the file.
 
     Formulas may hold only columns, constants, operators and numerical functions, unless the file
@@ -28,19 +39,20 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Poster
     """
     saved = archive.read(path)
     description = saved.description
-    if description["model"] != ThresholdModel.__name__:
+    if description["model"] not in _MODELS:
         raise BayespanelError(f"This release cannot rebuild a {description['model']}.")
     arguments = _revived(description["arguments"])
     if not trusted:
-        for terms in _formulas(arguments):
+        for terms in _formulas(description["model"], arguments):
             require_safe(terms)
     with warnings.catch_warnings():
         # Its author saw these when the model was first made.
         warnings.simplefilter("ignore", BayespanelWarning)
-        model = ThresholdModel(panel=Panel(saved.data, **description["panel"]), **arguments)
+        panel = Panel(saved.data, **description["panel"])
+        model = _MODELS[description["model"]](panel=panel, **arguments)
     if model.labels != description["labels"]:
         raise BayespanelError(f"{str(path)!r} is damaged: its model and its estimates differ.")
-    kind = Fit if description["result"]["kind"] == "fit" else Posterior
+    kind = _RESULTS[description["result"]["kind"]]
     return kind._restore(model, description["result"], saved.groups)
 
 
@@ -54,8 +66,10 @@ def _revived(value: Any) -> Any:
     return _SETTINGS[value["class"]](**value["arguments"])
 
 
-def _formulas(arguments: dict[str, Any]) -> list[str]:
+def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
     """Every piece of text that the model will evaluate, as it will read it."""
+    if model == SelectionModel.__name__:
+        return evaluated_text(arguments["formula"], str(arguments["selection"]))
     outcome, regressors = split_formula(arguments["formula"])
     initial, mundlak = arguments.get("initial"), arguments.get("mundlak")
     if not isinstance(mundlak, str | bool | None):

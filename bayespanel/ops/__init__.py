@@ -6,6 +6,7 @@ Each function returns one log-likelihood per unit, in the order of the sorted un
 from bayespanel.ops.filter import filter_loglik
 from bayespanel.ops.ghk import GHKOp, ghk_loglik
 from bayespanel.ops.quadrature import RandomEffectOp, random_effect_loglik
+from bayespanel.ops.selection import selection_loglik
 from bayespanel.ops.state import state_loglik
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "filter_loglik",
     "ghk_loglik",
     "random_effect_loglik",
+    "selection_loglik",
     "state_loglik",
 ]

@@ -5,8 +5,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bayespanel._types import Ints, Tensor
+from bayespanel._types import Seed, Tensor
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.families import read_family
 from bayespanel.components.initial import Heckman, Initial, as_terms, read_initial
@@ -14,7 +15,8 @@ from bayespanel.components.marginal import EffectDrawer, Integrator
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
-from bayespanel.data.panel import Panel
+from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.inference.protocol import Start
 from bayespanel.models.base import PanelModel
@@ -72,11 +74,7 @@ class ThresholdModel(PanelModel):
         priors: Mapping[str, Prior] | None = None,
         integration: Rule | None = None,
     ) -> None:
-        if not isinstance(panel, Panel):
-            raise BayespanelError(
-                f"panel must be a Panel, not {type(panel).__name__}: "
-                "use bp.Panel(df, unit=..., time=...)."
-            )
+        require_panel(panel)
         self.formula, self.panel, self.family = formula, panel, family
         self.initial = read_initial(initial)
         self._mundlak = mundlak if isinstance(mundlak, bool) else as_terms("mundlak", mundlak or "")
@@ -89,9 +87,12 @@ class ThresholdModel(PanelModel):
             formula, panel, self._errors.family, self.initial, self._mundlak, absorbing
         )
         self._rows, self._outcome = self._design.rows, self._design.outcome
+        self._grid, self._categories = panel, self._outcome
+        self._observed = Sample.from_codes(self._outcome.codes)
         self._involved, self._regressors = self._design.involved, self._design.regressors
         self._errors.require_identified(self._rows)
-        blocks = [block for equation in self._design.equations for block in equation.blocks]
+        scale = self._errors.family.shock_sd
+        blocks = [block for equation in self._design.equations for block in equation.blocks(scale)]
         if not any(block.labels for block in blocks + self._errors.blocks(self._rows)):
             raise BayespanelError(f"{formula!r} has no parameters. Write 'y ~ 1' for an intercept.")
         self._space = ParameterSpace(blocks + self._errors.blocks(self._rows))
@@ -109,6 +110,19 @@ class ThresholdModel(PanelModel):
     def left_out(self) -> dict[str, int]:
         """The number of the panel's rows that the model does not explain, by reason."""
         return dict(self._design.sample.left_out)
+
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The panel's data frame with a new outcome in the rows that the model explains.
+
+        Lags of the outcome are regenerated wave by wave. Other rows keep their outcome.
+        """
+        values, design = self._space.split(self._space.vector(params)), self._design
+        draw = (
+            Simulator(design, self._errors, outlive=True) if design.absorption else self._simulator
+        )
+        codes, data = draw(values, np.random.default_rng(random_seed)), self.panel.data.copy()
+        data[self._outcome.name] = self.panel._as_given(self._outcome.decode(codes)).array
+        return data
 
     def _describe(self) -> list[str]:
         initial = self.initial if isinstance(self.initial, str) else type(self.initial).__name__
@@ -147,13 +161,14 @@ class ThresholdModel(PanelModel):
     def _simulator(self) -> Simulator:
         return Simulator(self._design, self._errors)
 
-    def _simulate_codes(self, values: Values, rng: np.random.Generator) -> Ints:
-        return self._simulator(values, rng)
-
-    def _simulate_column(self, values: Values, rng: np.random.Generator) -> Ints:
-        if self._design.absorption:
-            return Simulator(self._design, self._errors, outlive=True)(values, rng)
-        return self._simulate_codes(values, rng)
+    def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
+        drawn = self._simulator(values, rng)
+        ended = self._involved & (drawn < 0)
+        # Absorption ends the data and the replication in different rows.
+        matched = (
+            Sample.from_codes(np.where(ended, -1, self._outcome.codes)) if ended.any() else None
+        )
+        return Sample.from_codes(drawn), matched
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
         arguments = {

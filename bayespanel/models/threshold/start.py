@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from bayespanel._types import Floats
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.parameters import Block, ParameterSpace
 from bayespanel.data.rows import Rows
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.protocol import Start
+from bayespanel.models.starting import Guess, assembled, pooled_guess
 from bayespanel.models.threshold.design import Design
 
 
@@ -25,47 +25,26 @@ def pooled_start(
     with_prior: bool,
 ) -> Start:
     """With a prior the start is finite whatever the data; without, separation is found."""
-    point = np.array([fixed.get(at, block.start) for at, block in enumerate(space.owners)], float)
-    scales = [space.position(term.scale) for term in errors.persistent]
-    if not with_prior and any(at not in fixed for at in scales):
+    held = {space.labels[at]: value for at, value in fixed.items()}
+    scales = {term.scale: space.owners[space.position(term.scale)] for term in errors.persistent}
+    if not with_prior and set(scales) - set(held):
         _require_changes(design)
-    # Persistent terms shrink the pooled coefficients by about this factor.
-    stretch = math.hypot(1, *point[scales] / design.family.shock_sd)
+    sizes = [held.get(name, block.start) / design.family.shock_sd for name, block in scales.items()]
+    stretch = math.hypot(1, *sizes)
 
-    bases, infinite, notes, first = [], [], [], 0
-    residuals = np.empty(len(design.rows))
+    guesses, residuals = [], np.empty(len(design.rows))
     for equation in design.equations:
         pooled = PooledModel(equation.matrix, equation.codes, equation.n_levels, design.family)
-        own = np.arange(first, first := first + sum(len(b.labels) for b in equation.blocks))
-        held = {k: fixed[at] / stretch for k, at in enumerate(own.tolist()) if at in fixed}
-        fit = (pooled.smoothed() if with_prior else pooled).fit(held)
-        point[own] = stretch * fit.coefficients
-        residuals[equation.positions] = pooled.residuals(fit.coefficients)
-        bases.append(stretch * fit.basis)
-        labels = [space.labels[at] for at in own[fit.infinite]]
-        if fit.infinite.any() and fit.infinite.sum() == own.size - len(held) > 1:
-            raise BayespanelError(
-                f"The {equation.title} predicts the outcome perfectly, so {listing(labels)} have "
-                "no finite ML estimate. Remove the regressor that gives the outcome away, or use "
-                "sample() or fit_map(), whose priors keep the estimates finite."
-            )
-        if labels:
-            infinite += own[fit.infinite].tolist()
-            notes.append(
-                f"Perfect prediction by {listing(labels, 20)}: the outcome of {fit.n_decided:,} "
-                "rows is certain, so the estimate is infinite. A large stand-in is shown, with no "
-                "standard error. Priors keep it finite in sample() and fit_map()."
-            )
-
-    if errors.has_state:
-        point[space.position("rho")] = _likeliest_rho(design.rows, residuals, errors.has_effect)
-    n_units = len(design.rows.units)
-    spreads = np.diag([_rough_spread(block, n_units) for block in space.owners[first:]])
-    free = [at not in fixed for at in range(first, len(space))]
-    point[list(fixed)] = list(fixed.values())
-    basis = linalg.block_diag(*bases, spreads.reshape(len(free), len(free))[:, free])
-    start = Start(point, basis, tuple(infinite), tuple(notes))
-    if design.dynamic and "rho" in space.labels and basis[space.position("rho")].any():
+        labels = [label for block in equation.blocks(1) for label in block.labels]
+        guesses.append(pooled_guess(pooled, equation.title, labels, held, stretch, with_prior))
+        residuals[equation.positions] = pooled.residuals(guesses[-1].point / stretch)
+    for block in errors.blocks(design.rows):
+        value, spread = block.start, _rough_spread(block, len(design.rows.units))
+        if errors.has_state and block.name == "rho":
+            value = _likeliest_rho(design.rows, residuals, errors.has_effect)
+        guesses.append(Guess.single(block.name, value, spread))
+    start = assembled(space, guesses, held)
+    if design.dynamic and "rho" in space.labels and "rho" not in held:
         # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
         gap = design.rows.typical_gap
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3

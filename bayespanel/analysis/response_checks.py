@@ -1,0 +1,65 @@
+"""Statistics of who responds, for predictive checks of a selection model."""
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.analysis.patterns import unit_patterns
+from bayespanel.analysis.statistics import Statistic
+from bayespanel.data.attendance import Attendance
+from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.models.base import PanelModel
+from bayespanel.models.selection.model import SelectionModel
+
+
+def _attendance(model: PanelModel) -> Attendance:
+    if not isinstance(model, SelectionModel):
+        raise BayespanelError("This check needs a model of the responses: use bp.SelectionModel.")
+    return model._design.attendance
+
+
+def _means(values: Floats, groups: Ints, count: int) -> Floats:
+    known = ~np.isnan(values) & (groups >= 0)
+    sizes = np.bincount(groups[known], minlength=count)
+    return np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
+
+
+class ResponseRates(Statistic):
+    title = "Share of the eligible units that respond"
+    axis_labels = ("Wave", "Response rate")
+
+    def __init__(self, model: PanelModel, among: Bools) -> None:
+        self._attendance = _attendance(model)
+        self.index = self._attendance.times
+
+    def __call__(self, sample: Sample) -> Floats:
+        assert sample.response is not None
+        return _means(sample.response, self._attendance.wave, len(self.index))
+
+
+class MeansByPattern(Statistic):
+    """Under selection, units that miss waves differ in the outcomes that they do show."""
+
+    title = "Mean of the outcomes seen, by response pattern"
+    axis_labels = ("Pattern (X responded, . missed, - not eligible)", "Mean outcome")
+    sequential = False
+
+    def __init__(self, model: PanelModel, among: Bools, most: int = 8) -> None:
+        require_count("most", most)
+        self._attendance = attendance = _attendance(model)
+        of_unit, patterns = unit_patterns(attendance, 1.0 * attendance.responded)
+        ranked = [patterns[at] for at in np.argsort(-np.bincount(of_unit), kind="stable")]
+        ranked = [pattern for pattern in ranked if "X" in pattern]
+        names = ranked[:most] + ["other"] * (len(ranked) > most)
+        self._positions = {pattern: at for at, pattern in enumerate(names)}
+        self.index = pd.Index(names, name="pattern")
+        if model._categories:
+            self.remarks = ["The outcome counts as its category's position, from 0."]
+
+    def __call__(self, sample: Sample) -> Floats:
+        assert sample.response is not None
+        of_unit, patterns = unit_patterns(self._attendance, sample.response)
+        other = self._positions.get("other", -1)
+        groups = np.array([-1 if "?" in p else self._positions.get(p, other) for p in patterns])
+        return _means(sample.score, groups[of_unit][self._attendance.unit], len(self.index))

@@ -1,0 +1,78 @@
+"""The outcomes that non-response hides, given the data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from scipy import special
+
+from bayespanel._types import Floats, Seed
+from bayespanel.analysis.sources import parameter_draws
+from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.result import Result
+from bayespanel.models.selection import graphs
+from bayespanel.models.selection.model import SelectionModel
+
+
+def unseen_outcomes(
+    source: Result | SelectionModel,
+    params: Mapping[str, float] | None = None,
+    *,
+    draws: int = 100,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Draws of the outcome in each wave that lacks it: a row per unit and time, a column per draw.
+
+    Each column is one joint draw given all of the units' responses and outcomes, so it can serve as
+    an imputation. A posterior gives each its own parameters; ML and MAP use the estimate. A wave
+    whose regressors are unknown is missing, with a warning.
+
+    Parameters
+    ----------
+    source, params
+        A result of a `SelectionModel`; or the model, with values for its parameters.
+    """
+    model, rng = (
+        source.model if isinstance(source, Result) else source,
+        np.random.default_rng(random_seed),
+    )
+    if not isinstance(model, SelectionModel):
+        raise BayespanelError("Unseen outcomes need a bp.SelectionModel, or a result of one.")
+    vectors = parameter_draws(source, params, draws, rng)
+    design, structure, grid = model._design, model._structure, model._grid
+    in_model = design.rows.unit_codes
+    entries = np.flatnonzero(np.isnan(design.data.score))
+    matrix, unit = design.outcome_matrix(entries), grid._unit_code[entries]
+    if lacking := int(np.isnan(matrix).any(axis=1).sum()):
+        warn(
+            f"The outcome's regressors are unknown in {lacking:,} of the {entries.size:,} unseen "
+            "waves, whose draws are therefore missing. Fill in the regressors to get them."
+        )
+    _, explained, among = np.intersect1d(entries, design.response.entries, return_indices=True)
+    sign = 2.0 * design.response.codes[among] - 1
+
+    vector = pt.dvector("parameters")
+    symbols = model._space.split(vector)
+    tensors, draw_effects = graphs.effect_drawer(design, structure, symbols)
+    evaluate = interpreted([vector], [graphs.response_index(design, structure, symbols), *tensors])
+
+    def draw(point: Floats) -> pd.Series:
+        values, (index, *inputs) = model._space.split(point), evaluate(point)
+        errors, xi = structure.errors(values), np.zeros(grid.n_units)
+        alpha = errors.sigma_alpha * rng.standard_normal(grid.n_units)
+        alpha[in_model], xi[in_model] = draw_effects(rng, *inputs)
+        # Where the response is known, its shock is on that side of the threshold.
+        share = special.log_ndtr(sign * (index[among] + xi[unit[explained]]))
+        eta = rng.standard_normal(entries.size)
+        eta[explained] = -sign * special.ndtri_exp(share - rng.standard_exponential(among.size))
+        shock = errors.rho * eta + np.sqrt(1 - errors.rho**2) * rng.standard_normal(entries.size)
+        latent = matrix @ design.outcome.index.coefficients(values) + alpha[unit]
+        rule = design.outcome.rule
+        return rule.decode(rule.scored(latent + errors.sigma_eps * shock, values))
+
+    table = pd.concat(map(draw, vectors), axis=1, keys=range(draws), names=["draw"])
+    return table.set_axis(
+        pd.MultiIndex.from_frame(grid._rows[[grid.unit, grid.time]].iloc[entries])
+    )

@@ -1,0 +1,123 @@
+"""An outcome with normal errors under its observation rule: exact, censored, or in categories."""
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayespanel._types import Bools, Floats, Ints, Tensor
+from bayespanel.components.families import Interval, Tobit
+from bayespanel.components.parameters import Values
+from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError, listing, unknown_name, warn
+from bayespanel.ops.base import as_data
+
+type NormalFamily = str | Tobit | Interval
+
+_NAMES = ("gaussian", "probit", "ordered_probit", "tobit")
+
+
+def read_normal_family(family: object) -> NormalFamily:
+    if isinstance(family, Tobit | Interval):
+        return family
+    if family in ("logit", "ordered_logit"):
+        raise BayespanelError(
+            f"Correlated shocks must be normal: use family={str(family)[:-5] + 'probit'!r}."
+        )
+    if not isinstance(family, str) or family not in _NAMES:
+        raise unknown_name("family", family, [*_NAMES, "bp.Tobit(...)", "bp.Interval(...)"])
+    return Tobit(0.0) if family == "tobit" else family
+
+
+class Observation:
+    """The rule, and the outcome on a panel's sorted rows.
+
+    A `score` is the outcome itself, or its category's position from 0; NaN where it is not seen.
+    """
+
+    def __init__(
+        self, family: NormalFamily, expression: str, panel: Panel, among: Bools | None = None
+    ) -> None:
+        self.family = family
+        self.name, values, inputs = evaluate_outcome(expression, panel, among)
+        self.columns = set(inputs) or {self.name}
+        self.ordered = family == "ordered_probit"
+        # Whether the outcome has a scale of its own, so that sigma_eps is a parameter.
+        self.scaled = family not in ("probit", "ordered_probit")
+        self.limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
+        self.categories: Outcome | None = None
+        if family == "gaussian" or isinstance(family, Tobit):
+            self.score = as_numbers(self.name, values, panel)
+            self._warn_of_values_beyond_limits()
+        else:
+            self.categories = coded(self.name, values, inputs, binary=family == "probit")
+            self.score = np.where(self.categories.codes < 0, np.nan, self.categories.codes)
+            self._require_every_class()
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.categories.levels) if self.categories else 0
+
+    def classify(self, score: Floats) -> tuple[Bools, Ints]:
+        """Which scores are exact, and for the rest, how many cuts the latent outcome is above."""
+        if self.categories:
+            return np.zeros(score.size, dtype=bool), score.astype(np.int64)
+        low, high = self._range
+        return (score > low) & (score < high), np.where(score >= high, self.limits.size, 0)
+
+    def cuts(self, values: Values) -> Tensor:
+        return values["cut"] if self.ordered else self.limits
+
+    def edges(self, score: Floats, values: Values) -> tuple[Tensor, Tensor]:
+        """The interval that each latent outcome lies in. An exact one is at both ends."""
+        exact, codes = self.classify(score)
+        if self.ordered:
+            ends = pt.concatenate([[-np.inf], values["cut"], [np.inf]])
+            return ends[as_data(codes)], ends[as_data(codes + 1)]
+        ends = np.array([-np.inf, *self.limits, np.inf])
+        lower, upper = (as_data(np.where(exact, score, ends[codes + side])) for side in (0, 1))
+        return lower, upper
+
+    def scored(self, latent: Floats, values: Values) -> Floats:
+        """What would be seen of these latent outcomes."""
+        if not self.categories:
+            return np.clip(latent, *self._range)
+        return np.where(np.isnan(latent), np.nan, np.searchsorted(self.cuts(values), latent))
+
+    def decode(self, score: Floats) -> pd.Series:
+        """Scores as values of the outcome's own kind."""
+        if not self.categories:
+            return pd.Series(score)
+        return pd.Series(self.categories.decode(np.nan_to_num(score, nan=-1).astype(np.int64)))
+
+    def describe(self, score: Floats) -> str:
+        if self.categories and self.family == "probit":
+            return f"{self.name}; the event is {self.categories.levels[1]!r}"
+        if self.categories:
+            return f"{self.name}; " + " < ".join(map(str, self.categories.levels))
+        censored = int(np.sum(~self.classify(score)[0]))
+        return self.name + f"; {censored:,} rows are censored" * isinstance(self.family, Tobit)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        family = self.family
+        lower, upper = (family.lower, family.upper) if isinstance(family, Tobit) else (None, None)
+        return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+    def _warn_of_values_beyond_limits(self) -> None:
+        low, high = self._range
+        if beyond := int(np.sum((self.score < low) | (self.score > high))):
+            warn(
+                f"{beyond:,} values of {self.name!r} lie beyond the limits of {self.family}. They "
+                "count as censored at the limit."
+            )
+            self.score = np.clip(self.score, low, high)
+
+    def _require_every_class(self) -> None:
+        if self.categories and self.scaled and self.n_levels != self.limits.size + 1:
+            raise BayespanelError(
+                f"{self.limits.size} limits make {self.limits.size + 1} classes, but {self.name!r} "
+                f"has {self.n_levels} values ({listing(self.categories.levels, 12)}). Give only "
+                "the limits between classes; if a class never occurs, declare them all with "
+                "pd.Categorical(..., categories=..., ordered=True)."
+            )

@@ -1,0 +1,80 @@
+"""A panel with a row for every missed wave, holding what follows from the other rows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Ints
+from bayespanel.data.attendance import Attendance
+from bayespanel.data.panel import Panel
+
+
+def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, dict[str, str]]:
+    """The panel of the eligible waves with these columns, and how each was filled in, if it was.
+
+    Only missed waves are filled, and only by a rule that every known value obeys.
+    """
+    panel, filled = attendance.panel, {}
+    frame = {
+        panel.unit: panel._column(panel.unit).array[attendance.of_unit],
+        panel.time: panel._column(panel.time).array[attendance.of_wave],
+    }
+    for name in columns:
+        if name not in frame:
+            frame[name], how = _filled(attendance, panel._column(name))
+            filled |= {name: how} if how else {}
+    grid = Panel(pd.DataFrame(frame), panel.unit, panel.time, panel.spacing)
+    # Its waves are the panel's, even if some of those have no eligible row.
+    grid._wave, grid._clock = panel._wave[attendance.of_wave], panel._clock[attendance.of_wave]
+    return grid, filled
+
+
+def taken(column: pd.Series, rows: Ints) -> pd.Series:
+    """The column's values in these rows, and missing for -1. Whole numbers stay whole."""
+    if np.any(rows < 0) and isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        column = column.astype("boolean" if column.dtype.kind == "b" else "Int64")
+    return pd.Series(column.array.take(rows, allow_fill=True))
+
+
+def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
+    panel, source, known = attendance.panel, attendance.source, column.notna().to_numpy()
+    wanted = ~attendance.responded & ((source < 0) | ~known[source])
+    if not wanted.any():
+        return taken(column, source), ""
+    codes, rows = pd.factorize(column)[0], np.flatnonzero(known)
+    unit, wave = panel._unit_code, np.unique(panel._wave, return_inverse=True)[1]
+
+    def donors(groups: Ints) -> Ints:
+        """For each sorted row, one of its group in which the column is known, or -1."""
+        donor = np.full(groups.max() + 1, -1)
+        donor[groups[rows]] = rows
+        return donor[groups]
+
+    def borrowed(donor: Ints) -> tuple[pd.Series, Bools]:
+        return taken(column, np.where(wanted, donor, source)), wanted & (donor >= 0)
+
+    # A rule counts only if the data could have broken it.
+    in_unit, in_wave = donors(unit), donors(wave)
+    for donor, own, how in [
+        (in_unit, attendance.of_unit, "constant within units"),
+        (in_wave, attendance.of_wave, "the same for all units in a wave"),
+    ]:
+        if np.array_equal(codes[donor[rows]], codes[rows]) and np.any(donor[rows] != rows):
+            values, found = borrowed(donor[own])
+            return values, how * bool(found.any())
+
+    others = rows[in_unit[rows] != rows]
+    if column.dtype.kind in "iuf" and others.size:
+        numbers, clock = column.to_numpy(float, na_value=np.nan), panel._clock
+        with np.errstate(invalid="ignore"):
+            rates = (numbers - numbers[in_unit])[others] / (clock - clock[in_unit])[others]
+        if np.all(np.abs(rates - rates[0]) <= 1e-9 * abs(rates[0])):
+            donor = in_unit[attendance.of_unit]
+            values, found = borrowed(donor)
+            growth = np.where(found, rates[0] * (clock[attendance.of_wave] - clock[donor]), 0.0)
+            whole = column.dtype.kind != "f" and np.array_equal(growth, np.round(growth))
+            values = values.astype("Int64" if whole else float)
+            how = f"changes by {rates[0]:g} in every wave"
+            return values + (growth.astype(np.int64) if whole else growth), how * bool(found.any())
+    return taken(column, source), ""

@@ -1,0 +1,147 @@
+"""A panel with non-response: every eligible wave, who responded, and the regressors there."""
+
+import difflib
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.attendance import read_attendance, read_indicator
+from bayespanel.data.completion import completed, taken
+from bayespanel.data.formula import Terms, split_formula
+from bayespanel.data.matrix import Variables
+from bayespanel.data.panel import Panel
+from bayespanel.data.shorthand import Derived, Shorthand
+from bayespanel.exceptions import BayespanelError, unknown_name
+
+
+def split_selection(selection: str | None) -> tuple[str | None, str]:
+    """The response indicator's name as written, and the right-hand side."""
+    if selection is None:
+        return None, "1"
+    left, right = split_formula(selection)
+    if not re.fullmatch(r"`[^`]+`|[^\W\d]\w*", left):
+        raise BayespanelError(
+            f"The selection formula's left-hand side must be a name, not {left!r}: the column that "
+            "says who responded, or any new name to mean that the outcome is not missing."
+        )
+    return left, right
+
+
+def evaluated_text(formula: str, selection: str | None) -> list[str]:
+    """All that a `Survey` will evaluate, as it will read it."""
+    (outcome, regressors), (indicator, others) = split_formula(formula), split_selection(selection)
+    shorthand = Shorthand(outcome, indicator, [0])
+    return [f"0 + {outcome}", shorthand.expand(regressors), shorthand.without_outcome(others)[0]]
+
+
+def read_responses(panel: Panel, outcome: str, indicator: str | None) -> tuple[Ints, bool]:
+    """1, 0 or -1 (not eligible) in each sorted row, and whether that is from a column."""
+    columns = [name for name in panel._rows.columns if isinstance(name, str)]
+    if indicator in columns:
+        return read_indicator(panel, str(indicator)), True
+    for near in difflib.get_close_matches(indicator or "", columns, cutoff=0.8):
+        if panel._column(near).nunique() == 2:
+            raise unknown_name("response indicator", indicator, [near])
+    variables = Variables(panel)
+    return variables.all_known(variables.terms(f"0 + {outcome}")).astype(np.int64), False
+
+
+class Survey:
+    """Arrays are by entry of `attendance`, which are the rows of the panel `grid`."""
+
+    def __init__(
+        self,
+        formula: str,
+        selection: str | None,
+        panel: Panel,
+        absent: str,
+        complete_first_wave: bool | None,
+    ) -> None:
+        self.panel = panel
+        self.outcome_text, regressors = split_formula(formula)
+        written, others = split_selection(selection)
+        self.indicator = written and written.strip("`")
+        response, self.has_indicator = read_responses(panel, self.outcome_text, self.indicator)
+        self.responding_rows: Bools = response == 1
+        self.attendance = read_attendance(panel, response, absent, complete_first_wave)
+
+        shorthand = Shorthand(self.outcome_text, written, self.attendance.times)
+        expanded, self.outcome_in_response = shorthand.without_outcome(others)
+        texts = {"outcome": (regressors, shorthand.expand(regressors))}
+        texts["response"] = others, expanded
+        self.derived, self._texts = shorthand.derived, texts
+        self.labels = {name: derived.label for name, derived in self.derived.items()}
+
+        used = [s.column for which in texts for s in self.terms(which).sources.values()]
+        summarised = [d.column for d in self.derived.values() if d.role == "regressor"]
+        own = {
+            s.column for s in Variables(panel).terms(f"0 + {self.outcome_text}").sources.values()
+        }
+        plain = [name for name in dict.fromkeys(used + summarised) if name not in self.derived]
+        self._refuse_endogenous(plain, own)
+        self.grid, self.filled = completed(self.attendance, plain)
+        self.columns = {panel.unit, panel.time, *plain, *own}
+        self.columns |= {str(self.indicator)} if self.has_indicator else set()
+
+    def terms(self, which: str, force_intercept: bool = False) -> Terms:
+        """Those of the "outcome" or the "response" equation."""
+        original, expanded = self._texts[which]
+        terms = Terms(expanded, [*self.panel._rows.columns, *self.derived], force_intercept)
+        terms.text, terms.aliases = original, self.labels
+        if any(s.depth and s.column in self.derived for s in terms.sources.values()):
+            raise BayespanelError(
+                f"In {original!r}, lag() cannot wrap mean(), initial(), history(), duration() or "
+                "another lag of the response. Write lag(s, 2) for two waves back."
+            )
+        return terms
+
+    def on_grid(self, values: Floats) -> Floats:
+        """Values for the panel's sorted rows, with NaN where it has no row."""
+        return np.where(self.attendance.source < 0, np.nan, values[self.attendance.source])
+
+    def variables(self, score: Floats) -> Variables:
+        """The grid's columns and the derived ones, given the outcome's score in each entry."""
+        response, recoded = self.attendance.responded.astype(float), {}
+        for name, derived in self.derived.items():
+            if derived.role == "regressor":
+                recoded[name] = self._summary(derived)
+            else:
+                past = pd.Series(derived.of_past(self.attendance, response, score))
+                recoded[name] = past.astype("Int64") if derived.role == "response" else past
+        return Variables(self.grid, recoded)
+
+    def _summary(self, derived: Derived) -> pd.Series:
+        attendance, column = self.attendance, self.grid._column(derived.column)
+        if derived.function == "mean":
+            if column.infer_objects().dtype.kind not in "iufb":
+                raise BayespanelError(f"{derived.label} needs a numeric column: make dummies.")
+            return column.astype(float).groupby(attendance.unit).transform("mean")
+        chosen = attendance.first
+        if derived.function == "history":
+            chosen = attendance.wave == derived.number
+        entry = np.full(attendance.unit[-1] + 1, -1)
+        entry[attendance.unit[chosen]] = np.flatnonzero(chosen)
+        values = taken(column, entry[attendance.unit])
+        if derived.function == "history" and values.isna().any():
+            raise BayespanelError(
+                f"history({derived.column}) needs that column for every unit in every wave, but "
+                f"{derived.label} is unknown for {attendance.name(np.flatnonzero(values.isna()))}. "
+                f"Use initial({derived.column}) or mean({derived.column})."
+            )
+        return values
+
+    def _refuse_endogenous(self, regressors: list[str], outcome_columns: set[str]) -> None:
+        outcome, indicator = self.outcome_text, self.indicator
+        in_outcome = [self.derived.get(s.column) for s in self.terms("outcome").sources.values()]
+        if indicator in regressors:
+            raise BayespanelError(
+                f"The response {indicator!r} can be a regressor only as lag({indicator}), "
+                f"lag({indicator}, 2) or duration({indicator})."
+            )
+        if outcome_columns & set(regressors) or any(d and d.role == "outcome" for d in in_outcome):
+            raise BayespanelError(
+                f"The outcome {outcome} can be a regressor only in the selection formula: as the "
+                f"term {outcome}, as lag({outcome}), or as initial({outcome})."
+            )

@@ -1,0 +1,133 @@
+"""The result of an estimator that maximises no single likelihood."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError
+from bayespanel.inference import hypotheses
+from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.result import Result, tail_names, tails
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class Record:
+    method: str
+    # Lines for the head of the summary.
+    facts: list[str]
+    n_units: int
+    n_obs: int
+    converged: bool
+    derived: dict[str, float]
+    notes: list[str]
+
+
+class Estimates(Result):
+    """Asymptotically normal estimates, from a two-step or a linear estimator.
+
+    Attributes
+    ----------
+    cov
+        The estimates' covariance.
+    converged
+        Whether every search on the way reached a maximum.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        params: pd.Series,
+        spread: Floats,
+        record: Record,
+        integration: IntegrationCheck | None = None,
+    ) -> None:
+        self.model, self.integration, self._spread, self._record = (
+            model,
+            integration,
+            spread,
+            record,
+        )
+        self.method, self.converged, self.notes = record.method, record.converged, record.notes
+        self.params = params.rename("estimate")
+        self.cov = pd.DataFrame(spread @ spread.T, params.index, params.index)
+        self.std_errors = pd.Series(np.sqrt(np.diag(self.cov)), params.index, name="std_error")
+
+    @property
+    def n_units(self) -> int:
+        return self._record.n_units
+
+    @property
+    def n_obs(self) -> int:
+        return self._record.n_obs
+
+    @property
+    def derived(self) -> pd.DataFrame:
+        """What the estimator finds along the way, without standard errors."""
+        return (
+            pd.Series(self._record.derived, dtype=float)
+            .to_frame("estimate")
+            .assign(std_error=np.nan)
+        )
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Symmetric Wald intervals."""
+        ends = self.params.to_numpy()[:, None] + np.outer(
+            self.std_errors, special.ndtri(tails(level))
+        )
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
+
+    def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
+        """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them."""
+        return hypotheses.wald_test(self, hypothesis)
+
+    def _table(self, level: float) -> pd.DataFrame:
+        # Zero is a scale's boundary, where a z statistic is not normal.
+        is_scale = self.params.index.str.fullmatch(r"residual_sigma_\w+|sigma_xi")
+        table = pd.concat([self.params, self.std_errors], axis=1)
+        table["z"] = (self.params / self.std_errors).mask(is_scale)
+        table["p"] = 2 * special.ndtr(-table["z"].abs())
+        table[tail_names(level)] = self.conf_int(level).to_numpy()
+        return table
+
+    def _facts(self) -> list[str]:
+        return [
+            f"Method: {self.method}" + ", NOT CONVERGED" * (not self.converged),
+            *self._record.facts,
+        ]
+
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        raise BayespanelError(
+            f"A {self.method} result does not give the whole distribution of the data. Use one "
+            "from fit_ml(), fit_map() or sample()."
+        )
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        import xarray as xr
+
+        arrays = {
+            "estimate": ("parameter", self.params.to_numpy()),
+            "covariance_root": (("parameter", "direction"), self._spread),
+        }
+        facts = {
+            "kind": "estimates",
+            "record": asdict(self._record),
+            "integration": self.integration and asdict(self.integration),
+        }
+        return facts, {"fit": xr.Dataset(arrays, {"parameter": list(self.params.index)})}
+
+    @classmethod
+    def _restore(cls, model: Any, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+        group = tree["fit"]
+        params = pd.Series(group["estimate"].to_numpy(), group["parameter"].to_numpy().tolist())
+        check = facts["integration"] and IntegrationCheck(**facts["integration"])
+        return cls(
+            model, params, group["covariance_root"].to_numpy(), Record(**facts["record"]), check
+        )

@@ -1,0 +1,283 @@
+"""Integration over two standard normal effects z and w per unit, for pairs of correlated shocks.
+
+    L = E prod_t P(lower_t < loading_t z + X_t < upper_t,  Y_t < bound_t + along_t z + across_t w)
+
+X_t and Y_t are standard normal with the unit's correlation rho. A row lacks X if both its edges are
+infinite, and Y if its bound is. The rule is that of `quadrature`, in each dimension. Eight values
+of z are taken at once, and the sum walks along w for them; rows with no `across` stay out of that
+walk. A unit with an empty interval, a NaN, or a peak over 40 standard deviations out gets NaN.
+"""
+
+import math
+
+import numpy as np
+
+from bayespanel._types import Floats, Ints
+from bayespanel.kernels import lanes
+from bayespanel.kernels.bivariate import Correlation, empty_table, fill_table, log_strip
+from bayespanel.kernels.intervals import SAFE_FACTORS, normal_below, shifted_interval
+from bayespanel.kernels.jit import compiled, inlined, kernel
+from bayespanel.kernels.lanes import WIDTH, Lanes, broadcast, if_less, lane, load, store, total
+from bayespanel.kernels.random import restart, uniform
+from bayespanel.kernels.special import LOG_NORMAL_PEAK, exp, log
+from bayespanel.kernels.units import longest_unit
+
+# The arrays of inputs and of derivatives have these lines, and a column for each row of data.
+LOWER, UPPER, LOADING, BOUND, ALONG, ACROSS = range(6)
+_RHO, _SUMS, _SLOPES = 6, 7 * WIDTH, 4 * WIDTH
+# Past a loading of about 20 the lattice stops refining, so that wild proposals stay cheap.
+_CURVATURE_LIMIT = 400.0
+_FURTHEST = 46.0
+
+
+@inlined
+def _has_interval(rows: Floats, row: int) -> bool:
+    return rows[LOWER, row] > -math.inf or rows[UPPER, row] < math.inf
+
+
+@inlined
+def _is_valid(rows: Floats, begin: int, end: int, rho: float) -> bool:
+    valid = abs(rho) < 1
+    for row in range(begin, end):
+        valid &= rows[LOWER, row] < rows[UPPER, row] and rows[BOUND, row] > -math.inf
+        valid &= math.isfinite(rows[LOADING, row] + rows[ALONG, row] + rows[ACROSS, row])
+    return valid
+
+
+@inlined
+def _curvatures(rows: Floats, row: int, rho: float) -> tuple[float, float, float, float, float]:
+    """The most that a row can add in z and in w, and the loadings and correlation that count."""
+    has_interval, has_bound = _has_interval(rows, row), rows[BOUND, row] < math.inf
+    # A larger z lowers the edges and raises the bound.
+    a, b = -rows[LOADING, row] * has_interval, rows[ALONG, row] * has_bound
+    r = rho * (has_interval and has_bound)
+    in_w = (rows[ACROSS, row] * has_bound) ** 2 / (1 - r * r)
+    return (a * a - 2 * r * a * b + b * b) / (1 - r * r), in_w, a, b, r
+
+
+@inlined
+def _precisions(rows: Floats, begin: int, end: int, rho: float) -> tuple[float, float, bool]:
+    """Those that set the spacings in z and w, and whether w plays any part."""
+    of_z, of_w, crossed = 2.0, 2.0, False
+    for row in range(begin, end):
+        in_z, in_w, _, _, _ = _curvatures(rows, row, rho)
+        of_z += in_z / (1 + in_z / _CURVATURE_LIMIT)
+        of_w += in_w / (1 + in_w / _CURVATURE_LIMIT)
+        crossed |= rows[ACROSS, row] != 0
+    return of_z, of_w, crossed
+
+
+@inlined
+def _log_rows(
+    rows: Floats,
+    span: tuple[int, int],
+    crossing: bool,
+    z: Lanes,
+    w: float,
+    correlation: Correlation,
+    slopes: Floats,
+) -> Lanes:
+    """The log of the product over the rows that depend on w, or over the others."""
+    product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
+    for row in range(span[0], span[1]):
+        if (rows[ACROSS, row] != 0) != crossing:
+            continue
+        at, lower, upper = _SLOPES * (row - span[0]), rows[LOWER, row], rows[UPPER, row]
+        bound = rows[ALONG, row] * z + (rows[BOUND, row] + rows[ACROSS, row] * w)
+        has_interval, has_bound = _has_interval(rows, row), rows[BOUND, row] < math.inf
+        if has_interval and has_bound:
+            shift = rows[LOADING, row] * z
+            logarithm += log_strip(lower, upper, shift, bound, correlation, slopes, at)
+            continue
+        mantissa, decay, slope = broadcast(1.0), broadcast(0.0), broadcast(0.0)
+        if has_bound:
+            mantissa, decay, slope = normal_below(bound)
+        elif has_interval:
+            mantissa, decay, by_lower, by_upper = shifted_interval(
+                lower, upper, rows[LOADING, row] * z, False
+            )
+            store(slopes, at + WIDTH, by_lower)
+            store(slopes, at + 2 * WIDTH, by_upper)
+            store(slopes, at + 3 * WIDTH, slope)
+        store(slopes, at, slope)
+        product, logarithm, factors = product * mantissa, logarithm - decay, factors + 1
+        if factors % SAFE_FACTORS == 0:
+            product, logarithm = broadcast(1.0), logarithm + log(product)
+    return logarithm + log(product)
+
+
+@inlined
+def _add(sums: Floats, row: int, column: int, shrink: Lanes, term: Lanes) -> None:
+    at = _SUMS * row + WIDTH * column
+    store(sums, at, load(sums, at) * shrink + term)
+
+
+@inlined
+def _gather(
+    rows: Floats,
+    span: tuple[int, int],
+    crossing: bool,
+    weights: tuple[Lanes, Lanes, Lanes],
+    shrink: Lanes,
+    slopes: Floats,
+    sums: Floats,
+) -> None:
+    """Add the rows' slopes to their sums, times the weight, it times z, and it times w."""
+    weight, with_z, with_w = weights
+    for own in range(span[1] - span[0]):
+        if (rows[ACROSS, span[0] + own] != 0) != crossing:
+            continue
+        by_bound = load(slopes, _SLOPES * own)
+        _add(sums, own, BOUND, shrink, weight * by_bound)
+        _add(sums, own, ALONG, shrink, with_z * by_bound)
+        _add(sums, own, ACROSS, shrink, with_w * by_bound)
+        if _has_interval(rows, span[0] + own):
+            by_lower = load(slopes, _SLOPES * own + WIDTH)
+            by_upper = load(slopes, _SLOPES * own + 2 * WIDTH)
+            _add(sums, own, LOWER, shrink, weight * by_lower)
+            _add(sums, own, UPPER, shrink, weight * by_upper)
+            _add(sums, own, LOADING, shrink, -with_z * (by_lower + by_upper))
+            _add(sums, own, _RHO, shrink, weight * load(slopes, _SLOPES * own + 3 * WIDTH))
+
+
+@compiled
+def _walk(
+    rows: Floats,
+    span: tuple[int, int],
+    correlation: Correlation,
+    lattice: tuple[float, float, bool, float],
+    slopes: Floats,
+    sums: Floats,
+    stream: np.ndarray,
+    drawn: Floats,
+) -> tuple[float, float, float, float]:
+    """The sum over the lattice as peak and mass, and the means of z^2 and w^2.
+
+    With a `stream` of random numbers, the lattice is shifted and a node is `drawn` by weight.
+    """
+    z_spacing, w_spacing, crossed, negligible = lattice
+    z_offset, w_offset = (uniform(stream), uniform(stream)) if stream.size else (0.5, 0.5)
+    mass = z_squares = w_squares = broadcast(0.0)
+    peak, best_score, chunk, first_node, middle_node = -1e300, -math.inf, 0, 0, 0
+    while True:
+        z = (lanes.lane_numbers() + (chunk * WIDTH - WIDTH // 2 + z_offset)) * z_spacing
+        base = _log_rows(rows, span, False, z, 0.0, correlation, slopes) - 0.5 * z * z
+        own_mass = own_w = broadcast(0.0)
+        profile, earlier_peak = broadcast(-math.inf), peak
+        node, top, top_node, first_height, last_height = first_node, -math.inf, 0, 0.0, -math.inf
+        while True:
+            w, height = (node + w_offset) * w_spacing * crossed, base
+            if crossed:
+                height += _log_rows(rows, span, True, z, w, correlation, slopes) - 0.5 * w * w
+            highest = lanes.largest(height)
+            if not (abs(w) < _FURTHEST and abs(lane(z, 0)) < _FURTHEST and highest < math.inf):
+                return math.nan, math.nan, math.nan, math.nan
+            shrink = exp(broadcast(peak - highest)) if highest > peak else broadcast(1.0)
+            peak = max(peak, highest)
+            weight, profile = exp(height - peak), if_less(profile, height, height, profile)
+            own_mass, own_w = own_mass * shrink + weight, own_w * shrink + weight * w
+            w_squares = w_squares * shrink + weight * (w * w)
+            for place in range(WIDTH if stream.size else 0):
+                score = lane(height, place) - math.log(-math.log(uniform(stream)))
+                if score > best_score:
+                    best_score, drawn[0], drawn[1] = score, lane(z, place), w
+            if not crossed:
+                break
+            _gather(rows, span, True, (weight, weight * z, weight * w), shrink, slopes, sums)
+
+            if highest > top:
+                top, top_node = highest, node
+            if node == first_node:
+                first_height = highest
+            going_on = highest > peak - negligible or (highest > last_height and node != first_node)
+            last_height = highest
+            if going_on or node == first_node:
+                node += 1 if node >= first_node else -1
+            elif node > first_node:
+                node, last_height = first_node - 1, first_height
+            else:
+                break
+
+        shrink = exp(broadcast(earlier_peak - peak))
+        _gather(rows, span, False, (own_mass, own_mass * z, own_w), shrink, slopes, sums)
+        mass, z_squares = mass * shrink + own_mass, z_squares * shrink + own_mass * z * z
+        first_node, middle_node = top_node, top_node if chunk == 0 else middle_node
+        if chunk >= 0 and lane(profile, WIDTH - 1) > peak - negligible:
+            chunk += 1
+        elif chunk >= 0:
+            chunk, first_node = -1, middle_node
+        elif lane(profile, 0) > peak - negligible:
+            chunk -= 1
+        else:
+            break
+    if not crossed and stream.size:
+        radius = math.sqrt(-2 * math.log(uniform(stream)))
+        drawn[1] = radius * math.cos(2 * math.pi * uniform(stream))
+    return peak, total(mass), total(z_squares) / total(mass), total(w_squares) / total(mass)
+
+
+@inlined
+def _through_spacings(
+    rows: Floats, span: tuple[int, int], rho: float, by_z: float, by_w: float, partials: Floats
+) -> float:
+    """Add what follows from the derivatives by the two precisions; return that for rho."""
+    by_rho = 0.0
+    for row in range(span[0], span[1]):
+        in_z, in_w, a, b, r = _curvatures(rows, row, rho)
+        of_z = 2 * by_z / (1 + in_z / _CURVATURE_LIMIT) ** 2 / (1 - r * r)
+        of_w = 2 * by_w / (1 + in_w / _CURVATURE_LIMIT) ** 2 / (1 - r * r)
+        partials[LOADING, row] -= of_z * (a - r * b)
+        partials[ALONG, row] += of_z * (b - r * a)
+        partials[ACROSS, row] += of_w * rows[ACROSS, row] * (rows[BOUND, row] < math.inf)
+        by_rho += of_z * (r * in_z - a * b) + of_w * r * in_w
+    return by_rho
+
+
+@kernel
+def selection_loglik(
+    rows: Floats, rho: Floats, starts: Ints, step: float, seed: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Each unit's log L, its derivatives by `rows` and by its rho, and a draw of its z and w.
+
+    The draw is from their posterior, and is made only for a `seed` that is not negative.
+    """
+    n_units, longest = starts.size - 1, longest_unit(starts)
+    loglik, by_rho = np.full(n_units, np.nan), np.full(n_units, np.nan)
+    partials, drawn = np.full(rows.shape, np.nan), np.full((n_units, 2), np.nan)
+    slopes, sums = np.empty(_SLOPES * longest), np.empty(_SUMS * longest)
+    stream, table, tabulated = np.zeros(1 if seed >= 0 else 0, np.uint64), empty_table(), math.nan
+
+    for unit in range(n_units):
+        span = begin, end = starts[unit], starts[unit + 1]
+        if not _is_valid(rows, begin, end, rho[unit]):
+            continue
+        if rho[unit] != tabulated:
+            tabulated = rho[unit]
+            fill_table(table, tabulated)
+        correlation = tabulated, math.atanh(abs(tabulated)), math.sqrt(1.3 / step), table
+        of_z, of_w, crossed = _precisions(rows, begin, end, tabulated)
+        z_spacing, w_spacing = step / math.sqrt(of_z), step / math.sqrt(of_w)
+        lattice = z_spacing, w_spacing, crossed, min(max(18 / step, 12.0), 36.0)
+        sums[: _SUMS * (end - begin)] = 0.0
+        if stream.size:
+            restart(stream, seed, unit)
+        peak, mass, z_square, w_square = _walk(
+            rows, span, correlation, lattice, slopes, sums, stream, drawn[unit]
+        )
+
+        loglik[unit] = peak + math.log(mass * z_spacing) + LOG_NORMAL_PEAK
+        if crossed:
+            loglik[unit] += math.log(w_spacing) + LOG_NORMAL_PEAK
+        # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
+        by_log_z, by_log_w, own_rho = 1 - z_square, crossed - w_square, 0.0
+        for row in range(begin, end):
+            at = _SUMS * (row - begin)
+            for column in range(6):
+                partials[column, row] = total(load(sums, at + WIDTH * column)) / mass
+            own_rho += total(load(sums, at + WIDTH * _RHO)) / mass
+            by_log_z += rows[LOADING, row] * partials[LOADING, row]
+            by_log_z += rows[ALONG, row] * partials[ALONG, row]
+            by_log_w += rows[ACROSS, row] * partials[ACROSS, row]
+        by_z, by_w = -by_log_z / (2 * of_z), -by_log_w / (2 * of_w)
+        by_rho[unit] = own_rho + _through_spacings(rows, span, tabulated, by_z, by_w, partials)
+    return loglik, partials, by_rho, drawn

@@ -1,0 +1,144 @@
+"""The outcome equation, on the waves in which its outcome and regressors are seen."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayespanel._types import Bools, Floats, Tensor
+from bayespanel.classical.pooled import PooledModel
+from bayespanel.components.error_terms import scale_block
+from bayespanel.components.families import read_family
+from bayespanel.components.observation import NormalFamily, Observation
+from bayespanel.components.parameters import Block, Values
+from bayespanel.data.survey import Survey
+from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.models.selection.regressors import Regressors
+from bayespanel.models.starting import Guess, pooled_guess
+
+
+class SurveyOutcome:
+    """A survey's outcome under its observation rule, with the variables that follow from it."""
+
+    def __init__(self, survey: Survey, family: NormalFamily) -> None:
+        self.survey = survey
+        self.rule = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
+        self.score = survey.on_grid(self.rule.score)
+        self.variables = survey.variables(self.score)
+        self.terms = survey.terms("outcome", force_intercept=self.rule.ordered)
+        self.usable: Bools = ~np.isnan(self.score) & self.variables.all_known(self.terms)
+
+
+class OutcomeEquation:
+    """y* = x' beta + alpha + eps in the `seen` entries."""
+
+    def __init__(self, outcome: SurveyOutcome, seen: Bools, has_effect: bool) -> None:
+        self.rule, self.has_effect = outcome.rule, has_effect
+        self.entries = np.flatnonzero(seen)
+        self.score = outcome.score[self.entries]
+        self.unit = np.unique(outcome.survey.attendance.unit[seen], return_inverse=True)[1]
+        self.exact, self.codes = self.rule.classify(self.score)
+        self._require_information()
+        self.index = Regressors(
+            "beta",
+            "outcome equation",
+            outcome.terms,
+            outcome.survey,
+            outcome.variables,
+            self.entries,
+            (self.rule.n_levels - 1) * self.rule.ordered,
+        )
+        self.centre, self.scale = 0.0, 1.0
+        if self.rule.scaled:
+            self.centre, self.scale = float(self._stand_in().mean()), float(self._stand_in().std())
+
+    def coefficient_blocks(self) -> list[Block]:
+        return self.index.blocks(self.scale, self.centre)
+
+    def effect_blocks(self) -> list[Block]:
+        return [scale_block("sigma_alpha", self.scale)] * self.has_effect
+
+    def shock_blocks(self) -> list[Block]:
+        return [replace(scale_block("sigma_eps", self.scale), boundaries=())] * self.rule.scaled
+
+    def bounds(self, values: Values) -> tuple[Tensor, Tensor]:
+        """The interval that alpha + eps lies in, in each of its rows."""
+        lower, upper = self.rule.edges(self.score, values)
+        index = self.index.times(self.index.matrix, values)
+        return lower - index, upper - index
+
+    def guesses(self, fixed: Mapping[str, float], method: str) -> list[Guess]:
+        labels = [label for block in self.coefficient_blocks() for label in block.labels]
+        noise = 1 / math.sqrt(self.unit[-1] + 20)
+        if self.rule.scaled:
+            return self._linear_guesses(labels, noise)
+        self._report_unseen_levels(method)
+        alpha = fixed.get("sigma_alpha", 1.0) * self.has_effect
+        family = read_family(str(self.rule.family))
+        pooled = PooledModel(self.index.matrix, self.codes, self.rule.n_levels, family)
+        settings = fixed, math.hypot(1, alpha), method != "ML"
+        found = pooled_guess(pooled, self.index.title, labels, *settings)
+        return [found] + [Guess.single("sigma_alpha", alpha, 3 * noise)] * self.has_effect
+
+    def _linear_guesses(self, labels: list[str], noise: float) -> list[Guess]:
+        matrix, values, sizes = self.index.matrix, self._stand_in(), np.bincount(self.unit)
+        orthonormal, triangle = np.linalg.qr(matrix)
+        residuals = values - orthonormal @ (orthonormal.T @ values)
+        total = within = float(np.mean(residuals**2))
+        if total <= 1e-20 * self.scale**2:
+            raise BayespanelError(
+                f"The regressors fit {self.rule.name!r} exactly, so its error has no variance. "
+                "Remove the regressor that gives it away."
+            )
+        if self.has_effect:
+            deviations = residuals - (np.bincount(self.unit, residuals) / sizes)[self.unit]
+            within = float(np.sum(deviations**2) / (values.size - sizes.size))
+        # A start well inside the range: the search itself goes where the data lead.
+        alpha, eps = (math.sqrt(max(part, total / 25)) for part in (total - within, within))
+        inverse = np.linalg.inv(triangle)
+        shares = 1 - 1 / np.sqrt(1 + self.has_effect * sizes * (alpha / eps) ** 2)
+        means = np.add.reduceat(orthonormal, np.cumsum(sizes) - sizes) / sizes[:, None]
+        whitened = orthonormal - (shares[:, None] * means)[self.unit]
+        basis = eps * inverse @ np.linalg.inv(np.linalg.qr(whitened, mode="r"))
+        return [
+            Guess(labels, inverse @ (orthonormal.T @ values), basis),
+            Guess.single("sigma_eps", eps, eps * noise),
+            *[Guess.single("sigma_alpha", alpha, math.sqrt(total) * noise)] * self.has_effect,
+        ]
+
+    def _stand_in(self) -> Floats:
+        """The outcome on its own scale, with classes at their middles."""
+        if not self.rule.categories:
+            return self.score
+        limits = self.rule.limits
+        ends = np.concatenate([[2 * limits[0] - limits[1]], limits, [2 * limits[-1] - limits[-2]]])
+        return (ends[self.codes] + ends[self.codes + 1]) / 2
+
+    def _require_information(self) -> None:
+        name = self.rule.name
+        if np.unique(self.score).size < 2:
+            raise BayespanelError(
+                f"The outcome {name!r} does not vary in the {self.score.size:,} rows that have a "
+                "response and all regressors. Check its coding and the missing values."
+            )
+        if self.rule.scaled and not self.rule.categories and not self.exact.any():
+            raise BayespanelError(f"Every value of {name!r} is censored. Check the limits.")
+        if self.has_effect and np.bincount(self.unit).max() < 2:
+            raise BayespanelError(
+                f"sigma_alpha cannot be identified: no unit has {name!r} in two waves. Add waves, "
+                'or use errors="iid".'
+            )
+
+    def _report_unseen_levels(self, method: str) -> None:
+        assert self.rule.categories
+        levels = self.rule.categories.levels
+        unseen = [repr(level) for code, level in enumerate(levels) if code not in self.codes]
+        problem = f"Level {listing(unseen)} of {self.rule.name!r} never occurs in the rows used."
+        if unseen and method != "NUTS":
+            raise BayespanelError(
+                f"{problem} The cuts around it have no {method} estimate. Merge it with a "
+                "neighbour or remove it from the categories, or use sample()."
+            )
+        if unseen:
+            warn(f"{problem} It is kept, and its width is decided mostly by the prior.")

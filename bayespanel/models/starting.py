@@ -1,0 +1,73 @@
+"""Starting values, put together from guesses at groups of parameters."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayespanel._types import Floats
+from bayespanel.classical.pooled import PooledModel
+from bayespanel.components.parameters import ParameterSpace
+from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.inference.optimise import holding
+from bayespanel.inference.protocol import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Values for some labels, and a square root of their rough covariance."""
+
+    labels: list[str]
+    point: Floats
+    basis: Floats
+    # The labels with no finite estimate, and what to tell the user about them.
+    infinite: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def single(cls, label: str, value: float, spread: float) -> "Guess":
+        return cls([label], np.array([value]), np.array([[spread]]))
+
+
+def pooled_guess(
+    pooled: PooledModel,
+    title: str,
+    labels: list[str],
+    fixed: Mapping[str, float],
+    stretch: float,
+    with_prior: bool,
+) -> Guess:
+    """The pooled fit, times the factor by which persistent errors shrink it.
+
+    With a prior the guess is finite whatever the data; without, separation is found.
+    """
+    held = {at: fixed[label] / stretch for at, label in enumerate(labels) if label in fixed}
+    fit = (pooled.smoothed() if with_prior else pooled).fit(held)
+    infinite = tuple(np.array(labels, dtype=object)[fit.infinite])
+    if len(infinite) == len(labels) - len(held) > 1:
+        raise BayespanelError(
+            f"The {title} predicts the outcome perfectly, so {listing(infinite)} have "
+            "no finite ML estimate. Remove the regressor that gives the outcome away, or use "
+            "sample() or fit_map(), whose priors keep the estimates finite."
+        )
+    note = (
+        f"Perfect prediction by {listing(infinite, 20)}: the outcome of {fit.n_decided:,} "
+        "rows is certain, so the estimate is infinite. A large stand-in is shown, with no "
+        "standard error. Priors keep it finite in sample() and fit_map()."
+    )
+    notes = (note,) if infinite else ()
+    return Guess(labels, stretch * fit.coefficients, stretch * fit.basis, infinite, notes)
+
+
+def assembled(space: ParameterSpace, guesses: Iterable[Guess], fixed: Mapping[str, float]) -> Start:
+    point, bases, infinite, notes = np.zeros(len(space)), [np.empty((len(space), 0))], [], []
+    for guess in guesses:
+        where = [space.position(label) for label in guess.labels]
+        own = holding(guess.basis, [at for at, label in enumerate(guess.labels) if label in fixed])
+        bases.append(np.zeros((len(space), own.shape[1])))
+        point[where] += guess.point
+        bases[-1][where] = own
+        infinite += map(space.position, guess.infinite)
+        notes += guess.notes
+    point[[space.position(label) for label in fixed]] = list(fixed.values())
+    return Start(point, np.hstack(bases), tuple(infinite), tuple(notes))
