@@ -2,13 +2,13 @@
 
 import os
 import platform
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import arviz as az
 
 
 def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
@@ -24,8 +24,16 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
 
 def smallest_ess(idata: Any, names: list[str]) -> float:
     """The smallest bulk effective sample size among these variables."""
+    import arviz as az
+
     ess = az.ess(idata, var_names=names)
     return min(float(ess[name].min()) for name in names)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
 
 
 def report(work: str, ours: str, peer: str, ratio: float, target: float | None = None) -> None:

@@ -1,7 +1,5 @@
 """Heiss's model at the paper's size, beside a NumPy filter and our own latent graph."""
 
-import resource
-import sys
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -12,7 +10,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import bayespanel as bp
-from benchmarks.harness import describe_machine, median_seconds, report
+from benchmarks.harness import describe_machine, median_seconds, peak_gigabytes, report
 from models.heiss2006 import published, specification
 
 ENOUGH = 400
@@ -112,10 +110,7 @@ def main() -> None:
     seconds = median_seconds(lambda: specification.state_model(data).fit_ml(cov="robust"), 3)
     print(f"Model and ML with standard errors: {seconds:.1f} s")
     seconds_to_enough(specification.state_model(data), "marginal", 200)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    print(f"Peak memory of all the above: {peak:.2f} GB")
+    print(f"Peak memory of all the above: {peak_gigabytes():.2f} GB")
 
     tenth = specification.state_model(specification.simulated_data(published.N_UNITS // 10)[0])
     ours, latent = (

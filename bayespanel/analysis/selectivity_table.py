@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayespanel.exceptions import listing
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.inference.hypotheses import wald_statistic
 from bayespanel.inference.text import format_table
 
 # A statistic with its degrees of freedom, or why the test cannot be made.
@@ -18,6 +20,14 @@ RESPONSES, COMPLETE, PREVIOUS = "add: responses", "add: complete", "add: previou
 MULTIPLIER, CORRECTIONS = "LM", "correction terms"
 # The paper's choice for the hypothesis that RE is consistent; only one test bears on FE.
 _RECOMMENDED, _OF_FE = ("RE(B~U)", "U(FE~RE)", RESPONSES, MULTIPLIER), "FE(B~U)"
+TOO_FEW = "too few units or clusters bear on it"
+
+
+def wald_finding(gaps: Floats, spread: Floats) -> Finding:
+    try:
+        return wald_statistic(gaps, spread), gaps.size
+    except BayespanelError:
+        return TOO_FEW
 
 
 class SelectivityTests(pd.DataFrame):

@@ -63,6 +63,11 @@ class SelectionDesign:
     def given_rows(self) -> Rows:
         return given_rows(self.survey, self.rows.index)
 
+    @property
+    def response_reads_outcome(self) -> bool:
+        past = self.response.index.dynamic.values()
+        return self.survey.outcome_in_response or any(d.role == "outcome" for d in past)
+
     def has_exclusion(self) -> bool:
         """Whether a regressor moves the response beside those of the outcome.
 

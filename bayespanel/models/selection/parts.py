@@ -1,7 +1,9 @@
 """Each equation fitted alone: for the two-step estimator, and for the selectivity tests."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +17,7 @@ from bayespanel.components.priors import Priors
 from bayespanel.data.matrix import INTERCEPT, redundant_columns
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelWarning
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.likelihood import Likelihood
 from bayespanel.inference.optimise import differences
@@ -154,3 +157,11 @@ def adds_information(equation: OutcomeEquation, columns: Floats) -> bool:
         np.column_stack([np.ones(len(columns)), index.matrix, columns]), names
     )
     return max(redundant, default=0) <= len(index.names)
+
+
+@contextmanager
+def without_boundary_warnings() -> Iterator[None]:
+    """A variance of zero in an auxiliary fit does a test no harm."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"sigma_\w+ is at the boundary", BayespanelWarning)
+        yield

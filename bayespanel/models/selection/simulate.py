@@ -28,9 +28,10 @@ class Simulator:
 
         x, z = design.outcome.index, design.response.index
         self._lacks_x = bool(np.any(~attendance.responded & ~x.known))
-        needs_x = structure.ridder or any(d.role == "outcome" for d in z.dynamic.values())
         self._lacks_z = bool(np.any(~design.response.at_risk & ~z.known))
-        self._lacks_z |= design.response.absorbing and needs_x and self._lacks_x
+        self._lacks_z |= (
+            design.response.absorbing and design.response_reads_outcome and self._lacks_x
+        )
         in_turn = x.dynamic or z.dynamic or design.response.absorbing
         self._steps = attendance.by_rank if in_turn else [np.arange(attendance.rank.size)]
 

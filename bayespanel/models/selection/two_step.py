@@ -30,8 +30,7 @@ class TwoSteps:
     def __init__(
         self, design: SelectionDesign, held: Mapping[str, float | None], rule: Rule
     ) -> None:
-        past = design.response.index.dynamic.values()
-        if design.survey.outcome_in_response or any(d.role == "outcome" for d in past):
+        if design.response_reads_outcome:
             raise BayespanelError(
                 "The correction terms need a response equation without the outcome. Put the "
                 "outcome's regressors in its place, or use fit_ml() and its lr_test()."

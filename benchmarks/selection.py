@@ -1,0 +1,143 @@
+"""The joint selection model beside a NumPy likelihood, and the simple tests on a million rows."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+from threadpoolctl import threadpool_limits
+
+import bayespanel as bp
+from benchmarks.harness import describe_machine, median_seconds, peak_gigabytes, report
+
+X, Z = ["educ", "age", "agesq"], ["educ", "age", "agesq", "children"]
+# Both sides must be this close in log L at the estimate: the package's own tolerance.
+TOLERANCE = bp.Quadrature.tolerance
+
+
+class NumpyLikelihood:
+    """The paper's appendix B on a product Gauss-Hermite rule, vectorised over rows and nodes.
+
+    A missed wave depends on the first dimension alone, so only responses use the whole grid.
+    """
+
+    def __init__(self, data: pd.DataFrame, nodes: tuple[int, int]) -> None:
+        self.n_units, n_waves = data["id"].nunique(), data["year"].nunique()
+        data = data.sort_values(["id", "year"])
+        # Standardised regressors, without which numerical gradients are too poor to converge.
+        self.x, self.z = (
+            np.column_stack([np.ones(len(data)), (data[c] - data[c].mean()) / data[c].std()])
+            for c in (X, Z)
+        )
+        self.seen = (data["s"] == 1).to_numpy().reshape(self.n_units, n_waves)
+        self.y, self.unit = data["lnw"].fillna(0).to_numpy(), np.indices(self.seen.shape)[0]
+        (self.first, first), (self.second, second) = map(special.roots_hermitenorm, nodes)
+        self.weights = np.outer(first, second) / (2 * np.pi)
+
+    def __call__(self, point: np.ndarray) -> float:
+        beta, gamma, rest = np.split(point, [self.x.shape[1], self.x.shape[1] + self.z.shape[1]])
+        (alpha, xi, eps), (between, rho) = np.exp(rest[:3]), np.tanh(rest[3:])
+        seen, count = self.seen, self.seen.sum(axis=1)
+        error = (self.y - self.x @ beta).reshape(seen.shape) * seen
+        index, total = (self.z @ gamma).reshape(seen.shape), error.sum(axis=1)
+        variance = eps**2 + count * alpha**2
+        density = -((error**2).sum(axis=1) - alpha**2 * total**2 / variance) / (2 * eps**2)
+        density -= (count * np.log(2 * np.pi * eps**2) + np.log(variance / eps**2)) / 2
+
+        covariance = between * alpha * xi
+        xi_sd = np.sqrt(xi**2 - count * covariance**2 / variance)
+        along = covariance * eps**2 / variance / xi_sd
+        across = np.sqrt(alpha**2 * eps**2 / variance - along**2)
+        xis = (covariance * total / variance)[:, None] + xi_sd[:, None] * self.first
+        alphas = (alpha**2 * total / variance)[:, None] + along[:, None] * self.first
+        alphas = alphas[:, :, None] + (across[:, None] * self.second)[:, None]
+        shift, scale = xis[:, :, None] - rho / eps * alphas, 1 / np.sqrt(1 - rho**2)
+        product = np.ones(shift.shape)
+        for wave, own in enumerate(seen.T):
+            known = (index + rho / eps * error)[own, wave, None, None]
+            product[own] *= special.ndtr((known + shift[own]) * scale)
+            product[~own] *= special.ndtr(-index[~own, wave, None] - xis[~own])[:, :, None]
+        return float(density.sum() + np.log(np.tensordot(product, self.weights)).sum())
+
+    def point(self, model: bp.SelectionModel, params: pd.Series) -> np.ndarray:
+        """Our estimate in these coordinates."""
+        data, parts = model.panel.data.sort_values(["id", "year"]), []
+        for name, columns, matrix in ("beta", X, self.x), ("selection", Z, self.z):
+            index = data[columns] @ params[[f"{name}[{c}]" for c in columns]].to_numpy()
+            parts.append(np.linalg.lstsq(matrix, index + params[f"{name}[Intercept]"])[0])
+        return np.concatenate([*parts, np.log(params.iloc[-5:-2]), np.arctanh(params.iloc[-2:])])
+
+    def fit(self) -> float:
+        """By BFGS from least squares and the response rate. It finds no standard errors."""
+        seen = self.seen.ravel()
+        beta, squares = np.linalg.lstsq(self.x[seen], self.y[seen])[:2]
+        scale = np.log(squares[0] / seen.sum() / 2) / 2
+        gamma = [np.sqrt(2) * special.ndtri(seen.mean()), *np.zeros(len(Z))]
+        start = np.array([*beta, *gamma, scale, 0, scale, 0, 0])
+        with np.errstate(all="ignore"):
+            found = optimize.minimize(lambda at: -self(at) / self.n_units, start, tol=1e-4)
+        return -found.fun * self.n_units
+
+
+def joint_fit(data: pd.DataFrame) -> None:
+    def make() -> bp.SelectionModel:
+        formulas = "lnw ~ " + " + ".join(X), "s ~ " + " + ".join(Z)
+        return bp.SelectionModel(*formulas, bp.Panel(data, "id", "year"))
+
+    model = make()
+    fit = model.fit_ml()
+    sizes = sorted(((n, k) for n in range(10, 200, 5) for k in (1, 2, 3, 4, 6)), key=np.prod)
+    for nodes in sizes:
+        # A rule counts once finer ones confirm it, since its error oscillates.
+        peers = [NumpyLikelihood(data, (nodes[0] + more, nodes[1])) for more in (0, 5, 10)]
+        point = peers[0].point(model, fit.params)
+        if all(abs(peer(point) - fit.loglik) < TOLERANCE for peer in peers):
+            break
+    with threadpool_limits(1):
+        began = time.perf_counter()
+        loglik, theirs = peers[0].fit(), time.perf_counter() - began
+        if abs(loglik - fit.loglik) > 2 * TOLERANCE:
+            raise SystemExit(
+                f"The maxima differ ({loglik}, {fit.loglik}), so the times say nothing."
+            )
+        for work, run, target in [
+            ("Joint fit_ml with standard errors", model.fit_ml, 20),
+            ("With the Panel and the model", lambda: make().fit_ml(), None),
+        ]:
+            ours, peer = (
+                median_seconds(run),
+                f"NumPy, {nodes[0]} x {nodes[1]} nodes, {theirs:.1f} s",
+            )
+            report(work, f"{ours:.2f} s", peer, theirs / ours, target)
+
+
+def simple_tests(n_units: int = 125_000, n_waves: int = 10, n_regressors: int = 5) -> None:
+    rng, size = np.random.default_rng(1), n_units * n_waves
+    names = [f"x{k}" for k in range(n_regressors)]
+    data = pd.DataFrame(rng.standard_normal((size, n_regressors)), columns=names)
+    data["id"], data["t"] = np.divmod(np.arange(size), n_waves)
+    data["y"] = data["x0"] + rng.standard_normal(n_units)[data["id"]] + rng.standard_normal(size)
+    data = data.sample(1_000_000, random_state=1)
+    began = time.perf_counter()
+    table = bp.selectivity_tests("y ~ " + " + ".join(names), bp.Panel(data, "id", "t"))
+    print(
+        f"{table['pvalue'].count()} simple tests on {len(data):,} rows: "
+        f"{time.perf_counter() - began:.1f} s, peak memory {peak_gigabytes():.2f} GB (target 2)"
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["simple"]:
+        simple_tests()
+        sys.exit()
+    describe_machine()
+    # In a process of its own, so that the peak is theirs.
+    subprocess.run([sys.executable, "-m", "benchmarks.selection", "simple"], check=True)
+    path = Path(os.environ.get("BAYESPANEL_DATA", ".")) / "psid_sw2013.csv"
+    if not path.is_file():
+        sys.exit(f"The joint fit needs {path}. Set BAYESPANEL_DATA.")
+    joint_fit(pd.read_csv(path))
