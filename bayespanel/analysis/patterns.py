@@ -43,7 +43,7 @@ class ResponsePatterns:
     """
 
     def __init__(self, attendance: Attendance) -> None:
-        of_unit, patterns = unit_patterns(attendance, 1.0 * attendance.responded)
+        of_unit, patterns = unit_patterns(attendance, attendance.response)
         counts = np.bincount(of_unit)
         columns = {
             "units": counts,

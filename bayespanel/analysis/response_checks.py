@@ -48,7 +48,7 @@ class MeansByPattern(Statistic):
     def __init__(self, model: PanelModel, among: Bools, most: int = 8) -> None:
         require_count("most", most)
         self._attendance = attendance = _attendance(model)
-        of_unit, patterns = unit_patterns(attendance, 1.0 * attendance.responded)
+        of_unit, patterns = unit_patterns(attendance, attendance.response)
         ranked = [patterns[at] for at in np.argsort(-np.bincount(of_unit), kind="stable")]
         ranked = [pattern for pattern in ranked if "X" in pattern]
         names = ranked[:most] + ["other"] * (len(ranked) > most)

@@ -62,10 +62,8 @@ class SimpleTests:
             why = "they need a gaussian outcome with a unit effect"
             return {" & ".join(contrasts): why for contrasts in _HAUSMAN}
         panel, robust = self.linear_panel(), self.weighting.cov != "hessian"
-        four, findings = (
-            FourEstimators(panel, self.complete, self._components or panel.components),
-            {},
-        )
+        four = FourEstimators(panel, self.complete, self._components or panel.components)
+        findings: dict[str, Finding] = {}
         for contrasts in _HAUSMAN:
             found: Finding = four.test(contrasts, robust, self.weighting.clusters)
             if contrasts != ("U(FE~RE)",) and np.ptp(1 * self.complete) == 0:
@@ -87,8 +85,8 @@ class SimpleTests:
     def added_variables(self) -> dict[str, Finding]:
         attendance, usable, unit = self._data.survey.attendance, self._data.usable, self._rows.unit
         previous = (np.roll(usable, 1) & ~attendance.first)[usable]
-        columns = {RESPONSES: -self._missed[unit], COMPLETE: 1.0 * self.complete[unit]}
-        columns[PREVIOUS] = 1.0 * previous
+        given = {RESPONSES: -self._missed[unit], COMPLETE: self.complete[unit], PREVIOUS: previous}
+        columns = {name: values.astype(float) for name, values in given.items()}
         findings: dict[str, Finding] = {}
         for name, column in columns.items():
             if self.complete.all() or (name == COMPLETE and not self.complete.any()):

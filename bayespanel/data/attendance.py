@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Ints
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.outcome import YES_NO
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, waves_since_first
@@ -34,6 +34,11 @@ class Attendance:
     def unit(self) -> Ints:
         """The units that have entries, numbered from 0."""
         return np.cumsum(self.first) - 1
+
+    @property
+    def response(self) -> Floats:
+        """`responded`, as a new array of numbers."""
+        return self.responded.astype(float)
 
     @cached_property
     def first(self) -> Bools:
@@ -116,7 +121,7 @@ def read_attendance(
         entry = np.full(panel.n_units, np.iinfo(np.int64).max)
         np.minimum.at(entry, panel._unit_code[response == 1], panel._wave[response == 1])
         eligible &= panel._wave[of_wave] >= entry[panel._unit_code[of_unit]]
-    kept = (each[eligible] for each in (source, of_unit, of_wave))
+    kept = source[eligible], of_unit[eligible], of_wave[eligible]
     return Attendance(panel, *kept, answer[eligible] == 1, complete_first_wave, choice.left_out)
 
 

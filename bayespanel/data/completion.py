@@ -15,7 +15,8 @@ def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, di
 
     Only missed waves are filled, and only by a rule that every known value obeys.
     """
-    panel, filled = attendance.panel, {}
+    panel = attendance.panel
+    filled: dict[str, str] = {}
     frame = {
         panel.unit: panel._column(panel.unit).array[attendance.of_unit],
         panel.time: panel._column(panel.time).array[attendance.of_wave],

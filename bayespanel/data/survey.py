@@ -103,7 +103,7 @@ class Survey:
 
     def variables(self, score: Floats) -> Variables:
         """The grid's columns and the derived ones, given the outcome's score in each entry."""
-        response, recoded = self.attendance.responded.astype(float), {}
+        response, recoded = self.attendance.response, {}
         for name, derived in self.derived.items():
             if derived.role == "regressor":
                 recoded[name] = self._summary(derived)

@@ -1,31 +1,94 @@
 """Two ways to compile a graph: at once for a few calls, or natively for very many."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
-from bayespanel._types import Floats, Tensor
+from bayespanel._types import Floats, Ints, Tensor
 
-_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+# Most of a graph is these, and `Elemwise.perform` costs several times what they do.
+_UFUNCS: dict[Any, np.ufunc] = {
+    ps.add: np.add,
+    ps.sub: np.subtract,
+    ps.mul: np.multiply,
+    ps.true_div: np.divide,
+    ps.neg: np.negative,
+    ps.pow: np.power,
+}
 
 
 def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
-    """A function that runs each Op in turn. The kernels do nearly all of its work."""
-    # Ops with an inner graph would otherwise spend seconds in a C compiler.
-    with pytensor.config.change_flags(cxx=""):
-        function = pytensor.function(inputs, outputs, mode=_INTERPRETED, on_unused_input="ignore")
+    """A function that runs each Op in turn. The kernels do nearly all of its work.
+
+    PyTensor's rewrites would take longer than all the calls that they could speed up, and its
+    Python linker loops over the elements of a fill, or of a sum or product of three.
+    """
+    data = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
+    graph = FunctionGraph([*inputs, *data], list(outputs))
+    MergeOptimizer().rewrite(graph)
+    nodes = graph.toposort()
+    last_use = {each: node for node in nodes for each in node.inputs if each not in graph.outputs}
+    steps = [
+        (node, _as_function(node), {each for each in node.inputs if last_use.get(each) is node})
+        for node in nodes
+    ]
+    constants = {each: each.data for each in graph.variables if isinstance(each, Constant)}
 
     def call(*arguments: Floats) -> list[Any]:
+        given = [*arguments, *(each.container.data for each in data)]
+        values = constants | dict(zip(graph.inputs, given, strict=True))
         # Searches try impossible values, and read the NaN that comes back.
         with np.errstate(all="ignore"):
-            return function(*arguments)
+            for node, function, spent in steps:
+                found = function(*[values[each] for each in node.inputs])
+                values.update(zip(node.outputs, found, strict=True))
+                for each in spent:
+                    del values[each]
+        return [np.array(values[each]) for each in graph.outputs]
 
     return call
+
+
+def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
+    """From the node's inputs to a list of its outputs."""
+    if (op := node.op) == pt.second:
+        return lambda model, value: np.broadcast_arrays(model, value)[1:]
+    if isinstance(op, Elemwise) and op.scalar_op in _UFUNCS:
+        ufunc = partial(_UFUNCS[op.scalar_op], dtype=node.outputs[0].dtype)
+        if len(node.inputs) <= 2:
+            return lambda *terms: [ufunc(*terms)]
+        return lambda *terms: [reduce(ufunc, terms)]
+    if isinstance(op, AdvancedIncSubtensor) and not op.set_instead_of_inc:
+        kinds = [(each.type.ndim, each.type.dtype) for each in node.inputs]
+        if kinds == [(1, "float64"), (1, "float64"), (1, "int64")] and not op.ignore_duplicates:
+            return _scatter
+
+    def perform(*arguments: Any) -> Any:
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(
+            node, [np.asarray(a) if isinstance(a, np.generic) else a for a in arguments], storage
+        )
+        return [cell[0] for cell in storage]
+
+    return perform
+
+
+def _scatter(base: Floats, terms: Floats, where: Ints) -> list[Floats]:
+    """The gradient of indexing, many times faster than by `np.add.at`."""
+    wrapped = np.where(where < 0, where + base.size, where)
+    return [base + np.bincount(wrapped, np.broadcast_to(terms, where.shape), base.size)]
 
 
 class _LinkerWithoutGil(NumbaLinker):

@@ -17,6 +17,8 @@ type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 _DIFFERENCE_STEP = 5e-3
 _CLOSE_ENOUGH = 5e-3
 _MOST_IMPOSSIBLE = 8
+# A start this far below a known peak, on a slope that leads towards it, is not followed.
+_HOPELESS = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,20 @@ def climb(
     objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
 ) -> tuple[Floats, float]:
     """BFGS in the coordinates of the basis. Returns the point and its value."""
-    origin, impossible = objective(start)[0], 0
-    if not basis.size or not math.isfinite(origin):
-        return start, origin
+    return _climb_and_learn(objective, start, basis, tolerance)[:2]
+
+
+def _climb_and_learn(
+    objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
+) -> tuple[Floats, float, Floats]:
+    """Also the basis that BFGS's curvature suggests."""
+    at_start, impossible = objective(start), 0
+    if not math.isfinite(origin := at_start[0]) or not basis.size:
+        return start, origin, basis
 
     def cost(step: Floats) -> tuple[float, Floats]:
         nonlocal impossible
-        value, gradient, _ = objective(start + basis @ step)
+        value, gradient, _ = objective(start + basis @ step) if step.any() else at_start
         if math.isfinite(value) and np.isfinite(gradient).all():
             return origin - value, -gradient @ basis
         impossible += 1
@@ -71,7 +80,10 @@ def climb(
             callback=stop_at_a_wall,
             options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
         )
-    return start + basis @ found.x, origin - float(found.fun)
+    variances, directions = np.linalg.eigh(np.nan_to_num(found.hess_inv))
+    # A climb that ended on a flat stretch must not send the next one far away.
+    learnt = basis @ directions * np.sqrt(np.clip(variances, 1e-3, 25))
+    return start + basis @ found.x, origin - float(found.fun), learnt
 
 
 def climb_without_gradient(objective: Objective, guide: Optimum) -> Optimum:
@@ -93,9 +105,15 @@ def find_peaks(
     """Local maxima and their values, best first, from starts that differ in the pivot."""
     if pivot is None or not variants:
         return [climb(objective, start, basis)]
-    # The others settle first, or the pivot would be pulled into the basin that suits them.
-    settled = [climb(objective, point, holding(basis, [pivot]), 0.5)[0] for point in variants]
-    found = [climb(objective, point, basis) for point in settled]
+    found: list[tuple[Floats, float]] = []
+    for variant in variants:
+        # The others settle first, or the pivot would be pulled into the basin that suits them.
+        settled, value, _ = _climb_and_learn(objective, variant, holding(basis, [pivot]), 0.5)
+        higher = [peak[pivot] for peak, height in found if height > value + _HOPELESS]
+        if higher and objective(settled)[1][pivot] * (higher[0] - settled[pivot]) > 0:
+            continue
+        peak, value, basis = _climb_and_learn(objective, settled, basis)
+        found.append((peak, value))
     found.sort(key=lambda peak: -peak[1] if math.isfinite(peak[1]) else math.inf)
     return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]
 

@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -153,14 +152,10 @@ def _nutpie(
 def _expander(
     n_parameters: int, names: list[str], extras: Callable[..., list[Any]] | None
 ) -> Callable[[Floats], dict[str, Floats]]:
-    # An interpreted function keeps its intermediate values in itself, so threads take turns.
-    turn = threading.Lock()
-
     def expand(vector: Floats) -> dict[str, Floats]:
         values = {WHITENED: vector[:n_parameters].copy()}
         if extras is not None:
-            with turn:
-                values.update(zip(names, extras(vector), strict=True))
+            values.update(zip(names, extras(vector), strict=True))
         return values
 
     return expand

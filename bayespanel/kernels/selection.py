@@ -36,6 +36,12 @@ def _has_interval(rows: Floats, row: int) -> bool:
 
 
 @inlined
+def _crosses(rows: Floats, row: int) -> bool:
+    # What rounding leaves of a zero loading is not worth a second dimension.
+    return abs(rows[ACROSS, row]) > 1e-12
+
+
+@inlined
 def _is_valid(rows: Floats, begin: int, end: int, rho: float) -> bool:
     valid = abs(rho) < 1
     for row in range(begin, end):
@@ -63,7 +69,7 @@ def _precisions(rows: Floats, begin: int, end: int, rho: float) -> tuple[float, 
         in_z, in_w, _, _, _ = _curvatures(rows, row, rho)
         of_z += in_z / (1 + in_z / _CURVATURE_LIMIT)
         of_w += in_w / (1 + in_w / _CURVATURE_LIMIT)
-        crossed |= rows[ACROSS, row] != 0
+        crossed |= _crosses(rows, row)
     return of_z, of_w, crossed
 
 
@@ -80,7 +86,7 @@ def _log_rows(
     """The log of the product over the rows that depend on w, or over the others."""
     product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
     for row in range(span[0], span[1]):
-        if (rows[ACROSS, row] != 0) != crossing:
+        if _crosses(rows, row) != crossing:
             continue
         at, lower, upper = _SLOPES * (row - span[0]), rows[LOWER, row], rows[UPPER, row]
         bound = rows[ALONG, row] * z + (rows[BOUND, row] + rows[ACROSS, row] * w)
@@ -125,7 +131,7 @@ def _gather(
     """Add the rows' slopes to their sums, times the weight, it times z, and it times w."""
     weight, with_z, with_w = weights
     for own in range(span[1] - span[0]):
-        if (rows[ACROSS, span[0] + own] != 0) != crossing:
+        if _crosses(rows, span[0] + own) != crossing:
             continue
         by_bound = load(slopes, _SLOPES * own)
         _add(sums, own, BOUND, shrink, weight * by_bound)

@@ -60,7 +60,9 @@ def pooled_guess(
 
 
 def assembled(space: ParameterSpace, guesses: Iterable[Guess], fixed: Mapping[str, float]) -> Start:
-    point, bases, infinite, notes = np.zeros(len(space)), [np.empty((len(space), 0))], [], []
+    point, bases = np.zeros(len(space)), [np.empty((len(space), 0))]
+    infinite: list[int] = []
+    notes: list[str] = []
     for guess in guesses:
         where = [space.position(label) for label in guess.labels]
         own = holding(guess.basis, [at for at, label in enumerate(guess.labels) if label in fixed])

@@ -119,19 +119,20 @@ class JointRows:
         centre, width, log_density = n_units, n_units + 1, n_units
         shock: Tensor = 0.0
         carried: Tensor = 0.0
+        stretch: Tensor = 1.0
         if self.exact.any():
             exact, count = as_data(self.exact), as_data(self._count(self.exact))
             shock = pt.switch(exact, lower, 0.0) / errors.sigma_eps
             precision = 1 + count * ratio**2
             centre, width = ratio * n_units[unit].inc(shock) / precision, precision**-0.5
-            squares = n_units[unit].inc(shock**2) - precision * centre**2
+            squares = n_units[unit].inc(shock * shock) - precision * centre**2
             log_density = pt.log(width) - squares / 2
             log_density -= count * pt.log(math.sqrt(2 * math.pi) * errors.sigma_eps)
-            carried = rho * exact
+            # Given its outcome's shock, a response's shock has a mean and a smaller variance.
+            carried, stretch = rho * exact, pt.switch(exact, (1.0 - rho**2) ** -0.5, 1.0)
 
-        # Given its outcome's shock, a response's shock has a mean and a smaller variance.
         sign = as_data(np.where(self.response < 0, 0.0, 2.0 * self.response - 1))
-        scale, on_z = sign / pt.sqrt(1 - carried**2), errors.shared - carried * ratio
+        scale, on_z = sign * stretch, errors.shared - carried * ratio
         bound = scale * (index + carried * shock + on_z * centre[unit])
         bound += as_data(np.where(self.response < 0, np.inf, 0.0))
         edges = [as_data(np.full(self.unit.size, end)) for end in (-np.inf, np.inf, 0.0)]
@@ -163,8 +164,11 @@ class JointRows:
             return along, across
         leader = np.minimum.reduceat(np.where(straight, np.arange(size), size), self.starts[:-1])
         turns, leader = as_data(leader < size), as_data(np.minimum(leader, size - 1))
-        first, second = pt.switch(turns, along[leader], 1.0), pt.switch(turns, across[leader], 0.0)
-        length, unit = pt.sqrt(first**2 + second**2 + 1e-60), as_data(self.unit)
+        first, second = along[leader], across[leader]
+        # Rows without loadings give no direction.
+        turns &= abs(first) + abs(second) > 1e-30
+        first, second = pt.switch(turns, first, 1.0), pt.switch(turns, second, 0.0)
+        length, unit = pt.sqrt(first**2 + second**2), as_data(self.unit)
         cosine, sine = (first / length)[unit], (second / length)[unit]
         return along * cosine + across * sine, (across * cosine - along * sine) * as_data(~straight)
 

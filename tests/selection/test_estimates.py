@@ -102,7 +102,7 @@ def test_rescaling_the_outcome_rescales_the_estimates_and_the_priors():
 def test_a_response_without_a_unit_effect_is_a_boundary_that_idles_the_correlation():
     frame = simulate_selection(200)
     # Alternating responses are less persistent than chance.
-    frame["s"] = (frame.id + frame.t + (frame.z > 1.2)) % 2
+    frame["s"] = np.where(abs(frame.z) > 1.6, frame.z > 0, (frame.id + frame.t) % 2)
     frame["y"] = frame.whole.where(frame.s == 1)
     with pytest.warns(bp.BayespanelWarning, match="at the boundary"):
         fit = selection_model(frame, rho_effects=0).fit_ml()
@@ -156,17 +156,16 @@ def test_the_correction_terms_are_those_of_armingers_equations_69_and_71():
 
 
 def test_the_two_steps_standard_errors_are_those_of_the_units_influence():
-    """Counting one more copy of a unit moves the estimate by its influence, through both steps."""
-    frame = simulate_selection(40, 3, rho_shocks=0.9, seed=3)
-    many = frame.loc[frame.index.repeat(25)].assign(id=lambda d: 25 * d.id + np.arange(len(d)) % 25)
-    options = {"errors": "iid", "selection": "s ~ z"}
-    fit = selection_model(many, **options).fit_two_step(cov="robust")
+    """Leaving one copy of a unit out moves the estimate by its influence, through both steps."""
+    frame = simulate_selection(16, 4, rho_shocks=0.9, seed=3)
+    many = frame.loc[frame.index.repeat(60)].assign(id=lambda d: 60 * d.id + np.arange(len(d)) % 60)
+    options = {"errors": "iid", "selection_errors": "re", "selection": "s ~ z"}
+    fit = selection_model(many, **options).fit_two_step()
     moves = [
-        selection_model(many[many.id != 25 * unit], **options).fit_two_step(cov="robust").params
-        - fit.params
-        for unit in range(40)
+        selection_model(many[many.id != 60 * unit], **options).fit_two_step().params - fit.params
+        for unit in range(16)
     ]
-    jackknife = np.sqrt(25 * np.sum(np.square(moves), axis=0))
+    jackknife = np.sqrt(60 * np.sum(np.square(moves), axis=0))
     # Leverage is of the order of parameters over units.
     assert fit.std_errors.values == pytest.approx(jackknife, rel=0.02)
 

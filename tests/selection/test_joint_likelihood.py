@@ -58,12 +58,13 @@ def test_past_responses_and_outcomes_enter_as_written(terms, absorbing):
 
 
 @pytest.mark.parametrize("errors", [("re", "iid"), ("iid", "re"), ("iid", "iid")])
-def test_either_effect_can_be_left_out(errors):
-    frame = simulate_selection(10, 3, "tobit")
-    model = selection_model(frame, "tobit", errors=errors[0], selection_errors=errors[1])
+@pytest.mark.parametrize("family", ["gaussian", "tobit"])
+def test_either_effect_can_be_left_out(family, errors):
+    frame = simulate_selection(10, 3, family)
+    model = selection_model(frame, family, errors=errors[0], selection_errors=errors[1])
     params = selection_truth(model)
     assert "rho_effects" not in params
-    expected = frame.groupby("id").apply(written_out, "tobit", params).sum()
+    expected = frame.groupby("id").apply(written_out, family, params).sum()
     assert model.loglik(params) == pytest.approx(expected, abs=1e-6)
 
 

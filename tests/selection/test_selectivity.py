@@ -19,7 +19,7 @@ def weights_on_outcomes(seen, columns, effect, shock):
     for sample, rows in ("B", same.sum(axis=1) == seen.t.max()), ("U", same.any(axis=1)):
         x = seen[columns].values * rows[:, None]
         dummies = np.unique(same, axis=0).T * rows[:, None]
-        found[f"FE({sample})"] = np.linalg.pinv(np.hstack([x, dummies]))[: len(columns)]
+        found[f"FE({sample})"] = np.linalg.pinv(np.hstack([x, dummies]), 1e-10)[: len(columns)]
         x = np.column_stack([x, rows])
         weighted = np.linalg.solve(covariance, x).T
         found[f"RE({sample})"] = np.linalg.solve(weighted @ x, weighted)[:-1]

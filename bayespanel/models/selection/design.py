@@ -7,6 +7,7 @@ import numpy as np
 from bayespanel._types import Floats, Ints
 from bayespanel.data.matrix import INTERCEPT, redundant_columns
 from bayespanel.data.rows import RowChoice, Rows
+from bayespanel.data.sample import Sample
 from bayespanel.data.survey import Survey
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.selection.outcome import OutcomeEquation, SurveyOutcome
@@ -35,6 +36,8 @@ class SelectionDesign:
         choice.drop(~used, "first wave with a missing outcome or regressor")
         self.left_out = self.attendance.left_out | choice.left_out
         self.rows = Rows(grid, used, np.zeros_like(used))
+        modelled = np.where(choice.kept & data.usable, data.score, np.nan)
+        self.observed = Sample(modelled, self.attendance.response)
 
         # Each equation's rows among all.
         self.explained: Ints = np.searchsorted(self.rows.index, self.response.entries)
@@ -46,7 +49,7 @@ class SelectionDesign:
 
     def outcome_matrix(self, entries: Ints) -> Floats:
         """The outcome's regressors in any entries, with NaN where they are unknown."""
-        return self.outcome.index.at(entries, 1.0 * self.attendance.responded, self.data.score)
+        return self.outcome.index.at(entries, self.attendance.response, self.data.score)
 
     @cached_property
     def outcome_matrix_at_risk(self) -> Floats:

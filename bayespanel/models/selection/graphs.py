@@ -39,7 +39,8 @@ def effect_drawer(
 ) -> tuple[list[Tensor], EffectDrawer]:
     """Tensors to evaluate, and the function that draws each unit's alpha and xi from them."""
     errors = structure.errors(values)
-    given = design.joint.conditioned(*row_inputs(design, structure, values), errors)
+    lower, upper, index = row_inputs(design, structure, values)
+    given = design.joint.conditioned(lower, upper, index, errors)
     loadings = pt.stack([errors.sigma_alpha, errors.shared, errors.own]).astype("float64")
 
     def draw(rng: np.random.Generator, *arrays: Floats) -> Floats:

@@ -116,7 +116,7 @@ class SelectionModel(PanelModel):
         }
 
         self._grid, self._involved = survey.grid, np.ones(survey.grid.n_rows, dtype=bool)
-        self._observed = Sample(self._design.data.score, 1.0 * survey.attendance.responded)
+        self._observed = self._design.observed
         self._categories, terms = self._design.outcome.rule.categories, self._design.data.terms
         plain = not any(source.column in survey.derived for source in terms.sources.values())
         self._regressors = terms.text if plain else "1"

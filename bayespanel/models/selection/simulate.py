@@ -19,7 +19,6 @@ class Simulator:
 
     def __init__(self, design: SelectionDesign, structure: Structure) -> None:
         self._design, self._structure, attendance = design, structure, design.attendance
-        self.observed = Sample(design.data.score, 1.0 * attendance.responded)
         self._drawn = ~design.response.at_risk
         self._drawn[design.response.entries] = True
         self._withheld = attendance.responded & np.isnan(design.data.score)
@@ -44,7 +43,7 @@ class Simulator:
         response_error = errors.shared * z + errors.own * w
         response_error += errors.rho * eps + np.sqrt(1 - errors.rho**2) * own
 
-        response, score = 1.0 * attendance.responded, design.data.score.copy()
+        response, score = attendance.response, design.data.score.copy()
         for entries in self._steps:
             mean = outcome.index.at(entries, response, score) @ outcome.index.coefficients(values)
             matrix = design.response.index.at(entries, response, score)
@@ -64,12 +63,16 @@ class Simulator:
 
     def comparable(self, drawn: Sample) -> tuple[Sample, Sample | None]:
         """A replication and the data, each cut down as the other's missing regressors would."""
+        observed = self._design.observed
+        unused = self._design.attendance.responded & np.isnan(observed.score)
+        drawn = Sample(np.where(unused, np.nan, drawn.score), drawn.response)
         if not (self._lacks_x or self._lacks_z):
             return drawn, None
-        return self._within(drawn, self.observed), self._within(self.observed, drawn)
+        return self._within(drawn, observed), self._within(observed, drawn)
 
     def _within(self, sample: Sample, other: Sample) -> Sample:
         assert sample.response is not None
+        assert other.response is not None
         after = self._design.attendance.after_first
         hidden = after(other.response == 0) & ~after(sample.response == 0) & self._lacks_z
         response: Floats = np.where(hidden, np.nan, sample.response)

@@ -140,4 +140,4 @@ class Structure:
         if "rho_shocks" not in space.labels or "rho_shocks" in fixed:
             return start
         # Heckman's likelihood can have several maxima in this correlation.
-        return replace(start, pivot=space.position("rho_shocks"), pivot_values=(-0.6, 0.0, 0.6))
+        return replace(start, pivot=space.position("rho_shocks"), pivot_values=(0.0, -0.6, 0.6))
