@@ -146,6 +146,15 @@ def _gather(
             _add(sums, own, _RHO, shrink, weight * load(slopes, _SLOPES * own + 3 * WIDTH))
 
 
+@inlined
+def _draw_among(z: Lanes, w: float, weight: Lanes, lot: float, drawn: Floats) -> None:
+    """A lot that is uniform over all the weight so far picks one of these nodes, or none."""
+    for place in range(WIDTH):
+        if 0 <= lot < lane(weight, place):
+            drawn[0], drawn[1] = lane(z, place), w
+        lot -= lane(weight, place)
+
+
 @compiled
 def _walk(
     rows: Floats,
@@ -164,7 +173,7 @@ def _walk(
     z_spacing, w_spacing, crossed, negligible = lattice
     z_offset, w_offset = (uniform(stream), uniform(stream)) if stream.size else (0.5, 0.5)
     mass = z_squares = w_squares = broadcast(0.0)
-    peak, best_score, chunk, first_node, middle_node = -1e300, -math.inf, 0, 0, 0
+    peak, so_far, chunk, first_node, middle_node = -1e300, 0.0, 0, 0, 0
     while True:
         z = (lanes.lane_numbers() + (chunk * WIDTH - WIDTH // 2 + z_offset)) * z_spacing
         base = _log_rows(rows, span, False, z, 0.0, correlation, slopes) - 0.5 * z * z
@@ -183,10 +192,9 @@ def _walk(
             weight, profile = exp(height - peak), if_less(profile, height, height, profile)
             own_mass, own_w = own_mass * shrink + weight, own_w * shrink + weight * w
             w_squares = w_squares * shrink + weight * (w * w)
-            for place in range(WIDTH if stream.size else 0):
-                score = lane(height, place) - math.log(-math.log(uniform(stream)))
-                if score > best_score:
-                    best_score, drawn[0], drawn[1] = score, lane(z, place), w
+            if stream.size:
+                so_far = so_far * lane(shrink, 0) + total(weight)
+                _draw_among(z, w, weight, so_far * uniform(stream), drawn)
             if not crossed:
                 break
             _gather(rows, span, True, (weight, weight * z, weight * w), shrink, slopes, sums)
