@@ -43,16 +43,9 @@ def climb(
     objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
 ) -> tuple[Floats, float]:
     """BFGS in the coordinates of the basis. Returns the point and its value."""
-    return _climb_and_learn(objective, start, basis, tolerance)[:2]
-
-
-def _climb_and_learn(
-    objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
-) -> tuple[Floats, float, Floats]:
-    """Also the basis that BFGS's curvature suggests."""
     at_start, impossible = objective(start), 0
     if not math.isfinite(origin := at_start[0]) or not basis.size:
-        return start, origin, basis
+        return start, origin
 
     def cost(step: Floats) -> tuple[float, Floats]:
         nonlocal impossible
@@ -80,10 +73,7 @@ def _climb_and_learn(
             callback=stop_at_a_wall,
             options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
         )
-    variances, directions = np.linalg.eigh(np.nan_to_num(found.hess_inv))
-    # A climb that ended on a flat stretch must not send the next one far away.
-    learnt = basis @ directions * np.sqrt(np.clip(variances, 1e-3, 25))
-    return start + basis @ found.x, origin - float(found.fun), learnt
+    return start + basis @ found.x, origin - float(found.fun)
 
 
 def climb_without_gradient(objective: Objective, guide: Optimum) -> Optimum:
@@ -108,12 +98,10 @@ def find_peaks(
     found: list[tuple[Floats, float]] = []
     for variant in variants:
         # The others settle first, or the pivot would be pulled into the basin that suits them.
-        settled, value, _ = _climb_and_learn(objective, variant, holding(basis, [pivot]), 0.5)
+        settled, value = climb(objective, variant, holding(basis, [pivot]), 0.5)
         higher = [peak[pivot] for peak, height in found if height > value + _HOPELESS]
-        if higher and objective(settled)[1][pivot] * (higher[0] - settled[pivot]) > 0:
-            continue
-        peak, value, basis = _climb_and_learn(objective, settled, basis)
-        found.append((peak, value))
+        if not higher or objective(settled)[1][pivot] * (higher[0] - settled[pivot]) <= 0:
+            found.append(climb(objective, settled, basis))
     found.sort(key=lambda peak: -peak[1] if math.isfinite(peak[1]) else math.inf)
     return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]
 

@@ -85,7 +85,7 @@ def test_the_users_graph_has_the_density_that_is_sampled(options):
     users = interpreted(graph.value_vars, [graph.logp(), *blocks])
     ours = whitened_graph(model, "marginal", whitening)
     sampled = interpreted(ours.value_vars, [ours.logp()])
-    shapes = [interpreted([], [rv.shape])()[0] for rv in graph.free_RVs]
+    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in graph.free_RVs]
 
     def evaluate(point):
         pieces = np.split(point, np.cumsum([np.prod(shape, dtype=int) for shape in shapes])[:-1])

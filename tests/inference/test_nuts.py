@@ -65,7 +65,10 @@ def test_the_seed_decides_the_draws_whatever_the_cores(posterior):
     assert posterior.model.sample(target_accept=0.9, cores=1, **QUIET).draws.equals(posterior.draws)
 
 
-@pytest.mark.parametrize(("errors", "n_units", "rho"), [("re", 150, 0.0), ("re+ar1", 80, -0.3)])
+@pytest.mark.parametrize(
+    ("errors", "n_units", "rho"),
+    [("re", 150, 0.0), pytest.param("re+ar1", 80, -0.3, marks=pytest.mark.study)],
+)
 def test_latent_and_marginal_forms_agree(errors, n_units, rho):
     model = heckman(errors, n_units, rho=rho)
     marginal = model.sample(600, target_accept=0.9, **QUIET)
@@ -83,31 +86,26 @@ def test_latent_and_marginal_forms_agree(errors, n_units, rho):
         assert np.abs(distances).max() < Z_LIMIT + 0.5
 
 
-# The latent chains mix slowly, which the Monte Carlo errors allow for; a study runs them longer.
-@pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
-def test_the_forms_agree_on_a_latent_state():
+@pytest.mark.study
+def test_the_long_tail_of_a_weakly_identified_state_matches_importance_sampling():
+    """Short chains of the latent form do not reach this tail, so they are no reference here."""
     frame = simulate(
         100, 10, link="logit", sigma_alpha=0, state=(2, 0.9), cuts=(-1, 1), missing=0.15
     )
     model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "state")
-    marginal, latent = model.sample(**QUIET), model.sample(1500, tune=400, form="latent", **QUIET)
-    assert marginal.converged
-    assert_same_posterior(marginal, latent)
-    truth = {"beta[x]": 0.7, "cut[1]": -1, "cut[2]": 1, "sigma_state": 2, "rho": 0.9}
-    for posterior in marginal, latent:
-        assert_recovers(posterior, truth)
-
-    table = bp.states(marginal, draws=400, random_seed=1).table
-    sampled = latent.idata.posterior["state"]
-    error = np.hypot(
-        az.mcse(sampled.to_dataset())["state"], table["smoothed_sd"].values / np.sqrt(400)
-    )
-    assert (
-        np.abs((sampled.mean(("chain", "draw")) - table["smoothed"].values) / error).max()
-        < Z_LIMIT + 0.5
-    )
+    posterior = model.sample(**QUIET)
+    proposal = stats.multivariate_t(posterior.params, 1.3 * posterior.draws.cov(), df=5, seed=1)
+    points = proposal.rvs(6000)
+    points = points[(points[:, 1] < points[:, 2]) & (points[:, 3] > 0) & (abs(points[:, 4]) < 1)]
+    density = model._likelihood
+    heights = [density(at, model._rule)[0].sum() + density.log_prior(at)[0] for at in points]
+    weights = special.softmax(heights - proposal.logpdf(points))
+    mean = pd.Series(weights @ points, model.labels)
+    error = np.sqrt(weights**2 @ (points - mean.values) ** 2)
+    assert_within(posterior.params, mean, np.hypot(posterior.diagnostics.mcse_mean, error), Z_LIMIT)
 
 
+@pytest.mark.study
 def test_the_forms_agree_on_an_absorbing_state():
     frame = absorbed(simulate(200, 6, cuts=(0, 1.8), sigma_alpha=0.8), 2)
     model = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_probit", absorbing=2)

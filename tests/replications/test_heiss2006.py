@@ -30,6 +30,7 @@ def test_the_figures_show_simulation_biased_downwards():
     assert list(algorithms.figures(values, fits)) == [f"figure_{k}" for k in (1, 2, 3, 4)]
 
 
+@pytest.mark.study
 def test_on_the_hrs_only_the_latent_state_follows_the_earlier_lags(reference_data):
     table, check = replicate.contest(specification.hrs_models(reference_data("hrs_srhs.csv.gz")), 1)
     assert table["log L"].idxmin() == "Random effect"
@@ -38,6 +39,7 @@ def test_on_the_hrs_only_the_latent_state_follows_the_earlier_lags(reference_dat
     assert (misfit**2).sum(axis=1).idxmin() == "Latent state"
 
 
+@pytest.mark.study
 def test_modelling_death_removes_the_bias_of_selective_mortality():
     data = mortality.simulated_data(1200)
     model = mortality.joint_model(data)

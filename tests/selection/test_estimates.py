@@ -181,6 +181,7 @@ def test_the_two_step_for_categories_says_that_it_approximates():
         selection_model(simulate_selection(), selection="s ~ z + y").fit_two_step()
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
 def test_latent_and_marginal_nuts_agree():
     model = selection_model(simulate_selection(120, 4))
