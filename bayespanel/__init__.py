@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bayespanel import examples as examples
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
+    from bayespanel.analysis.dynamics import dynamics as dynamics
     from bayespanel.analysis.patterns import response_patterns as response_patterns
     from bayespanel.analysis.predictive import ppc as ppc
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
+    from bayespanel.models.autoregression.model import CensoredVAR as CensoredVAR
     from bayespanel.models.linear import LinearModel as LinearModel
     from bayespanel.models.loading import load as load
     from bayespanel.models.selection.model import SelectionModel as SelectionModel
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "BayespanelError": "exceptions",
     "BayespanelWarning": "exceptions",
+    "CensoredVAR": "models.autoregression.model",
     "ConvergenceWarning": "exceptions",
     "GHK": "ops.rules",
     "GaussHermite": "ops.rules",
@@ -62,6 +65,7 @@ _HOMES = {
     "Tobit": "components.families",
     "Wooldridge": "components.initial",
     "compare": "analysis.comparison",
+    "dynamics": "analysis.dynamics",
     "load": "models.loading",
     "ppc": "analysis.predictive",
     "response_patterns": "analysis.patterns",

@@ -112,7 +112,9 @@ class States:
             axes.plot(times, rows["smoothed"], label="Smoothed, with 2 sd", **smoothed)
             axes.plot(times, rows["filtered"], ls="--", label="Filtered", **filtered)
             top = axes.secondary_xaxis("top")
-            top.set_ticks(axes.convert_xunits(times), map(literal, rows["outcome"]), fontsize=8)
+            labels = [literal(level) for level in rows["outcome"]]
+            slant = 45 * (len(labels) * max(map(len, labels)) > 36)
+            top.set_ticks(axes.convert_xunits(times), labels, fontsize=8, rotation=slant)
             axes.set_title(
                 literal(f"{model.panel.unit} {unit}: {model._outcome.name}"), fontsize=10
             )

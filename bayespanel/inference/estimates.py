@@ -1,7 +1,7 @@
 """The result of an estimator that maximises no single likelihood."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ class Record:
     converged: bool
     derived: dict[str, float]
     notes: list[str]
+    # Plain values that only one kind of estimator has.
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 class Estimates(Result):
@@ -40,6 +42,8 @@ class Estimates(Result):
     converged
         Whether every search on the way reached a maximum.
     """
+
+    _kind = "estimates"
 
     def __init__(
         self,
@@ -117,7 +121,7 @@ class Estimates(Result):
             "covariance_root": (("parameter", "direction"), self._spread),
         }
         facts = {
-            "kind": "estimates",
+            "kind": self._kind,
             "record": asdict(self._record),
             "integration": self.integration and asdict(self.integration),
         }

@@ -5,17 +5,19 @@ import warnings
 from typing import Any
 
 from bayespanel.components.families import Interval, Tobit
-from bayespanel.components.initial import Heckman, Wooldridge
+from bayespanel.components.initial import Heckman, Wooldridge, as_terms
 from bayespanel.components.prior import Prior
 from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel
 from bayespanel.data.safe_formula import require_safe
-from bayespanel.data.survey import evaluated_text
+from bayespanel.data.survey import evaluated_text, split_selection
 from bayespanel.exceptions import BayespanelError, BayespanelWarning
 from bayespanel.inference import archive
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
+from bayespanel.models.autoregression.model import CensoredVAR
+from bayespanel.models.autoregression.result import ALSEstimates
 from bayespanel.models.linear import LinearModel
 from bayespanel.models.selection.model import SelectionModel
 from bayespanel.models.threshold.model import ThresholdModel
@@ -23,9 +25,14 @@ from bayespanel.ops.rules import GHK
 from bayespanel.ops.state import STATE_RULES
 
 _MODELS: dict[str, Any] = {
-    kind.__name__: kind for kind in (ThresholdModel, SelectionModel, LinearModel)
+    kind.__name__: kind for kind in (ThresholdModel, SelectionModel, LinearModel, CensoredVAR)
 }
-_RESULTS: dict[str, Any] = {"fit": Fit, "posterior": Posterior, "estimates": Estimates}
+_RESULTS: dict[str, Any] = {
+    "fit": Fit,
+    "posterior": Posterior,
+    "estimates": Estimates,
+    "als": ALSEstimates,
+}
 _SETTINGS = {
     kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, Tobit, Interval, GHK, *STATE_RULES)
 }
@@ -68,6 +75,12 @@ def _revived(value: Any) -> Any:
 
 def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
     """Every piece of text that the model will evaluate, as it will read it."""
+    if model == CensoredVAR.__name__:
+        terms = [
+            as_terms(kind, arguments.get(kind, "")) or "1"
+            for kind in ("exogenous", "predetermined")
+        ]
+        return [*terms, split_selection(arguments.get("selection"))[1]]
     if model == SelectionModel.__name__:
         return evaluated_text(arguments["formula"], str(arguments["selection"]))
     outcome, regressors = split_formula(arguments["formula"])

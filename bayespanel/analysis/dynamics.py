@@ -1,0 +1,106 @@
+"""What an autoregression's coefficients imply: its roots, and the paths that follow a shock."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats, Seed
+from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.result import tails
+from bayespanel.inference.text import format_table
+from bayespanel.models.autoregression.model import CensoredVAR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Dynamics:
+    """Intervals are pointwise, from draws of the coefficients.
+
+    Attributes
+    ----------
+    roots
+        The companion matrix's eigenvalues, largest first, with an interval for each modulus.
+    share_stable
+        The share of draws in which every modulus is below 1.
+    responses
+        By shock, response and horizon: the change in a latent outcome after a shock of one unit to
+        another, with the other shocks held at zero.
+    """
+
+    def __init__(self, names: list[str], slopes: Floats, horizon: int, level: float) -> None:
+        """`slopes` are (draw, equation, lagged outcome), with the estimate as the first draw."""
+        count, width = slopes.shape[1:]
+        shift = np.broadcast_to(np.eye(width - count, width), (len(slopes), width - count, width))
+        companion, self._level = np.concatenate([slopes, shift], axis=1), level
+        roots = np.linalg.eigvals(companion)
+        roots = np.take_along_axis(roots, np.argsort(-np.abs(roots)), axis=1)
+        parts = {"real": roots[0].real, "imaginary": roots[0].imag}
+        self.roots = pd.DataFrame(parts | self._summarised(np.abs(roots), "modulus"))
+        self.share_stable = float(np.mean(np.abs(roots[1:, 0]) < 1))
+
+        states = [np.broadcast_to(np.eye(width, count), (len(slopes), width, count))]
+        for _ in range(horizon):
+            states.append(companion @ states[-1])
+        paths = np.array(states)[:, :, :count].transpose(1, 3, 2, 0).reshape(len(slopes), -1)
+        index = pd.MultiIndex.from_product(
+            [names, names, range(horizon + 1)], names=["shock", "response", "horizon"]
+        )
+        self._names, self.responses = (
+            names,
+            pd.DataFrame(self._summarised(paths, "estimate"), index),
+        )
+
+    def _summarised(self, values: Floats, name: str) -> dict[str, Floats]:
+        lower, upper = np.quantile(values[1:], tails(self._level), axis=0)
+        return {name: values[0], "lower": lower, "upper": upper}
+
+    def __repr__(self) -> str:
+        stable = f"The process is stable in {100 * self.share_stable:.1f}% of draws."
+        return f"Roots\n{format_table(self.roots)}\n\n{stable}"
+
+    def plot(self) -> "Figure":
+        """The impulse responses: a column for each shock, and a row for each outcome."""
+        count, style = len(self._names), next(series_styles())
+        figure, panels = new_figure(1.5 + 3.3 * count, 0.8 + 2.4 * count, count, count, sharex=True)
+        paths = self.responses.groupby(["shock", "response"], sort=False)
+        for axes, ((shock, response), path) in zip(
+            panels.reshape(count, count).T.flat, paths, strict=True
+        ):
+            waves = np.arange(len(path))
+            axes.axhline(0, color="0.7", linewidth=0.8)
+            axes.fill_between(
+                waves, path["lower"], path["upper"], color=style["color"], alpha=0.15, linewidth=0
+            )
+            axes.plot(waves, path["estimate"], **style)
+            axes.set_title(literal(f"{response} after one unit of {shock}"), fontsize=10)
+        figure.supxlabel(f"Waves since the shock, with {100 * self._level:g}% intervals")
+        return figure
+
+
+def dynamics(
+    result: Estimates,
+    *,
+    horizon: int = 8,
+    level: float = 0.95,
+    draws: int = 4000,
+    random_seed: Seed = None,
+) -> Dynamics:
+    """The stability roots and impulse responses of a fitted `CensoredVAR`."""
+    model = getattr(result, "model", None)
+    if not isinstance(model, CensoredVAR):
+        raise BayespanelError("Dynamics need a result of a bp.CensoredVAR.")
+    require_count("horizon", horizon)
+    require_count("draws", draws, least=2)
+    lagged = np.flatnonzero(result.params.index.str.match(r"ar\d+\["))
+    noise = np.random.default_rng(random_seed).standard_normal((draws, result._spread.shape[1]))
+    slopes = (
+        result.params.to_numpy()[lagged]
+        + np.pad(noise, ((1, 0), (0, 0))) @ result._spread[lagged].T
+    )
+    return Dynamics(
+        model.outcomes, slopes.reshape(draws + 1, len(model.outcomes), -1), horizon, level
+    )

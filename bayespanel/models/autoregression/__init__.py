@@ -1,0 +1,1 @@
+"""Vector autoregressions in outcomes that are censored, truncated or selected."""

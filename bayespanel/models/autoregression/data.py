@@ -1,0 +1,211 @@
+"""The outcomes and regressors by unit and wave, and what the observation rule shows of them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats
+from bayespanel.components.initial import as_terms
+from bayespanel.data.attendance import read_indicator
+from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
+from bayespanel.data.outcome import as_numbers
+from bayespanel.data.panel import Panel
+from bayespanel.data.survey import split_selection
+from bayespanel.exceptions import BayespanelError, listing, unknown_name, warn
+
+type Limits = float | Mapping[str, float] | None
+type Regressors = str | Sequence[str]
+
+_MOST_WAVES = 60
+
+
+class WideData:
+    """Arrays are (unit, wave, variable), with NaN for what is unknown.
+
+    Attributes
+    ----------
+    y
+        The outcomes. A censored one is at its limit, and one that a rule hides is NaN.
+    limits
+        Each outcome's lower limit, or minus infinity.
+    covered
+        The outcomes that are seen only in the waves that are `selected`.
+    selected
+        1 where no outcome is censored or deselected, 0 where one is, and NaN if that is unknown.
+    """
+
+    def __init__(
+        self,
+        outcomes: list[str],
+        panel: Panel,
+        lower: Limits,
+        truncated: bool,
+        selection: str | None,
+        exogenous: Regressors,
+        predetermined: Regressors,
+    ) -> None:
+        self.panel, self.names, self.truncated = panel, outcomes, truncated
+        self.times = _times(panel)
+        self.columns = {panel.unit, panel.time, *outcomes}
+        self.y = self.wide(
+            np.column_stack([as_numbers(n, panel._column(n), panel) for n in outcomes])
+        )
+        self.exogenous_names, self.exogenous = self.regressors(as_terms("exogenous", exogenous))
+        self.predetermined_names, self.predetermined = self.regressors(
+            as_terms("predetermined", predetermined)
+        )
+        if twice := set(self.exogenous_names) & set(self.predetermined_names):
+            raise BayespanelError(
+                f"{listing(twice)} is both exogenous and predetermined: choose one."
+            )
+
+        indicator, others = split_selection(selection)
+        self.indicator = indicator and indicator.strip("`")
+        self.selection_names, self.selection_regressors = self.regressors(others)
+        if selection is not None and lower is not None:
+            raise BayespanelError(
+                "Give lower= for censoring or selection= for selection, not both."
+            )
+        if truncated and lower is None:
+            raise BayespanelError("truncated=True needs the limit, as lower=.")
+        self.limits = _limits(lower, outcomes)
+        self.selected = (
+            self._by_indicator() if selection else self._by_limits(isinstance(lower, Real))
+        )
+
+    @property
+    def exact(self) -> Bools:
+        """By unit and wave, whether every latent outcome is seen."""
+        return (self.selected == 1) & ~np.isnan(self.y).any(axis=2)
+
+    def wide(self, values: Floats) -> Floats:
+        """From values for the panel's sorted rows."""
+        table = np.full((self.panel.n_units, len(self.times), *values.shape[1:]), np.nan)
+        table[self.panel._unit_code, self.panel._wave] = values
+        return table
+
+    def regressors(self, text: str) -> tuple[list[str], Floats]:
+        variables = Variables(self.panel)
+        terms = variables.terms(text or "1", force_intercept=True)
+        used = {source.column for source in terms.sources.values()}
+        if used & set(self.names):
+            raise BayespanelError(f"{text!r} holds an outcome. Its lags are set by lags=.")
+        self.columns |= used
+        rows = np.flatnonzero(variables.all_known(terms))
+        if not used:
+            return [], self.wide(np.empty((self.panel.n_rows, 0)))
+        matrix = TermMatrix(terms, variables, rows)
+        kept = [at for at, name in enumerate(matrix.names) if name != INTERCEPT]
+        values = np.full((self.panel.n_rows, len(kept)), np.nan)
+        values[rows] = matrix.values[:, kept]
+        return [matrix.names[at] for at in kept], self.wide(values)
+
+    def _blank(self, where: Bools) -> Bools:
+        """The outcomes that in these waves are missing, or hold one placeholder."""
+        values = [each[~np.isnan(each)] for each in self.y[where].T]
+        return np.array(
+            [where.any() and (v.size == 0 or (v.size > 1 and not np.ptp(v))) for v in values]
+        )
+
+    def _by_indicator(self) -> Floats:
+        answers = read_indicator(self.panel, str(self.indicator))
+        self.columns.add(str(self.indicator))
+        selected = self.wide(np.where(answers < 0, np.nan, answers))
+        self.covered = self._blank(selected == 0)
+        if not self.covered.any():
+            raise BayespanelError(
+                f"Selection by {self.indicator!r} hides nothing: it is never 0, or the outcomes "
+                "vary where it is. Set the hidden outcomes to NaN there, or leave selection= out."
+            )
+        self.y[(selected == 0)[:, :, None] & self.covered] = np.nan
+        return selected
+
+    def _by_limits(self, shared: bool) -> Floats:
+        limited = np.flatnonzero(np.isfinite(self.limits))
+        self.covered = np.zeros(len(self.names), dtype=bool)
+        if limited.size and not self.truncated:
+            leader = limited[0]
+            censored = self.y[:, :, leader] <= self.limits[leader]
+            # Of outcomes under one limit, only those that are missing there lose it.
+            missing = np.isnan(self.y[censored]).all(axis=0) & censored.any()
+            self.covered = np.where(
+                np.isfinite(self.limits), missing & shared, self._blank(censored)
+            )
+            self.limits[self.covered] = -np.inf
+            self.y[censored[:, :, None] & self.covered] = np.nan
+        beyond = self.y <= self.limits if self.truncated else self.y < self.limits
+        if beyond.any() and self.truncated:
+            raise BayespanelError(
+                f"{beyond.sum():,} values of {listing(np.array(self.names)[beyond.any((0, 1))])} "
+                "are not above the limit, so the data are not truncated there. Check lower=, or "
+                "leave truncated=True out."
+            )
+        if beyond.any():
+            warn(
+                f"{beyond.sum():,} values of {listing(np.array(self.names)[beyond.any((0, 1))])} "
+                "lie below the limit. They count as censored at it."
+            )
+            self.y = np.maximum(self.y, self.limits)
+        if self.covered.any() and np.isfinite(self.limits).sum() > 1:
+            raise BayespanelError(
+                f"{listing(np.array(self.names)[self.covered])} is hidden where "
+                f"{self.names[limited[0]]} is censored, which allows no second censored outcome. "
+                f"Pass lower={{{self.names[limited[0]]!r}: ...}}."
+            )
+        unknown = np.isnan(self.y[:, :, np.isfinite(self.limits)]).any(axis=2)
+        unknown |= np.isnan(self.y).all(axis=2)
+        return np.where((self.y <= self.limits).any(axis=2), 0.0, np.where(unknown, np.nan, 1.0))
+
+    def describe(self) -> list[str]:
+        rules = []
+        for at, name in enumerate(self.names):
+            rule = "always seen"
+            if self.covered[at]:
+                leader = self.names[int(np.isfinite(self.limits).argmax())]
+                rule = (
+                    f"seen where {self.indicator} is 1"
+                    if self.indicator
+                    else f"seen where {leader} is not censored"
+                )
+            elif np.isfinite(limit := self.limits[at]):
+                count = f" in {np.sum(self.y[:, :, at] <= limit):,} rows" * (not self.truncated)
+                rule = f"{'truncated' if self.truncated else 'censored'} at {limit:g}{count}"
+            rules.append(f"{name} ({rule})")
+        return [
+            f"Outcomes: {', '.join(rules)}",
+            repr(self.panel),
+        ]
+
+
+def _times(panel: Panel) -> pd.Index:
+    waves, rows = np.unique(panel._wave, return_index=True)
+    if panel.spacing == "continuous" or waves[-1] >= waves.size:
+        raise BayespanelError(
+            "An autoregression needs consecutive waves that the units share. Make the Panel with "
+            'spacing="waves" to take the distinct times as consecutive.'
+        )
+    if waves.size > _MOST_WAVES:
+        raise BayespanelError(
+            f"The panel has {waves.size} waves, and these methods for short panels take up to "
+            f"{_MOST_WAVES}. Use fewer, or longer ones."
+        )
+    return pd.Index(panel._column(panel.time).iloc[rows])
+
+
+def _limits(lower: Limits, outcomes: list[str]) -> Floats:
+    given = (
+        lower
+        if isinstance(lower, Mapping)
+        else dict.fromkeys(outcomes * (lower is not None), lower)
+    )
+    limits = np.full(len(outcomes), -np.inf)
+    for name, limit in given.items():
+        if name not in outcomes:
+            raise unknown_name("outcome in lower=", name, outcomes)
+        if not isinstance(limit, Real) or not math.isfinite(limit):
+            raise BayespanelError(f"lower must be a number, or a dict of numbers, not {lower!r}.")
+        limits[outcomes.index(name)] = limit
+    return limits

@@ -1,0 +1,135 @@
+"""Linear projections of the latent variables on their past, chained from the reduced forms.
+
+The variables stand in order of time: a constant, the exogenous regressors of all waves, and then
+each wave's predetermined regressors and its outcomes. Each is regressed on all before it, among
+the units whose outcomes were seen so far. Iterating gives its projection on any shorter past.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.classical.limited import Regression, TooThin, least_squares
+from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.exceptions import BayespanelError
+from bayespanel.models.autoregression.data import WideData
+from bayespanel.models.autoregression.first_stage import regress_outcomes, require_rows
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedForm:
+    """The regressions of the variables at some `positions`, among some `units`."""
+
+    positions: Ints
+    units: Ints
+    regressions: list[Regression]
+
+
+class Chain:
+    """The reduced forms of a history that begins in wave `origin`, fitted when first needed."""
+
+    def __init__(self, data: WideData, stage: str, origin: int) -> None:
+        self._data, self._stage, self.origin = data, stage, origin
+        n_units = len(data.y)
+        flat = np.column_stack([np.ones(n_units), data.exogenous.reshape(n_units, -1)])
+        self._has_exogenous = ~np.isnan(flat).any(axis=1)
+        if not self._has_exogenous.any():
+            raise BayespanelError(
+                "No unit has the exogenous regressors in every wave, which the reduced forms "
+                "need. Fill them in, or declare them predetermined."
+            )
+        # A regressor such as age repeats itself from wave to wave.
+        known = flat[self._has_exogenous]
+        redundant = redundant_columns(known, [INTERCEPT] + [""] * (flat.shape[1] - 1))
+        kept = [at for at in range(flat.shape[1]) if at not in redundant]
+        # Standardised, a regressor far from zero is not taken for the constant.
+        basis = flat[:, kept]
+        basis[:, 1:] = (basis[:, 1:] - known[:, kept[1:]].mean(axis=0)) / known[:, kept[1:]].std(
+            axis=0
+        )
+        self._exogenous = np.linalg.lstsq(basis[self._has_exogenous], known[:, 1:])[0]
+        waves = np.concatenate([data.predetermined, data.y], axis=2)[:, origin:]
+        self.values = np.hstack([basis, waves.reshape(n_units, -1)])
+        self._fixed, self._per_wave = len(kept), waves.shape[2]
+        self._fitted: dict[tuple[int, bool], ReducedForm] = {}
+
+    def predetermined(self, wave: int) -> Ints:
+        first = self._fixed + (wave - self.origin) * self._per_wave
+        return first + np.arange(self._data.predetermined.shape[2])
+
+    def outcomes(self, wave: int) -> Ints:
+        end = self._fixed + (wave - self.origin + 1) * self._per_wave
+        return np.arange(end - self._data.y.shape[2], end)
+
+    def exogenous(self, wave: int) -> Floats:
+        """That wave's regressors as combinations of the leading variables, one in each column."""
+        count = self._data.exogenous.shape[2]
+        return self._exogenous[:, wave * count : (wave + 1) * count]
+
+    @cached_property
+    def _seen_before(self) -> Bools:
+        """By unit and wave, whether all is known from the origin up to the wave before."""
+        data = self._data
+        whole = data.exact & ~np.isnan(data.predetermined).any(axis=2)
+        whole[:, : self.origin] = True
+        return np.logical_and.accumulate(np.column_stack([self._has_exogenous, whole]), axis=1)
+
+    def subsample(self, wave: int) -> Bools:
+        """The units from which that wave's outcomes are regressed on their past."""
+        return self._seen_before[:, wave] & ~np.isnan(self._data.predetermined[:, wave]).any(axis=1)
+
+    def project(self, base: int, last: int) -> tuple[Floats, list[ReducedForm], Floats]:
+        """Onto what is known just before the outcomes of wave `base`, up to those of wave `last`.
+
+        Returns every variable's coefficients, the reduced forms used, and the matrix that carries
+        a change in each variable's own equation to all later ones.
+        """
+        forms = [self._form(base, True)]
+        for wave in range(base + 1, last + 1):
+            if self.predetermined(wave).size:
+                forms.append(self._form(wave, False))
+            forms.append(self._form(wave, True))
+        system = np.eye(self.outcomes(last)[-1] + 1)
+        for form in forms:
+            system[form.positions, : form.positions[0]] = [
+                -r.coefficients for r in form.regressions
+            ]
+        carried = linalg.solve_triangular(system, np.eye(len(system)), lower=True)
+        return carried[:, : self.outcomes(base)[0]], forms, carried
+
+    def _form(self, wave: int, of_outcomes: bool) -> ReducedForm:
+        if (wave, of_outcomes) not in self._fitted:
+            try:
+                self._fitted[wave, of_outcomes] = self._fit(wave, of_outcomes)
+            except TooThin as error:
+                times = self._data.times
+                raise BayespanelError(
+                    f"The subsample for {times[wave]} is too thin: {error}. It has the "
+                    f"{self.subsample(wave).sum():,} units with every outcome seen since "
+                    f"{times[self.origin]}; see model.subsamples(). Condition on fewer waves with "
+                    "window=, use fewer waves or regressors, or a simpler first_stage."
+                ) from None
+        return self._fitted[wave, of_outcomes]
+
+    def _fit(self, wave: int, of_outcomes: bool) -> ReducedForm:
+        data, units = self._data, np.flatnonzero(self.subsample(wave))
+        positions = self.outcomes(wave) if of_outcomes else self.predetermined(wave)
+        x, y = self.values[units, : positions[0]], self.values[np.ix_(units, positions)]
+        require_rows(*x.shape)
+        if not of_outcomes:
+            fits = [least_squares(x, column, np.ones(len(x), dtype=bool)) for column in y.T]
+            return ReducedForm(positions, units, fits)
+        instruments = data.selection_regressors[units, wave]
+        if instruments.size:
+            # Those that the past already holds add nothing to the probit.
+            both = np.hstack([x, instruments])[~np.isnan(instruments).any(axis=1)]
+            require_rows(*both.shape)
+            redundant = redundant_columns(both, [INTERCEPT] + [""] * (both.shape[1] - 1))
+            instruments = instruments[
+                :, [k not in redundant for k in range(x.shape[1], both.shape[1])]
+            ]
+        fits = regress_outcomes(data, self._stage, x, y, data.selected[units, wave], instruments)
+        return ReducedForm(positions, units, fits)
