@@ -9,6 +9,8 @@ from bayespanel._types import Floats, Seed
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.fit import Fit
+from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import tails
 from bayespanel.inference.text import format_table
 from bayespanel.models.autoregression.model import CensoredVAR
@@ -82,25 +84,34 @@ class Dynamics:
 
 
 def dynamics(
-    result: Estimates,
+    result: Estimates | Fit | Posterior,
     *,
     horizon: int = 8,
     level: float = 0.95,
     draws: int = 4000,
     random_seed: Seed = None,
 ) -> Dynamics:
-    """The stability roots and impulse responses of a fitted `CensoredVAR`."""
+    """The stability roots and impulse responses of a fitted `CensoredVAR`.
+
+    A posterior gives its own draws; for other results there are `draws` normal ones.
+    """
     model = getattr(result, "model", None)
     if not isinstance(model, CensoredVAR):
         raise BayespanelError("Dynamics need a result of a bp.CensoredVAR.")
     require_count("horizon", horizon)
     require_count("draws", draws, least=2)
-    lagged = np.flatnonzero(result.params.index.str.match(r"ar\d+\["))
-    noise = np.random.default_rng(random_seed).standard_normal((draws, result._spread.shape[1]))
-    slopes = (
-        result.params.to_numpy()[lagged]
-        + np.pad(noise, ((1, 0), (0, 0))) @ result._spread[lagged].T
-    )
-    return Dynamics(
-        model.outcomes, slopes.reshape(draws + 1, len(model.outcomes), -1), horizon, level
-    )
+    names, rng = model.outcomes, np.random.default_rng(random_seed)
+    lags = range(1, model.lags + 1)
+    labels = [f"ar{lag}[{one}, {other}]" for one in names for lag in lags for other in names]
+    estimate = result.params[labels].to_numpy()
+    if isinstance(result, Posterior):
+        drawn = result.draws[labels].to_numpy()
+    else:
+        spread = result._spread[result.params.index.get_indexer(labels)]
+        held = [getattr(result, "status", {}).get(label) == "fixed" for label in labels]
+        spread = np.where(np.array(held)[:, None], 0.0, spread)
+        if np.isnan(spread).any():
+            raise BayespanelError("The lags have no standard errors: see the fit's notes.")
+        drawn = estimate + rng.standard_normal((draws, spread.shape[1])) @ spread.T
+    slopes = np.vstack([estimate, drawn]).reshape(len(drawn) + 1, len(names), -1)
+    return Dynamics(names, slopes, horizon, level)

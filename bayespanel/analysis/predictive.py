@@ -8,9 +8,14 @@ import pandas as pd
 
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.lag_regression import LagRegression
-from bayespanel.analysis.response_checks import MeansByPattern, ResponseRates
+from bayespanel.analysis.response_checks import MeansByPattern, Participation, ResponseRates
 from bayespanel.analysis.sources import named_results
-from bayespanel.analysis.statistics import CorrelationByLag, Statistic, TransitionMatrix
+from bayespanel.analysis.statistics import (
+    Autocovariance,
+    CorrelationByLag,
+    Statistic,
+    TransitionMatrix,
+)
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
@@ -21,9 +26,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CHECKS: dict[str, Callable[..., Statistic]] = {
+    "autocovariance": Autocovariance,
     "correlation_by_lag": CorrelationByLag,
     "lag_regression": LagRegression,
     "means_by_pattern": MeansByPattern,
+    "participation": Participation,
     "response_rates": ResponseRates,
     "transition_matrix": TransitionMatrix,
 }
@@ -134,6 +141,7 @@ def ppc(
         "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
         For a selection model also "response_rates", and "means_by_pattern" with `most` (8).
+        For it or an autoregression, "participation"; for any model, "autocovariance".
     draws
         The number of replications.
     """
@@ -172,7 +180,7 @@ def ppc(
 
 def _same_outcome(one: PanelModel, other: PanelModel) -> bool:
     return (
-        np.array_equal(one._observed.arrays(), other._observed.arrays(), equal_nan=True)
+        np.array_equal(one._observed.table(), other._observed.table(), equal_nan=True)
         and np.array_equal(one._grid._unit_code, other._grid._unit_code)
         and np.array_equal(one._grid._wave, other._grid._wave)
     )

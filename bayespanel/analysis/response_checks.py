@@ -1,4 +1,4 @@
-"""Statistics of who responds, for predictive checks of a selection model."""
+"""Statistics of who responds, for predictive checks of models with hidden outcomes."""
 
 import numpy as np
 import pandas as pd
@@ -63,3 +63,20 @@ class MeansByPattern(Statistic):
         other = self._positions.get("other", -1)
         groups = np.array([-1 if "?" in p else self._positions.get(p, other) for p in patterns])
         return _means(sample.score, groups[of_unit][self._attendance.unit], len(self.index))
+
+
+class Participation(Statistic):
+    title = "Participation, given that in the two waves before"
+    axis_labels = ("Two waves before, then one (X in, . out)", "Share that participates")
+    sequential = False
+
+    def __init__(self, model: PanelModel, among: Bools) -> None:
+        if model._observed.response is None or not np.any(model._observed.response == 0):
+            raise BayespanelError("This check needs a model in which some outcomes are hidden.")
+        self._earlier = np.array([model._grid._earlier(2), model._grid._earlier(1)])
+        self.index = pd.Index(["..", ".X", "X.", "XX"], name="past")
+
+    def __call__(self, sample: Sample) -> Floats:
+        assert sample.response is not None
+        past = np.where(self._earlier < 0, np.nan, sample.response[self._earlier])
+        return _means(sample.response, np.nan_to_num([2, 1] @ past, nan=-1).astype(np.int64), 4)

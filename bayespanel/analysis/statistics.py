@@ -60,23 +60,42 @@ def require_pairs(found: int) -> None:
 class CorrelationByLag(Statistic):
     title = "Correlation of the outcome with its own past"
     axis_labels = ("Waves apart", "Correlation")
+    _first_lag = 1
 
     def __init__(self, model: PanelModel, among: Bools, max_lag: int = 10) -> None:
         require_count("max_lag", max_lag)
         longest = int(np.ptp(model._grid._wave))
-        pairs = {lag: pairs_apart(model, among, lag) for lag in range(1, min(max_lag, longest) + 1)}
+        pairs = {
+            lag: pairs_apart(model, among, lag)
+            for lag in range(self._first_lag, min(max_lag, longest) + 1)
+        }
         self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
         require_pairs(len(self._pairs))
         self.index = pd.Index(list(self._pairs), name="lag")
+        if len(names := getattr(model, "outcomes", [])) > 1:
+            self.index = pd.MultiIndex.from_product([names, self.index], names=["outcome", "lag"])
 
     def __call__(self, sample: Sample) -> Floats:
         values = []
-        for later, earlier in self._pairs.values():
-            both = np.array([sample.score[later], sample.score[earlier]])
-            both = both[:, ~np.isnan(both).any(axis=0)]
-            defined = both.size and np.ptp(both, axis=1).all()
-            values.append(np.corrcoef(both)[0, 1] if defined else np.nan)
+        for score in sample.score.reshape(len(sample.score), -1).T:
+            for later, earlier in self._pairs.values():
+                both = np.array([score[later], score[earlier]])
+                both = both[:, ~np.isnan(both).any(axis=0)]
+                defined = both.size and np.ptp(both, axis=1).all()
+                values.append(self._measure(both) if defined else np.nan)
         return np.array(values)
+
+    def _measure(self, both: Floats) -> float:
+        return float(np.corrcoef(both)[0, 1])
+
+
+class Autocovariance(CorrelationByLag):
+    title = "Covariance of the outcome with its own past"
+    axis_labels = ("Waves apart", "Covariance")
+    _first_lag = 0
+
+    def _measure(self, both: Floats) -> float:
+        return float(np.cov(both)[0, 1])
 
 
 class TransitionMatrix(Statistic):

@@ -11,7 +11,7 @@ from bayespanel._types import Floats, Ints
 class Sample:
     """For a panel's sorted rows, with NaN for what is unknown."""
 
-    # The outcome, or its category's position from 0.
+    # The outcome, or its category's position from 0. An autoregression has a column for each.
     score: Floats
     # 1 or 0, in a model of non-response.
     response: Floats | None = None
@@ -20,8 +20,9 @@ class Sample:
     def from_codes(cls, codes: Ints) -> "Sample":
         return cls(np.where(codes < 0, np.nan, codes))
 
-    def arrays(self) -> list[Floats]:
-        return [self.score] if self.response is None else [self.score, self.response]
+    def table(self) -> Floats:
+        """The outcomes and any response, side by side."""
+        return np.column_stack([self.score, *([] if self.response is None else [self.response])])
 
     @property
     def codes(self) -> Ints:

@@ -40,7 +40,7 @@ def write(
         "written_by": __version__,
         "model": type(model).__name__,
         "arguments": arguments,
-        "labels": model.labels,
+        "labels": model.labels if result["kind"] in ("fit", "posterior") else None,
         "panel": {"unit": panel.unit, "time": panel.time, "spacing": panel.spacing},
         "result": result,
     }

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError
 from bayespanel.inference import hypotheses
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.coordinates import Unconstrained
@@ -119,6 +120,10 @@ class Fit(Result):
             return hypotheses.lr_test(self, restricted)
         own = {label: self.params[label] for label, why in self.status.items() if why == "fixed"}
         null = dict(self.model._null) if restricted is None else dict(restricted)
+        if not null:
+            raise BayespanelError(
+                "Give lr_test a nested fit, or the values at which to fix labels."
+            )
         return hypotheses.lr_test(self, estimate(self.model, "ML", self._weighting, own | null))
 
     def _table(self, level: float) -> pd.DataFrame:
@@ -134,6 +139,7 @@ class Fit(Result):
     def _facts(self) -> list[str]:
         state = "converged" if self.converged else "NOT CONVERGED"
         return [
+            *self.model._describe_rows(),
             f"Method: {self.method}, {state}; log L = {self.loglik:.4f}",
             f"Standard errors: {self._weighting}",
         ]

@@ -57,7 +57,7 @@ def wald_test(
     unusable = fit.params.index[used & fit.std_errors.isna()]
     if len(unusable):
         raise BayespanelError(f"{listing(unusable)} has no standard error. Use lr_test().")
-    space = getattr(fit.model, "_space", None)
+    space = vars(fit.model).get("_space")
     owners = dict(zip(space.labels, space.owners, strict=True)) if space else {}
     for row, value in zip(matrix, values, strict=True):
         (involved,) = np.nonzero(row)
@@ -137,9 +137,8 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
 def _require_same_data(one: "Fit", other: "Fit") -> None:
     def data(fit: "Fit") -> tuple[Any, ...]:
         rows = fit.model._rows
-        observed = fit.model._observed
-        seen = [np.nan_to_num(each[rows.index], nan=np.inf) for each in observed.arrays()]
-        return rows.units, rows.starts, rows.gap, np.array(seen), fit._weighting.weights
+        seen = np.nan_to_num(fit.model._observed.table()[rows.index], nan=np.inf)
+        return rows.units, rows.starts, rows.gap, seen, fit._weighting.weights
 
     if not all(map(np.array_equal, data(one), data(other))):
         raise BayespanelError(

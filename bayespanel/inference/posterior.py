@@ -89,8 +89,9 @@ class Posterior(Result):
     def _facts(self) -> list[str]:
         facts, (chains, draws, _) = self.idata["posterior"].attrs, self._chains.shape
         return [
+            *self.model._describe_rows(),
             f"Method: NUTS ({facts['inference_library']}) on the {facts['form']} form, "
-            f"{chains} x {draws:,} draws in {facts['sampling_time']:.1f} s"
+            f"{chains} x {draws:,} draws in {facts['sampling_time']:.1f} s",
         ]
 
     def _remarks(self) -> list[str]:

@@ -51,6 +51,10 @@ class PanelModel(Estimable):
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         """A replication; and where it cannot cover the data's rows, the data cut down to match."""
 
+    def _describe_rows(self) -> list[str]:
+        """For a model with other estimators too: what only its likelihood leaves out."""
+        return []
+
     @property
     def _given_rows(self) -> Rows:
         """The units' rows in the user's panel."""

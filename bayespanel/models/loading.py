@@ -57,7 +57,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Poster
         warnings.simplefilter("ignore", BayespanelWarning)
         panel = Panel(saved.data, **description["panel"])
         model = _MODELS[description["model"]](panel=panel, **arguments)
-    if model.labels != description["labels"]:
+    if description["labels"] is not None and model.labels != description["labels"]:
         raise BayespanelError(f"{str(path)!r} is damaged: its model and its estimates differ.")
     kind = _RESULTS[description["result"]["kind"]]
     return kind._restore(model, description["result"], saved.groups)

@@ -54,7 +54,9 @@ class Block:
         weights, base = moments.weights(wave, len(data.times)), wave - moments.backdate
         projections, self._forms, self._carried = chain.project(base, max(weights))
         self._n_units, pick = len(data.y), np.eye(len(projections))
-        width = moments.lags * len(data.names) + data.predetermined.shape[2] + data.exogenous.shape[2]
+        width = (
+            moments.lags * len(data.names) + data.predetermined.shape[2] + data.exogenous.shape[2]
+        )
         self._left, self._right = (np.zeros((len(pick), k)) for k in (len(data.names), width))
         for at, weight in weights.items():
             lagged = [pick[:, chain.outcomes(at - lag)] for lag in range(1, moments.lags + 1)]

@@ -1,33 +1,37 @@
 """The public class."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats
-from bayespanel.classical.limited import TooThin
-from bayespanel.components.index import LinearIndex
+from bayespanel._types import Seed, Tensor
 from bayespanel.components.initial import as_terms
-from bayespanel.data.matrix import INTERCEPT
+from bayespanel.components.parameters import Values
+from bayespanel.components.prior import Prior
+from bayespanel.components.priors import Priors
 from bayespanel.data.panel import Panel, require_panel
-from bayespanel.exceptions import BayespanelError, require_count, unknown_name, warn
-from bayespanel.inference.estimates import Estimates, Record
-from bayespanel.models.autoregression import als
+from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.protocol import Start
+from bayespanel.models.autoregression import als, classical
 from bayespanel.models.autoregression.data import Limits, Regressors, WideData
-from bayespanel.models.autoregression.first_stage import choose_first_stage, regress_outcomes
+from bayespanel.models.autoregression.joint import JointModel
 from bayespanel.models.autoregression.projections import Chain
 from bayespanel.models.autoregression.result import ALSEstimates
+from bayespanel.models.base import PanelModel
+from bayespanel.ops.rules import GHK, Exact, Rule
 
-# With fewer units than this for each restriction, the optimal weights are too noisy to trust.
-_UNITS_PER_RESTRICTION = 30
 
-
-class CensoredVAR:
+class CensoredVAR(PanelModel):
     """A vector autoregression in latent outcomes that are only partly seen.
 
         y*_it = delta_t + A_1 y*_i,t-1 + ... + A_p y*_i,t-p + B x_it + eta_i + v_it
+
+    `fit_als` leaves the effects' distribution open. ML, MAP and NUTS take all to be jointly normal.
 
     Parameters
     ----------
@@ -50,6 +54,12 @@ class CensoredVAR:
         respond to past ones.
     time_effects
         Whether each wave has its own intercept delta_t.
+    heteroskedastic
+        For the likelihood: whether the shocks' variances differ by wave. ALS always allows it.
+    priors
+        A `Prior` for each label, such as "ar1[hours, hours]", or block, to replace.
+    integration
+        A `GHK` rule. By default its draws are chosen by trial against more.
     """
 
     def __init__(
@@ -64,6 +74,9 @@ class CensoredVAR:
         exogenous: Regressors = "",
         predetermined: Regressors = "",
         time_effects: bool = True,
+        heteroskedastic: bool = False,
+        priors: Mapping[str, Prior] | None = None,
+        integration: GHK | None = None,
     ) -> None:
         require_panel(panel)
         require_count("lags", lags)
@@ -84,11 +97,19 @@ class CensoredVAR:
                 f"With unit effects, {lags} lag{'s' * (lags > 1)} cannot be identified from "
                 f"{len(self._data.times)} waves: it takes {lags + 2}. Use fewer lags, or add waves."
             )
+        if not isinstance(integration, GHK | None):
+            raise BayespanelError("An autoregression takes integration=bp.GHK(...) only.")
+        self.heteroskedastic, self._replaced = bool(heteroskedastic), priors
+        hides = selection is not None or np.any(self._data.selected == 0)
+        self._rule = (integration or GHK()) if hides else Exact()
+        self._grid, self._categories, self._regressors, self._null = panel, None, "1", {}
+        if priors is not None:
+            self.priors = Priors(self._space, priors)
 
     @property
-    def labels(self) -> list[str]:
-        """The coefficients' labels, such as `ar1[hours, lwage]`: equation, then regressor."""
-        return self._labels(self._data.predetermined_names + self._data.exogenous_names)
+    def left_out(self) -> dict[str, int]:
+        """The number of the panel's rows that the likelihood does not explain, by reason."""
+        return dict(self._joint.coordinates.left_out)
 
     def __repr__(self) -> str:
         return "\n".join(self._describe())
@@ -134,39 +155,7 @@ class CensoredVAR:
         window
             Condition on only this many earlier waves, which keeps more units.
         """
-        if weighting not in ("optimal", "one_step"):
-            raise unknown_name("weighting", weighting, ["optimal", "one_step"])
-        data, stage = self._data, choose_first_stage(self._data, first_stage)
-        transform = transform or ("orthogonal" if window is None else "differences")
-        moments = als.Moments(self.lags, self.time_effects, transform, backdate, window)
-        names = [f"lag({name}, {lag + 1})" for lag in range(self.lags) for name in self.outcomes]
-        names += data.predetermined_names + data.exogenous_names
-        found = als.solve(data, stage, moments, names, weighting == "optimal")
-
-        sizes, count, notes = self.subsamples(window)["units"], found.df + len(names), []
-        if weighting == "optimal" and found.df and sizes.min() < _UNITS_PER_RESTRICTION * count:
-            notes.append(
-                f"The smallest subsample has {sizes.min():,} units for {count} restrictions, so "
-                "the optimal standard errors are likely to be too small, and the test too quick "
-                'to reject. Compare with weighting="one_step", or use window=.'
-            )
-        if stage == "heckman" and not data.selection_names:
-            notes.append("No regressor moves the selection alone, so only normality identifies it.")
-        for note in notes:
-            warn(note)
-        settings = f"first stage {stage}, {transform}, {weighting.replace('_', '-')} weights"
-        settings += f", backdated by {backdate}" * bool(backdate) + f", window {window}" * bool(
-            window
-        )
-        facts = [
-            f"Settings: {settings}",
-            f"Units with a seen past: {sizes.max():,} to {sizes.min():,} per wave",
-        ]
-        details = {"statistics": found.statistics, "df": found.df, "first_stage": stage}
-        details |= {"backdate": backdate, "window": window}
-        record = Record("ALS", facts, found.n_units, int(sizes.sum()), True, {}, notes, details)
-        params = pd.Series(found.slopes.ravel(), self.labels)
-        return ALSEstimates(self, params, _root(found.influence), record)
+        return classical.fit_als(self, first_stage, transform, weighting, backdate, window)
 
     def fit_levels(
         self, first_stage: str | None = None, *, covariates: Regressors = ""
@@ -176,52 +165,68 @@ class CensoredVAR:
         Their lags take up all persistence, so they are for comparison. `covariates` are added to
         the regressors, and may be constant over time. Standard errors are robust by unit.
         """
-        data, stage = self._data, choose_first_stage(self._data, first_stage)
-        extra_names, extra = data.regressors(as_terms("covariates", covariates))
-        names = data.predetermined_names + data.exogenous_names + extra_names
-        current = np.concatenate([data.predetermined, data.exogenous, extra], axis=2)
-        usable = np.logical_and.accumulate(data.exact, axis=1)[:, :-1]
-        usable &= ~np.isnan(current).any(axis=2)[:, 1:] & ~np.isnan(data.selected[:, 1:])
-        usable[:, : self.lags - 1] = False
-        unit, wave = np.nonzero(np.pad(usable, ((0, 0), (1, 0))))
-        dummies = wave[:, None] == np.unique(wave)[1 : None if self.time_effects else 0]
-        lagged = [data.y[unit, wave - lag] for lag in range(1, self.lags + 1)]
-        x = np.column_stack([np.ones(unit.size), dummies, *lagged, current[unit, wave]])
-        first = 1 + dummies.shape[1]
-        columns = [INTERCEPT, *[""] * (x.shape[1] - len(names) - 1), *names]
-        try:
-            if not unit.size:
-                raise TooThin("no unit has a seen past")
-            index = LinearIndex("beta", "levels equations", columns, x)
-            if not np.isin(np.arange(x.shape[1] - len(names)), index.kept).all():
-                raise TooThin("the lags are collinear")
-            given = (
-                data.y[unit, wave],
-                data.selected[unit, wave],
-                data.selection_regressors[unit, wave],
-            )
-            fits = regress_outcomes(data, stage, index.matrix, *given)
-        except TooThin as error:
-            raise BayespanelError(
-                f"The pooled sample is too thin: {error}. Use fewer lags or regressors."
-            ) from None
+        return classical.fit_levels(self, first_stage, covariates)
 
-        labels = self._labels([name for name in index.names[first:] if name])
-        influence = (
-            pd.DataFrame(np.hstack([fit.influence[:, first:] for fit in fits])).groupby(unit).sum()
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The data frame with new outcomes, and any new selection, in the rows that it explains.
+
+        Regressors keep their values, predetermined ones too.
+        """
+        values = self._space.split(self._space.vector(params))
+        drawn, data = (
+            self._joint.simulate(values, np.random.default_rng(random_seed)),
+            self.panel.data.copy(),
         )
-        params = pd.Series(np.concatenate([fit.coefficients[first:] for fit in fits]), labels)
-        facts = [f"Settings: {stage}, no unit effects, {unit.size:,} rows with a seen past"]
-        record = Record("levels", facts, len(influence), unit.size, True, {}, [])
-        return Estimates(self, params, _root(influence.to_numpy()), record)
+        names, used = self._joint.coordinates.names, self.panel._as_given(self._involved).array
+        for name, column in zip(names, drawn.table().T, strict=False):
+            kept = data[name].to_numpy(float, na_value=np.nan) if name in self.outcomes else np.nan
+            data[name] = np.where(used, self.panel._as_given(column), kept)
+        return data
 
-    def _labels(self, regressors: list[str]) -> list[str]:
-        terms = [(f"ar{lag + 1}", name) for lag in range(self.lags) for name in self.outcomes]
-        terms += [("beta", name) for name in regressors]
-        return [f"{block}[{outcome}, {name}]" for outcome in self.outcomes for block, name in terms]
+    @cached_property
+    def _joint(self) -> JointModel:
+        return JointModel(self._data, self.lags, self.time_effects, self.heteroskedastic)
+
+    @cached_property
+    def priors(self) -> Priors:  # type: ignore[override]
+        return Priors(self._space, self._replaced)
+
+    def __getattr__(self, name: str) -> Any:
+        # What only the likelihood needs is made on first use, since ALS can do without it.
+        if name not in ("_space", "_rows", "_observed", "_involved"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        joint = self._joint
+        self._space, self._rows, self._observed = (
+            joint.space,
+            joint.coordinates.rows,
+            joint.observed,
+        )
+        self._involved = np.isin(np.arange(self.panel.n_rows), self._rows.index)
+        return getattr(self, name)
+
+    def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        return self._joint.loglik(values, rule)
+
+    def _add_latent_likelihood(self, values: Values) -> None:
+        self._joint.add_latent_likelihood(values)
+
+    def _effect_drawer(self, values: Values) -> NoReturn:
+        raise BayespanelError('For an autoregression\'s unit effects, sample with form="latent".')
+
+    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+        return self._joint.start({self.labels[at]: value for at, value in fixed.items()})
+
+    def _derived(self, values: Values) -> dict[str, Tensor]:
+        return {}
+
+    def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
+        return self._joint.simulate(values, rng), None
 
     def _has_data_of(self, other: "CensoredVAR") -> bool:
         return np.array_equal(self._data.y, other._data.y, equal_nan=True)
+
+    def _describe_rows(self) -> list[str]:
+        return [f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()]
 
     def _describe(self) -> list[str]:
         terms = [
@@ -236,10 +241,12 @@ class CensoredVAR:
         ]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
-        own = {"outcomes": self.outcomes, "lags": self.lags, "time_effects": self.time_effects}
+        own = {
+            "outcomes": self.outcomes,
+            "lags": self.lags,
+            "time_effects": self.time_effects,
+            "heteroskedastic": self.heteroskedastic,
+            "priors": dict(self.priors) if "priors" in vars(self) else None,
+            "integration": None if isinstance(self._rule, Exact) else self._rule,
+        }
         return own | self._settings, self._data.columns
-
-
-def _root(influence: Floats) -> Floats:
-    """A square root of the influences' outer product."""
-    return np.linalg.qr(influence, mode="r").T

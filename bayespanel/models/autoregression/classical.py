@@ -1,0 +1,119 @@
+"""The estimators that need no distribution for the unit effects, as results."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats
+from bayespanel.classical.limited import TooThin
+from bayespanel.components.index import LinearIndex
+from bayespanel.components.initial import as_terms
+from bayespanel.data.matrix import INTERCEPT
+from bayespanel.exceptions import BayespanelError, unknown_name, warn
+from bayespanel.inference.estimates import Estimates, Record
+from bayespanel.models.autoregression import als
+from bayespanel.models.autoregression.data import Regressors
+from bayespanel.models.autoregression.first_stage import choose_first_stage, regress_outcomes
+from bayespanel.models.autoregression.result import ALSEstimates
+
+if TYPE_CHECKING:
+    from bayespanel.models.autoregression.model import CensoredVAR
+
+# With fewer units than this for each restriction, the optimal weights are too noisy to trust.
+_UNITS_PER_RESTRICTION = 30
+
+
+def fit_als(
+    model: "CensoredVAR",
+    first_stage: str | None,
+    transform: str | None,
+    weighting: str,
+    backdate: int,
+    window: int | None,
+) -> ALSEstimates:
+    if weighting not in ("optimal", "one_step"):
+        raise unknown_name("weighting", weighting, ["optimal", "one_step"])
+    data, stage = model._data, choose_first_stage(model._data, first_stage)
+    transform = transform or ("orthogonal" if window is None else "differences")
+    moments = als.Moments(model.lags, model.time_effects, transform, backdate, window)
+    names = [f"lag({name}, {lag + 1})" for lag in range(model.lags) for name in model.outcomes]
+    names += data.predetermined_names + data.exogenous_names
+    found = als.solve(data, stage, moments, names, weighting == "optimal")
+
+    sizes, count, notes = model.subsamples(window)["units"], found.df + len(names), []
+    if weighting == "optimal" and found.df and sizes.min() < _UNITS_PER_RESTRICTION * count:
+        notes.append(
+            f"The smallest subsample has {sizes.min():,} units for {count} restrictions, so "
+            "the optimal standard errors are likely to be too small, and the test too quick "
+            'to reject. Compare with weighting="one_step", or use window=.'
+        )
+    if stage == "heckman" and not data.selection_names:
+        notes.append("No regressor moves the selection alone, so only normality identifies it.")
+    for note in notes:
+        warn(note)
+    settings = f"first stage {stage}, {transform}, {weighting.replace('_', '-')} weights"
+    settings += f", backdated by {backdate}" * bool(backdate) + f", window {window}" * bool(window)
+    facts = [
+        f"Settings: {settings}",
+        f"Units with a seen past: {sizes.max():,} to {sizes.min():,} per wave",
+    ]
+    details = {"statistics": found.statistics, "df": found.df, "first_stage": stage}
+    details |= {"backdate": backdate, "window": window}
+    record = Record("ALS", facts, found.n_units, int(sizes.sum()), True, {}, notes, details)
+    params = pd.Series(
+        found.slopes.ravel(), labels(model, data.predetermined_names + data.exogenous_names)
+    )
+    return ALSEstimates(model, params, _root(found.influence), record)
+
+
+def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regressors) -> Estimates:
+    data, stage = model._data, choose_first_stage(model._data, first_stage)
+    extra_names, extra = data.regressors(as_terms("covariates", covariates))
+    names = data.predetermined_names + data.exogenous_names + extra_names
+    current = np.concatenate([data.predetermined, data.exogenous, extra], axis=2)
+    usable = np.logical_and.accumulate(data.exact, axis=1)[:, :-1]
+    usable &= ~np.isnan(current).any(axis=2)[:, 1:] & ~np.isnan(data.selected[:, 1:])
+    usable[:, : model.lags - 1] = False
+    unit, wave = np.nonzero(np.pad(usable, ((0, 0), (1, 0))))
+    dummies = wave[:, None] == np.unique(wave)[1 : None if model.time_effects else 0]
+    lagged = [data.y[unit, wave - lag] for lag in range(1, model.lags + 1)]
+    x = np.column_stack([np.ones(unit.size), dummies, *lagged, current[unit, wave]])
+    first = 1 + dummies.shape[1]
+    columns = [INTERCEPT, *[""] * (x.shape[1] - len(names) - 1), *names]
+    try:
+        if not unit.size:
+            raise TooThin("no unit has a seen past")
+        index = LinearIndex("beta", "levels equations", columns, x)
+        if not np.isin(np.arange(x.shape[1] - len(names)), index.kept).all():
+            raise TooThin("the lags are collinear")
+        given = (
+            data.y[unit, wave],
+            data.selected[unit, wave],
+            data.selection_regressors[unit, wave],
+        )
+        fits = regress_outcomes(data, stage, index.matrix, *given)
+    except TooThin as error:
+        raise BayespanelError(
+            f"The pooled sample is too thin: {error}. Use fewer lags or regressors."
+        ) from None
+
+    kept = labels(model, [name for name in index.names[first:] if name])
+    influence = (
+        pd.DataFrame(np.hstack([fit.influence[:, first:] for fit in fits])).groupby(unit).sum()
+    )
+    params = pd.Series(np.concatenate([fit.coefficients[first:] for fit in fits]), kept)
+    facts = [f"Settings: {stage}, no unit effects, {unit.size:,} rows with a seen past"]
+    record = Record("levels", facts, len(influence), unit.size, True, {}, [])
+    return Estimates(model, params, _root(influence.to_numpy()), record)
+
+
+def labels(model: "CensoredVAR", regressors: list[str]) -> list[str]:
+    terms = [(f"ar{lag + 1}", name) for lag in range(model.lags) for name in model.outcomes]
+    terms += [("beta", name) for name in regressors]
+    return [f"{block}[{outcome}, {name}]" for outcome in model.outcomes for block, name in terms]
+
+
+def _root(influence: Floats) -> Floats:
+    """A square root of the influences' outer product."""
+    return np.linalg.qr(influence, mode="r").T

@@ -1,0 +1,73 @@
+"""A unit's latent vector, and what the data show of each of its coordinates."""
+
+import numpy as np
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.rows import RowChoice, Rows
+from bayespanel.exceptions import BayespanelError
+from bayespanel.models.autoregression.data import WideData
+
+
+class Coordinates:
+    """Wave after wave: the outcomes, then any selection utility. Arrays are (unit, coordinate).
+
+    Attributes
+    ----------
+    lower, upper
+        Equal for an exact value, and both infinite for one that is not seen.
+    covered
+        The coordinates of the waves that the model covers: those before a regressor is unknown.
+    """
+
+    def __init__(self, data: WideData, lags: int) -> None:
+        if data.truncated:
+            raise BayespanelError(
+                "A truncated panel does not say which rows it lacks, so it has no full-information "
+                "model. Use fit_als(), or add those rows at the limit as censored ones."
+            )
+        self.data, self.lags, panel = data, lags, data.panel
+        self.names = data.names + [str(data.indicator)] * bool(data.indicator)
+        self.width, self.n_waves = len(self.names), len(data.times)
+        regressors = np.concatenate(
+            [data.predetermined, data.exogenous, data.selection_regressors], 2
+        )
+        known = np.logical_and.accumulate(~np.isnan(regressors).any(axis=2), axis=1)
+        known &= known[:, lags - 1 : lags]
+
+        lower = np.where(np.isnan(data.y) | (data.y <= data.limits), -np.inf, data.y)
+        upper = np.where(np.isnan(data.y), np.inf, data.y)
+        if data.indicator:
+            lower = np.dstack([lower, np.where(data.selected == 1, 0.0, -np.inf)])
+            upper = np.dstack([upper, np.where(data.selected == 0, 0.0, np.inf)])
+        informative = (np.isfinite(lower) | np.isfinite(upper)).any(axis=2)
+        choice, cells = RowChoice(panel), (panel._unit_code, panel._wave)
+        choice.drop(~informative[cells], "missing outcomes")
+        choice.drop(
+            ~known[cells], "a regressor is unknown in this wave, an earlier or an initial one"
+        )
+        if not np.any(choice.kept & (panel._wave > lags)):
+            raise BayespanelError(
+                f"No unit has its regressors in the first {lags + 2} waves, which the likelihood "
+                "needs. Fill them in, or leave the incomplete ones out."
+            )
+        self.left_out, self.rows = (
+            choice.left_out,
+            Rows(panel, choice.kept, np.zeros_like(choice.kept)),
+        )
+        self.units = units = self.rows.unit_codes
+        self.covered: Bools = np.repeat(known[units], self.width, axis=1)
+        self.lower: Floats = np.where(self.covered, lower[units].reshape(units.size, -1), -np.inf)
+        self.upper: Floats = np.where(self.covered, upper[units].reshape(units.size, -1), np.inf)
+        self.exact: Bools = self.lower == self.upper
+        self.seen: Bools = np.isfinite(self.lower) | np.isfinite(self.upper)
+
+        # Each variable's rough place and size; a selection utility has no scale of its own.
+        values = data.y[units]
+        self.centres = np.append(np.nanmean(values, axis=(0, 1)), [0.0] * bool(data.indicator))
+        self.scales = np.append(np.nanstd(values, axis=(0, 1)), [1.0] * bool(data.indicator))
+
+    def at(self, wave: int | Ints, variable: int) -> Ints:
+        return np.asarray(wave) * self.width + variable
+
+    def label(self, wave: int, variable: int) -> str:
+        return f"{self.names[variable]}@{self.data.times[wave]}"

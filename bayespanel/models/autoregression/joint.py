@@ -1,0 +1,152 @@
+"""The full-information model: its two likelihoods, and its simulator."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.parameters import ParameterSpace, Values
+from bayespanel.data.sample import Sample
+from bayespanel.inference.compiling import interpreted
+from bayespanel.inference.protocol import Start
+from bayespanel.models.autoregression.coordinates import Coordinates
+from bayespanel.models.autoregression.covariance import CovarianceStructure
+from bayespanel.models.autoregression.data import WideData
+from bayespanel.models.autoregression.mean import MeanStructure
+from bayespanel.models.starting import assembled
+from bayespanel.ops.base import as_data
+from bayespanel.ops.ghk import GHKOp, packed_pairs
+from bayespanel.ops.rules import GHK, Rule
+
+
+class JointModel:
+    def __init__(
+        self, data: WideData, lags: int, time_effects: bool, heteroskedastic: bool
+    ) -> None:
+        self.coordinates = Coordinates(data, lags)
+        self._mean = MeanStructure(self.coordinates, time_effects)
+        self._covariance = CovarianceStructure(self.coordinates, heteroskedastic)
+        self.space = ParameterSpace(self._mean.blocks() + self._covariance.blocks())
+
+    def start(self, fixed: Mapping[str, float]) -> Start:
+        return assembled(self.space, [self._mean.guess(), *self._covariance.guesses()], fixed)
+
+    def _reduced_form(self, values: Values) -> tuple[Tensor, Tensor]:
+        """Each unit's mean, and a square root of the covariance that all share."""
+        lagged, coefficients = self._mean.matrices(values)
+        identity = np.eye(self.coordinates.lower.shape[1])
+        carried = pt.linalg.solve_triangular(identity - lagged, identity, lower=False)
+        mean = as_data(self._mean.features) @ (coefficients @ carried)
+        return mean, carried.T @ self._covariance.root(values)
+
+    def loglik(self, values: Values, rule: Rule) -> Tensor:
+        """The density of what is seen exactly, times the probability of the rest given that."""
+        at, (mean, root) = self.coordinates, self._reduced_form(values)
+        unit, coordinate = np.nonzero(at.seen)
+        order = np.lexsort((coordinate, ~at.exact[unit, coordinate], unit))
+        unit, coordinate, size = unit[order], coordinate[order], at.lower.shape[1]
+        starts, exact = np.append(0, np.cumsum(at.seen.sum(axis=1))), at.exact[unit, coordinate]
+        later, earlier = packed_pairs(starts)
+        packed = (root @ root.T).ravel()[as_data(coordinate[later] * size + coordinate[earlier])]
+        shift = mean.ravel()[as_data(unit * size + coordinate)]
+        lower, upper = (as_data(edge[unit, coordinate]) - shift for edge in (at.lower, at.upper))
+        simulator = rule if isinstance(rule, GHK) else GHK(1)
+        return GHKOp().with_rule(lower, upper, packed, starts, exact, simulator)
+
+    def add_latent_likelihood(self, values: Values) -> None:
+        """The unit effects, the hidden values, and the density of each wave given those before."""
+        import pymc as pm
+
+        at, (lagged, coefficients) = self.coordinates, self._mean.matrices(values)
+        n_units, width, n_initial = at.units.size, at.width, at.lags * at.width
+        joint, (scales, within) = (
+            self._covariance.joint_root(values),
+            self._covariance.shocks(values),
+        )
+        pm.modelcontext(None).add_coord("variable", at.names)
+        standard = pm.Normal("alpha_standard", shape=n_units * width).reshape((n_units, width))
+        alpha = pm.Deterministic(
+            "alpha", standard @ joint[:width, :width].T, dims=("unit", "variable")
+        )
+
+        latent = self._latent_values()
+        errors = latent - latent @ lagged - as_data(self._mean.features) @ coefficients
+        initial = errors[:, :n_initial] - standard @ joint[width:, :width].T
+        pm.Potential("initial_waves", _log_density(initial, joint[width:, width:]).sum())
+        shocks = errors[:, n_initial:].reshape((n_units, -1, width)) - alpha[:, None]
+        density = _log_density((shocks / scales).reshape((-1, width)), within).reshape(
+            (n_units, -1)
+        )
+        covered = at.covered[:, n_initial::width]
+        pm.Potential("later_waves", ((density - pt.log(scales).sum(axis=1)) * covered).sum())
+
+    def _latent_values(self) -> Tensor:
+        """Every coordinate: a datum, or a smooth function of a free variable that fits the data."""
+        import pymc as pm
+
+        at = self.coordinates
+        known, (unit, coordinate) = (
+            np.where(at.exact, at.upper, 0.0),
+            np.nonzero(at.covered & ~at.exact),
+        )
+        if not unit.size:
+            return as_data(known)
+        lower, upper, variable = (
+            at.lower[unit, coordinate],
+            at.upper[unit, coordinate],
+            coordinate % at.width,
+        )
+        side, scale = 1.0 * np.isfinite(lower) - np.isfinite(upper), at.scales[variable]
+        anchor = np.select([side > 0, side < 0], [lower, upper], at.centres[variable])
+        free = pm.Flat("hidden", shape=unit.size)
+        pm.Potential("hidden_volume", (np.log(scale) - np.abs(side) * pt.softplus(-free)).sum())
+        value = anchor + scale * (side * pt.softplus(free) + (side == 0) * free)
+        return (
+            as_data(known.ravel())[unit * known.shape[1] + coordinate]
+            .set(value)
+            .reshape(known.shape)
+        )
+
+    @cached_property
+    def _moments(self) -> Callable[..., list[Any]]:
+        vector = pt.dvector("parameters")
+        return interpreted([vector], self._reduced_form(self.space.split(vector)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_moments"}
+
+    @cached_property
+    def observed(self) -> Sample:
+        data = self.coordinates.data
+        return self._on_rows(data.y[self.coordinates.units], data.selected[self.coordinates.units])
+
+    def simulate(self, values: Values, rng: np.random.Generator) -> Sample:
+        """New outcomes for the model's rows. What is missing without a rule's cause stays missing."""
+        at, data = self.coordinates, self.coordinates.data
+        mean, root = self._moments(np.concatenate(list(values.values())))
+        latent = mean + rng.standard_normal((len(mean), root.shape[1])) @ root.T
+        latent = latent.reshape(len(mean), at.n_waves, at.width)
+        y = np.maximum(latent[:, :, : len(data.names)], data.limits)
+        selected = latent[:, :, -1] > 0 if data.indicator else (y > data.limits).all(axis=2)
+        was = data.selected[at.units]
+        lacking = np.isnan(data.y[at.units]) & ~((was == 0)[:, :, None] & data.covered)
+        y[lacking | (~selected[:, :, None] & data.covered)] = np.nan
+        return self._on_rows(y, np.where(np.isnan(was), np.nan, selected))
+
+    def _on_rows(self, y: Floats, selected: Floats) -> Sample:
+        rows, panel = self.coordinates.rows, self.coordinates.data.panel
+        score, response = np.full((panel.n_rows, y.shape[2]), np.nan), np.full(panel.n_rows, np.nan)
+        cells = rows.unit, panel._wave[rows.index]
+        score[rows.index], response[rows.index] = y[cells], selected[cells]
+        return Sample(score, response)
+
+
+def _log_density(errors: Tensor, root: Tensor) -> Tensor:
+    """Of each row, under a normal distribution with this Cholesky factor."""
+    standard = pt.linalg.solve_triangular(root, errors.T, lower=True)
+    return (
+        -(standard * standard + np.log(2 * np.pi)).sum(axis=0) / 2 - pt.log(pt.diagonal(root)).sum()
+    )

@@ -1,0 +1,183 @@
+"""The coefficients of the full-information model, and the linear system that they fill."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.components.parameters import Block, Values
+from bayespanel.components.prior import Prior
+from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.exceptions import BayespanelError
+from bayespanel.models.autoregression.coordinates import Coordinates
+from bayespanel.models.starting import Guess
+from bayespanel.ops.base import as_data
+
+# Where a search starts each outcome's own first lag.
+_FIRST_GUESS = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """A coefficient that, in each target coordinate, multiplies the source beside it."""
+
+    block: str
+    entry: str
+    targets: Ints
+    # Columns of the features; for a lag, coordinates.
+    sources: Ints
+    is_lag: bool
+    mean: float
+    spread: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.block}[{self.entry}]"
+
+
+class MeanStructure:
+    """latent = latent @ lagged + features @ coefficients + error, for each unit's whole vector.
+
+    The unit effects and the initial waves depend on the means of the exogenous regressors and on the
+    first values of the predetermined ones.
+    """
+
+    def __init__(self, coordinates: Coordinates, time_effects: bool) -> None:
+        self._at, data, lags = coordinates, coordinates.data, coordinates.lags
+        self._columns: list[Floats] = [np.ones(coordinates.units.size)]
+        self._slopes: list[_Term] = []
+        self._intercepts: list[_Term] = []
+        later, units = np.arange(lags, coordinates.n_waves), coordinates.units
+        current = _by_name(data.predetermined_names, data.predetermined[units])
+        summaries = {f"initial({name})": values[:, 0] for name, values in current.items()}
+        exogenous = _by_name(data.exogenous_names, data.exogenous[units])
+        summaries |= {f"mean({name})": np.nanmean(v, axis=1) for name, v in exogenous.items()}
+        summaries = {name: np.tile(v[:, None], len(data.times)) for name, v in summaries.items()}
+        instruments = _by_name(data.selection_names, data.selection_regressors[units])
+
+        for variable, name in enumerate(coordinates.names):
+            selects = variable == len(data.names)
+            own = current | exogenous | (instruments if selects else {})
+            for lag in range(1, lags + 1):
+                for other, regressor in enumerate(data.names):
+                    label = f"ar{lag}", f"{name}, {regressor}"
+                    if selects:
+                        label = "selection", f"lag({regressor}{f', {lag}' * (lag > 1)})"
+                    ends = coordinates.at(later, variable), coordinates.at(later - lag, other)
+                    size = coordinates.centres[other], coordinates.scales[other]
+                    self._slopes.append(_Term(*label, *ends, True, *size))
+            kept = self._independent(own | summaries, later, time_effects)
+            if lost := [regressor for regressor in own if regressor not in kept]:
+                raise BayespanelError(
+                    f"The coefficient of {lost[0]} is not identified: the time effects or other "
+                    "regressors take it up. Leave it out."
+                )
+            for regressor, values in kept.items():
+                label = "beta" if regressor in own else "effect", f"{name}, {regressor}"
+                self._add(
+                    ("selection", regressor) if selects and regressor in own else label,
+                    variable,
+                    later,
+                    values,
+                )
+            for waves in later[:, None] if time_effects else [later]:
+                entry = coordinates.label(waves[0], variable) if time_effects else name
+                self._add_intercept("delta", entry, variable, waves)
+            for waves in np.arange(lags)[:, None]:
+                entry = coordinates.label(waves[0], variable)
+                for regressor, values in self._independent(own | summaries, waves, True).items():
+                    self._add(("initial", f"{entry}, {regressor}"), variable, waves, values)
+                self._add_intercept("initial_intercept", entry, variable, waves)
+
+        order = [f"ar{lag + 1}" for lag in range(lags)] + ["beta", "selection", "effect", "initial"]
+        self._order = [*order, "delta", "initial_intercept"]
+        self._terms = sorted(
+            self._slopes + self._intercepts, key=lambda t: self._order.index(t.block)
+        )
+        # What is unknown belongs to waves that the model does not cover.
+        self.features: Floats = np.nan_to_num(np.column_stack(self._columns))
+
+    def _independent(
+        self, columns: dict[str, Floats], waves: Ints, by_wave: bool
+    ) -> dict[str, Floats]:
+        """Those that add something, in these waves, to the intercepts and the earlier ones."""
+        used = self._at.covered[:, self._at.at(waves, 0)]
+        wave = np.nonzero(used)[1]
+        dummies = wave[:, None] == np.unique(wave)[1 : None if by_wave else 0]
+        matrix = np.column_stack(
+            [np.ones(wave.size), dummies, *(v[:, waves][used] for v in columns.values())]
+        )
+        redundant = redundant_columns(matrix, [INTERCEPT] + [""] * (matrix.shape[1] - 1))
+        places = enumerate(columns.items(), 1 + dummies.shape[1])
+        return {name: values for at, (name, values) in places if at not in redundant}
+
+    def _add(self, label: tuple[str, str], variable: int, waves: Ints, values: Floats) -> None:
+        sources, own = len(self._columns) + np.arange(waves.size), values[:, waves]
+        self._columns += list(own.T)
+        size = float(np.nanmean(own)), float(np.nanstd(own))
+        self._slopes.append(_Term(*label, self._at.at(waves, variable), sources, False, *size))
+
+    def _add_intercept(self, block: str, entry: str, variable: int, waves: Ints) -> None:
+        targets = self._at.at(waves, variable)
+        self._intercepts.append(_Term(block, entry, targets, 0 * targets, False, 0.0, 1.0))
+
+    def _variable(self, term: _Term) -> int:
+        return int(term.targets[0]) % self._at.width
+
+    def _beside(self, intercept: _Term) -> list[_Term]:
+        return [term for term in self._slopes if intercept.targets[0] in term.targets]
+
+    def blocks(self) -> list[Block]:
+        def prior(term: _Term) -> Prior:
+            centre, scale = (v[self._variable(term)] for v in (self._at.centres, self._at.scales))
+            if term in self._intercepts:
+                return Prior("Normal", mu=centre, sigma=5 * scale, centred=True)
+            return Prior("Normal", sigma=(1.0 if term.is_lag else 2.5) * scale / term.spread)
+
+        centring = {i.label: {t.label: t.mean for t in self._beside(i)} for i in self._intercepts}
+        by_block = {name: [t for t in self._terms if t.block == name] for name in self._order}
+        return [
+            Block(name, tuple(map(prior, terms)), tuple(t.entry for t in terms), centring=centring)
+            for name, terms in by_block.items()
+        ]
+
+    def matrices(self, values: Values) -> tuple[Tensor, Tensor]:
+        """`lagged` and `coefficients`."""
+        present = [values[name] for name in self._order if name in values]
+        vector, size = pt.concatenate([[0.0], *present]), self._at.lower.shape[1]
+        places = {
+            True: np.zeros((size, size), int),
+            False: np.zeros((len(self._columns), size), int),
+        }
+        for at, term in enumerate(self._terms, 1):
+            places[term.is_lag][term.sources, term.targets] = at
+        lagged, coefficients = (
+            vector[as_data(p.ravel())].reshape(p.shape) for p in places.values()
+        )
+        return lagged, coefficients
+
+    def guess(self) -> Guess:
+        """Each slope moves its intercepts against the regressor's mean."""
+        at, labels = self._at, [term.label for term in self._terms]
+        point, basis = np.zeros(len(labels)), np.eye(len(labels))
+        for intercept in self._intercepts:
+            here, variable = labels.index(intercept.label), self._variable(intercept)
+            point[here] = at.centres[variable]
+            if variable == len(at.data.names):
+                point[here] = special.ndtri(
+                    (np.nansum(at.data.selected) + 1) / (np.sum(at.data.selected >= 0) + 2)
+                )
+            for term in self._beside(intercept):
+                basis[here, labels.index(term.label)] = -term.mean
+        own = [t.block == "ar1" and t.targets[0] - t.sources[0] == at.width for t in self._terms]
+        sizes = [
+            at.scales[self._variable(t)] / t.spread / np.sqrt(at.covered[:, t.targets].sum() + 1)
+            for t in self._terms
+        ]
+        return Guess(labels, point + basis @ (_FIRST_GUESS * np.array(own)), basis * sizes)
+
+
+def _by_name(names: list[str], values: Floats) -> dict[str, Floats]:
+    return {name: values[:, :, at] for at, name in enumerate(names)}
