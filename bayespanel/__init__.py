@@ -1,4 +1,4 @@
-"""Panel models for binary, ordered and selectively missing outcomes, by NUTS and by ML.
+"""Panel models for binary, ordered, censored and selectively missing outcomes, by NUTS and ML.
 
 The names in `__all__`, here and in `bayespanel.ops`, are the public interface.
 """

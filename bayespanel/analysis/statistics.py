@@ -86,7 +86,7 @@ class CorrelationByLag(Statistic):
         return np.array(values)
 
     def _measure(self, both: Floats) -> float:
-        return float(np.corrcoef(both)[0, 1])
+        return float(np.ravel(np.corrcoef(both))[1])
 
 
 class Autocovariance(CorrelationByLag):

@@ -8,7 +8,7 @@ import pandas as pd
 
 import bayespanel as bp
 
-SLOPE, N_UNITS, N_WAVES, LABEL = 0.5, 10_000, 5, "ar1[y, y]"
+SLOPE, N_UNITS, N_WAVES, LABEL = 0.5, 2000, 5, "ar1[y, y]"
 STAGES = ("ols", "tobit", "scls", "heckman", "truncated")
 
 

@@ -124,7 +124,7 @@ class JointModel:
         return self._on_rows(data.y[self.coordinates.units], data.selected[self.coordinates.units])
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Sample:
-        """New outcomes for the model's rows. What is missing without a rule's cause stays missing."""
+        """New outcomes for the model's rows. What no rule explains stays missing."""
         at, data = self.coordinates, self.coordinates.data
         mean, root = self._moments(np.concatenate(list(values.values())))
         latent = mean + rng.standard_normal((len(mean), root.shape[1])) @ root.T

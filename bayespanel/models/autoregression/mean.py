@@ -40,8 +40,8 @@ class _Term:
 class MeanStructure:
     """latent = latent @ lagged + features @ coefficients + error, for each unit's whole vector.
 
-    The unit effects and the initial waves depend on the means of the exogenous regressors and on the
-    first values of the predetermined ones.
+    The unit effects and the initial waves depend on the means of the exogenous regressors, and on
+    the first values of the predetermined ones.
     """
 
     def __init__(self, coordinates: Coordinates, time_effects: bool) -> None:

@@ -1,0 +1,46 @@
+"""Integrating a latent graph by importance sampling."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+from scipy import optimize, special, stats
+
+from bayespanel.inference import graphs
+from bayespanel.inference.compiling import interpreted
+from tests import oracles
+from tests.checks import Z_LIMIT
+
+
+def integrated(model, params, count):
+    """The log of the integral over all latent variables, and its standard error."""
+    with graphs.empty_graph(model) as graph:
+        vector = pt.as_tensor_variable(model._space.vector(params))
+        model._add_latent_likelihood(model._space.split(vector))
+    ends, point = np.cumsum([0, *(rv.type.shape[0] for rv in graph.free_RVs)]), pt.dvector()
+    pieces = {
+        value: pt.specify_shape(point[ends[k] : ends[k + 1]], value.type.shape)
+        for k, value in enumerate(graph.value_vars)
+    }
+    cost = -graph_replace(graph.logp(), pieces)
+    height, both = interpreted([point], [cost]), interpreted([point], [cost, pt.grad(cost, point)])
+    mode = optimize.minimize(both, np.zeros(ends[-1]), jac=True).x
+    curvature = oracles.central_differences(lambda at: both(at)[1], mode)
+    shape = np.linalg.inv((curvature + curvature.T) / 2)
+
+    def sampled(centre, seed):
+        proposal = stats.multivariate_t(centre, shape, 30, seed=seed)
+        draws = proposal.rvs(count)
+        return draws, -np.array([height(draw)[0] for draw in draws]) - proposal.logpdf(draws)
+
+    draws, ratios = sampled(mode, 1)
+    if count > 1000:
+        # Skewed variables have their mean well away from their mode.
+        draws, ratios = sampled(special.softmax(ratios) @ draws, 2)
+    weights = special.softmax(ratios)
+    return special.logsumexp(ratios) - np.log(count), np.sqrt(weights @ weights - 1 / count)
+
+
+def assert_agrees(model, params, count=600):
+    estimate, error = integrated(model, params, count)
+    assert error < 0.1, error
+    assert abs(estimate - model.loglik(params)) < Z_LIMIT * error
