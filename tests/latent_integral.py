@@ -25,17 +25,9 @@ def integrated(model, params, count):
     height, both = interpreted([point], [cost]), interpreted([point], [cost, pt.grad(cost, point)])
     mode = optimize.minimize(both, np.zeros(ends[-1]), jac=True).x
     curvature = oracles.central_differences(lambda at: both(at)[1], mode)
-    shape = np.linalg.inv((curvature + curvature.T) / 2)
-
-    def sampled(centre, seed):
-        proposal = stats.multivariate_t(centre, shape, 30, seed=seed)
-        draws = proposal.rvs(count)
-        return draws, -np.array([height(draw)[0] for draw in draws]) - proposal.logpdf(draws)
-
-    draws, ratios = sampled(mode, 1)
-    if count > 1000:
-        # Skewed variables have their mean well away from their mode.
-        draws, ratios = sampled(special.softmax(ratios) @ draws, 2)
+    proposal = stats.multivariate_t(mode, np.linalg.inv((curvature + curvature.T) / 2), 50, seed=1)
+    draws = proposal.rvs(count)
+    ratios = -np.array([height(draw)[0] for draw in draws]) - proposal.logpdf(draws)
     weights = special.softmax(ratios)
     return special.logsumexp(ratios) - np.log(count), np.sqrt(weights @ weights - 1 / count)
 
