@@ -38,9 +38,11 @@ def peak_gigabytes() -> float:
 
 def report(work: str, ours: str, peer: str, ratio: float, target: float | None = None) -> None:
     verdict = (
-        "" if target is None else f" (target {target:g}: {'met' if ratio >= target else 'MISSED'})"
+        ""
+        if target is None
+        else f" (target {target:.3g}: {'met' if ratio >= target else 'MISSED'})"
     )
-    print(f"{work}: {ours}; {peer}; ratio {ratio:.1f}{verdict}", flush=True)
+    print(f"{work}: {ours}; {peer}; ratio {ratio:.3g}{verdict}", flush=True)
 
 
 def describe_machine() -> None:

@@ -39,24 +39,31 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     graph = FunctionGraph([*inputs, *data], list(outputs))
     MergeOptimizer().rewrite(graph)
     nodes = graph.toposort()
+    slots = {each: at for at, each in enumerate(graph.variables)}
     last_use = {each: node for node in nodes for each in node.inputs if each not in graph.outputs}
     steps = [
-        (node, _as_function(node), {each for each in node.inputs if last_use.get(each) is node})
+        (
+            _as_function(node),
+            [slots[each] for each in node.inputs],
+            [slots[each] for each in node.outputs],
+            [slots[each] for each in node.inputs if last_use.get(each) is node],
+        )
         for node in nodes
     ]
-    constants = {each: each.data for each in graph.variables if isinstance(each, Constant)}
+    constants = [each.data if isinstance(each, Constant) else None for each in slots]
 
     def call(*arguments: Floats) -> list[Any]:
-        given = [*arguments, *(each.container.data for each in data)]
-        values = constants | dict(zip(graph.inputs, given, strict=True))
+        values, given = constants.copy(), [*arguments, *(each.container.data for each in data)]
+        for variable, value in zip(graph.inputs, given, strict=True):
+            values[slots[variable]] = value
         # Searches try impossible values, and read the NaN that comes back.
         with np.errstate(all="ignore"):
-            for node, function, spent in steps:
-                found = function(*[values[each] for each in node.inputs])
-                values.update(zip(node.outputs, found, strict=True))
-                for each in spent:
-                    del values[each]
-        return [np.array(values[each]) for each in graph.outputs]
+            for function, reads, writes, spent in steps:
+                for at, value in enumerate(function(*[values[each] for each in reads])):
+                    values[writes[at]] = value
+                for at in spent:
+                    values[at] = None
+        return [np.array(values[slots[each]]) for each in graph.outputs]
 
     return call
 
@@ -64,7 +71,7 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
 def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
     """From the node's inputs to a list of its outputs."""
     if (op := node.op) == pt.second:
-        return lambda model, value: np.broadcast_arrays(model, value)[1:]
+        return lambda model, value: [np.full(np.broadcast(model, value).shape, value)]
     if isinstance(op, Elemwise) and op.scalar_op in _UFUNCS:
         ufunc = partial(_UFUNCS[op.scalar_op], dtype=node.outputs[0].dtype)
         if len(node.inputs) <= 2:
@@ -87,8 +94,9 @@ def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
 
 def _scatter(base: Floats, terms: Floats, where: Ints) -> list[Floats]:
     """The gradient of indexing, many times faster than by `np.add.at`."""
-    wrapped = np.where(where < 0, where + base.size, where)
-    return [base + np.bincount(wrapped, np.broadcast_to(terms, where.shape), base.size)]
+    if where.min(initial=0) < 0 or terms.shape != where.shape:
+        where, terms = where % base.size, np.broadcast_to(terms, where.shape)
+    return [base + np.bincount(where, terms, base.size)]
 
 
 class _LinkerWithoutGil(NumbaLinker):

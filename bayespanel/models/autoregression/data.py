@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -76,7 +77,7 @@ class WideData:
             self._by_indicator() if selection else self._by_limits(isinstance(lower, Real))
         )
 
-    @property
+    @cached_property
     def exact(self) -> Bools:
         """By unit and wave, whether every latent outcome is seen."""
         return (self.selected == 1) & ~np.isnan(self.y).any(axis=2)

@@ -20,7 +20,7 @@ from bayespanel.inference.protocol import Start
 from bayespanel.models.autoregression import als, classical
 from bayespanel.models.autoregression.data import Limits, Regressors, WideData
 from bayespanel.models.autoregression.joint import JointModel
-from bayespanel.models.autoregression.projections import Chain
+from bayespanel.models.autoregression.projections import seen_past
 from bayespanel.models.autoregression.result import ALSEstimates
 from bayespanel.models.base import PanelModel
 from bayespanel.ops.rules import GHK, Exact, Rule
@@ -122,11 +122,13 @@ class CensoredVAR(PanelModel):
         moments = als.Moments(self.lags, self.time_effects, "differences", 0, window)
         data, rows = self._data, []
         for wave in range(1, len(data.times)):
-            units = Chain(data, "ols", moments.origin(wave)).subsample(wave)
-            selected = data.selected[units, wave]
-            rows.append((units.sum(), np.sum(selected == 0), np.isnan(selected).sum()))
-        table = pd.DataFrame(rows, data.times[1:], ["units", "unseen", "missing"])
-        return table.assign(share_unseen=table["unseen"] / (table["units"] - table["missing"]))
+            among = seen_past(data, moments.origin(wave))[:, wave]
+            selected = data.selected[among, wave]
+            rows.append((among.sum(), np.sum(selected == 0), np.isnan(selected).sum()))
+        units, unseen, missing = np.array(rows).T
+        share = unseen / np.where(units > missing, units - missing, np.nan)
+        columns = {"units": units, "unseen": unseen, "missing": missing, "share_unseen": share}
+        return pd.DataFrame(columns, data.times[1:])
 
     def fit_als(
         self,

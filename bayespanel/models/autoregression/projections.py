@@ -6,7 +6,6 @@ the units whose outcomes were seen so far. Iterating gives its projection on any
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +16,15 @@ from bayespanel.data.matrix import INTERCEPT, redundant_columns
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.autoregression.first_stage import regress_outcomes, require_rows
+
+
+def seen_past(data: WideData, origin: int) -> Bools:
+    """By unit and wave: whether all is known, from the origin up to that wave's own outcomes."""
+    known = ~np.isnan(data.predetermined).any(axis=2)
+    known[:, origin + 1 :] &= data.exact[:, origin:-1]
+    known[:, :origin] = True
+    known[:, 0] &= ~np.isnan(data.exogenous).any(axis=(1, 2))
+    return np.logical_and.accumulate(known, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,7 @@ class Chain:
 
     def __init__(self, data: WideData, stage: str, origin: int) -> None:
         self._data, self._stage, self.origin = data, stage, origin
+        self._seen = seen_past(data, origin)
         n_units = len(data.y)
         flat = np.column_stack([np.ones(n_units), data.exogenous.reshape(n_units, -1)])
         self._has_exogenous = ~np.isnan(flat).any(axis=1)
@@ -69,17 +78,9 @@ class Chain:
         count = self._data.exogenous.shape[2]
         return self._exogenous[:, wave * count : (wave + 1) * count]
 
-    @cached_property
-    def _seen_before(self) -> Bools:
-        """By unit and wave, whether all is known from the origin up to the wave before."""
-        data = self._data
-        whole = data.exact & ~np.isnan(data.predetermined).any(axis=2)
-        whole[:, : self.origin] = True
-        return np.logical_and.accumulate(np.column_stack([self._has_exogenous, whole]), axis=1)
-
     def subsample(self, wave: int) -> Bools:
         """The units from which that wave's outcomes are regressed on their past."""
-        return self._seen_before[:, wave] & ~np.isnan(self._data.predetermined[:, wave]).any(axis=1)
+        return self._seen[:, wave]
 
     def project(self, base: int, last: int) -> tuple[Floats, list[ReducedForm], Floats]:
         """Onto what is known just before the outcomes of wave `base`, up to those of wave `last`.
