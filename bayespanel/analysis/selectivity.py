@@ -95,7 +95,7 @@ def selectivity_tests(
         *(f"{count:,} rows left out: {why}" for why, count in survey.attendance.left_out.items()),
         f"Covariance: {'classical' if cov == 'classical' else simple.weighting}",
     ]
-    return tabulate(findings, facts, level, bool(np.all(data.usable)))
+    return tabulate(findings, facts, level, bool(np.all(simple.present)))
 
 
 def _with_response_equation(design: SelectionDesign, weighting: Weighting) -> dict[str, Finding]:

@@ -45,7 +45,10 @@ class SimpleTests:
         self._data, self.weighting, attendance = data, weighting, data.survey.attendance
         self._equation = OutcomeEquation(data, data.usable, has_effect)
         self._rows = Rows(data.survey.grid, data.usable, np.zeros_like(data.usable))
-        missed = np.bincount(attendance.unit, ~data.usable)
+        # A wave that only supplies a later one's lag is not missed for being unusable itself.
+        early = attendance.rank < max((s.depth for s in data.terms.sources.values()), default=0)
+        self.present: Bools = data.usable | (early & attendance.responded)
+        missed = np.bincount(attendance.unit, ~self.present)
         self._missed = missed[self._rows.unit_codes]
         self.complete: Bools = self._missed == 0
         self._linear = data.rule.family == "gaussian" and has_effect
@@ -84,7 +87,7 @@ class SimpleTests:
 
     def added_variables(self) -> dict[str, Finding]:
         attendance, usable, unit = self._data.survey.attendance, self._data.usable, self._rows.unit
-        previous = (np.roll(usable, 1) & ~attendance.first)[usable]
+        previous = (np.roll(self.present, 1) & ~attendance.first)[usable]
         given = {RESPONSES: -self._missed[unit], COMPLETE: self.complete[unit], PREVIOUS: previous}
         columns = {name: values.astype(float) for name, values in given.items()}
         findings: dict[str, Finding] = {}

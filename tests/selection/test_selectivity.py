@@ -141,3 +141,10 @@ def test_it_says_which_tests_cannot_be_made():
 def test_users_text_stays_text_in_html():
     frame = simulate_selection(100).rename(columns={"x": "<b>"})
     assert "<b>" not in bp.selectivity_tests("y ~ `<b>`", panel_of(frame))._repr_html_()
+
+
+def test_a_wave_that_only_supplies_a_lag_is_not_a_missed_one():
+    frame = simulate_selection(200)
+    table = bp.selectivity_tests("y ~ lag(x)", panel_of(frame))
+    assert not table.not_made
+    assert f"{frame.groupby('id').s.all().sum()} of " in repr(table)

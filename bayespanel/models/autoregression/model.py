@@ -107,6 +107,14 @@ class CensoredVAR(PanelModel):
             self.priors = Priors(self._space, priors)
 
     @property
+    def labels(self) -> list[str]:
+        """The likelihood's parameters, of which ALS estimates the lags and `beta`."""
+        data = self._data
+        if data.truncated:
+            return classical.labels(self, data.predetermined_names + data.exogenous_names)
+        return super().labels
+
+    @property
     def left_out(self) -> dict[str, int]:
         """The number of the panel's rows that the likelihood does not explain, by reason."""
         return dict(self._joint.coordinates.left_out)

@@ -120,5 +120,5 @@ class ResponseEquation:
         if self.has_effect and np.bincount(self.unit).max() < 2:
             raise BayespanelError(
                 "sigma_xi cannot be identified: no unit has two waves in which it might not "
-                'respond. Use selection_errors="iid".'
+                'respond. Use selection_errors="iid", or for a single wave errors="iid".'
             )
