@@ -122,7 +122,7 @@ class JointRows:
         stretch: Tensor = 1.0
         if self.exact.any():
             exact, count = as_data(self.exact), as_data(self._count(self.exact))
-            shock = pt.switch(exact, lower, 0.0) / errors.sigma_eps
+            shock = exact * _finite(lower) / errors.sigma_eps
             precision = 1 + count * ratio**2
             centre, width = ratio * n_units[unit].inc(shock) / precision, precision**-0.5
             squares = n_units[unit].inc(shock * shock) - precision * centre**2
@@ -139,10 +139,8 @@ class JointRows:
         if self.bounded.any():
             shift, bounded = ratio * centre[unit], as_data(self.bounded)
             for side, edge in enumerate((lower, upper)):
-                # An infinite edge stays out of the division, whose gradient it would spoil.
-                finite = bounded & ~pt.isinf(edge)
-                scaled = pt.switch(finite, edge, 0.0) / errors.sigma_eps - shift
-                edges[side] = pt.switch(finite, scaled, edges[side])
+                scaled = _finite(edge) / errors.sigma_eps - shift
+                edges[side] = pt.switch(bounded & ~pt.isinf(edge), scaled, edges[side])
             edges[2] = ratio * width[unit] * bounded
         rows = [*edges, bound, scale * on_z * width[unit], scale * errors.own]
         # A response means that minus its shock is below the bound.
@@ -171,6 +169,14 @@ class JointRows:
         length, unit = pt.sqrt(first**2 + second**2), as_data(self.unit)
         cosine, sine = (first / length)[unit], (second / length)[unit]
         return along * cosine + across * sine, (across * cosine - along * sine) * as_data(~straight)
+
+
+def _finite(edge: Tensor) -> Tensor:
+    """A stand-in where an edge is infinite or NaN, and so not used.
+
+    It would still spoil the gradient, and PyTensor's rewrites move a division inside a switch.
+    """
+    return pt.clip(pt.switch(pt.isnan(edge), 0.0, edge), -1e100, 1e100)
 
 
 def selection_loglik(

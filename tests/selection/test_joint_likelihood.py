@@ -1,8 +1,11 @@
 import numpy as np
+import pytensor.tensor as pt
 import pytest
+from pymc.pytensorf import rewrite_pregrad
 from scipy import stats
 
 import bayespanel as bp
+from bayespanel.inference.compiling import interpreted
 from tests import oracles
 from tests.panels import FAMILIES, panel_of, selection_model, selection_truth, simulate_selection
 
@@ -130,3 +133,12 @@ def test_a_coarse_rule_is_flagged():
     model = selection_model(simulate_selection(200), integration=bp.Quadrature(4))
     with pytest.warns(bp.IntegrationWarning):
         model.loglik(selection_truth(model))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_gradient_survives_the_rewrites_that_nuts_applies(family):
+    model = selection_model(simulate_selection(30, 4, family), family)
+    point, vector = np.array(list(selection_truth(model).values())), pt.dvector()
+    total = rewrite_pregrad(model._unit_loglik(model._space.split(vector), model._rule).sum())
+    found = interpreted([vector], [pt.grad(total, vector)])(point)[0]
+    assert found == pytest.approx(model._likelihood(point, model._rule)[1])
