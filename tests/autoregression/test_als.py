@@ -237,3 +237,30 @@ def test_what_cannot_be_done_is_refused_with_its_cause(model, fit, message):
         frame["y"] = frame.y.clip(lower=model["lower"])
     with pytest.raises(bp.BayespanelError, match=message):
         bp.CensoredVAR("y", panel_of(frame), **model).fit_als(**fit)
+
+
+def test_an_outcome_that_the_rule_hides_in_most_rows_only_is_reported(paper):
+    data = paper.panel.data.copy()
+    data.loc[data.index[data.hours == 0][:3], "lwage"] = 1.0, 1.5, 2.0
+    with pytest.warns(bp.BayespanelWarning, match="lwage is missing in most rows"):
+        specification.hours_and_wages(data)
+    with pytest.raises(bp.BayespanelError, match="Only one outcome can truncate"):
+        bp.CensoredVAR(paper.outcomes, paper.panel, lower=0, truncated=True)
+
+
+def test_units_without_every_exogenous_value_are_counted():
+    assert "2 units left out" in with_regressors(simulated().drop([0, 700])).fit_als().summary()
+
+
+def test_a_second_outcome_is_recovered_from_rows_truncated_by_the_first():
+    data = specification.simulated_data(20_000)
+
+    def truncated(rows):
+        settings = {"truncated": True, "predetermined": specification.CHILDREN}
+        panel = bp.Panel(rows, "id", "year")
+        return bp.CensoredVAR(specification.OUTCOMES, panel, 2, {"hours": 0}, **settings)
+
+    fit = truncated(data.assign(hours=data.hours.where(data.hours > 0))).fit_als()
+    assert_recovers(fit, specification.TRUTH.to_dict())
+    with pytest.raises(bp.BayespanelError, match="Add the absent rows"):
+        truncated(data[data.hours > 0])

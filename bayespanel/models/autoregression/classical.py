@@ -58,6 +58,10 @@ def fit_als(
         f"Settings: {settings}",
         f"Units with a seen past: {sizes.max():,} to {sizes.min():,} per wave",
     ]
+    if lacking := int(np.isnan(data.exogenous).any(axis=(1, 2)).sum()):
+        facts.append(
+            f"  {lacking:,} units left out: an exogenous regressor is unknown in some wave"
+        )
     details = {"statistics": found.statistics, "df": found.df, "first_stage": stage}
     details |= {"backdate": backdate, "window": window}
     record = Record("ALS", facts, found.n_units, int(sizes.sum()), True, {}, notes, details)

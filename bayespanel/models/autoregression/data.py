@@ -73,9 +73,29 @@ class WideData:
         if truncated and lower is None:
             raise BayespanelError("truncated=True needs the limit, as lower=.")
         self.limits = _limits(lower, outcomes)
+        if truncated and np.isfinite(self.limits).sum() > 1:
+            raise BayespanelError(
+                f"Only one outcome can truncate the rows: name it, as lower={{{outcomes[0]!r}: 0}}."
+            )
         self.selected = (
             self._by_indicator() if selection else self._by_limits(isinstance(lower, Real))
         )
+        self._warn_of_partly_hidden_outcomes()
+        regressors = np.dstack([self.exogenous, self.predetermined])
+        if truncated and np.isnan(regressors[np.isnan(self.selected)]).any():
+            raise BayespanelError(
+                "Regressors that are known only in the rows that truncation leaves are selected "
+                "too, which biases every estimate. Add the absent rows with their regressors and "
+                "missing outcomes, or leave the regressors out."
+            )
+
+    def _warn_of_partly_hidden_outcomes(self) -> None:
+        missing = np.isnan(self.y[self.selected == 0])
+        for name in np.array(self.names)[(2 * missing.sum(axis=0) > len(missing)) & ~self.covered]:
+            warn(
+                f"{name} is missing in most rows that the rule hides, but not in all, so it is "
+                "taken to be missing at random. If the rule hides it, set the rest to NaN too."
+            )
 
     @cached_property
     def exact(self) -> Bools:
