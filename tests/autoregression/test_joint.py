@@ -148,6 +148,7 @@ def test_ml_recovers_two_lags_of_hours_in_thousands_beside_log_wages():
     assert bp.dynamics(fit, random_seed=1).share_stable > 0.95
 
 
+@pytest.mark.study
 def test_ml_recovers_simulated_parameters_under_selection(tmp_path):
     model, truth = small("selected", 1200, lags=1)
     data = model.simulate(truth, random_seed=1)

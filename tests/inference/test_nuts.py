@@ -67,8 +67,9 @@ def test_the_seed_decides_the_draws_whatever_the_cores(posterior):
 
 @pytest.mark.parametrize(
     ("errors", "n_units", "rho"),
-    [("re", 150, 0.0), pytest.param("re+ar1", 80, -0.3, marks=pytest.mark.study)],
+    [("re", 150, 0.0), ("re+ar1", 80, -0.3)],
 )
+@pytest.mark.study
 def test_latent_and_marginal_forms_agree(errors, n_units, rho):
     model = heckman(errors, n_units, rho=rho)
     marginal = model.sample(600, target_accept=0.9, **QUIET)
@@ -115,6 +116,7 @@ def test_the_forms_agree_on_an_absorbing_state():
         assert_recovers(posterior, {"beta[x]": 0.7, "cut[1]": 0, "cut[2]": 1.8, "sigma_alpha": 0.8})
 
 
+@pytest.mark.study
 def test_a_declared_level_that_never_occurs_is_kept_with_a_warning():
     frame = simulate(100, cuts=(-0.5, 0.8))
     frame["y"] = pd.Categorical(np.array([1, 2, 4])[frame.y], [1, 2, 3, 4], ordered=True)
@@ -124,6 +126,7 @@ def test_a_declared_level_that_never_occurs_is_kept_with_a_warning():
     assert 0 < widths.min() < widths.mean() < 0.05
 
 
+@pytest.mark.study
 def test_pymcs_own_sampler_in_spawned_processes_agrees_with_nutpie(capfd):
     model = small(simulate(40, 4, sigma_alpha=0, rho=0.5), errors="ar1")
     spawned = model.sample(500, nuts_sampler="pymc", chains=2, cores=2, mp_ctx="spawn", **QUIET)

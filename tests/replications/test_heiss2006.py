@@ -7,6 +7,7 @@ from tests import oracles
 from tests.checks import Z_LIMIT, assert_recovers
 
 
+@pytest.mark.study
 def test_the_tables_at_the_papers_size():
     data, truth = specification.simulated_data()
     fit = specification.state_model(data).fit_ml(cov="robust")

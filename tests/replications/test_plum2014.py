@@ -10,6 +10,7 @@ def data():
     return specification.simulated_data()
 
 
+@pytest.mark.study
 def test_table_1_recovers_the_truth_with_every_set_of_primes(data):
     table = replicate.table_1(data[1])
     assert_within(table["default"], published.TRUTH, table["std_error"], Z_LIMIT)
@@ -20,6 +21,7 @@ def test_table_1_recovers_the_truth_with_every_set_of_primes(data):
         )
 
 
+@pytest.mark.study
 def test_table_2_shows_halton_draws_beating_random_ones(data):
     errors = replicate.table_2(data[0]).loc["error in log L"]
     assert errors["default"] < errors["halton 100"] < errors["random 100"] < errors["random 20"]
