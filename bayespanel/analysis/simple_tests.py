@@ -68,12 +68,12 @@ class SimpleTests:
         four = FourEstimators(panel, self.complete, self._components or panel.components)
         findings: dict[str, Finding] = {}
         for contrasts in _HAUSMAN:
-            found: Finding = four.test(contrasts, robust, self.weighting.clusters)
+            found: Finding
             if contrasts != ("U(FE~RE)",) and np.ptp(1 * self.complete) == 0:
                 found = self._no_contrast
             elif any(isinstance(findings.get(name), str) for name in contrasts):
                 found = "one of its parts cannot be made"
-            elif not found[1]:
+            elif not (found := four.test(contrasts, robust, self.weighting.clusters))[1]:
                 identified = four.test(contrasts, False)[1]
                 found = (
                     TOO_FEW if identified else "the estimators share no slope on which they differ"

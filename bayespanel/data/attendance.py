@@ -9,7 +9,7 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.outcome import YES_NO
 from bayespanel.data.panel import Panel
-from bayespanel.data.rows import RowChoice, waves_since_first
+from bayespanel.data.rows import RowChoice, positions_by_rank, waves_since_first
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
 _MOST_CELLS = 2_000_000
@@ -50,8 +50,7 @@ class Attendance:
 
     @cached_property
     def by_rank(self) -> list[Ints]:
-        order = np.argsort(self.rank, kind="stable")
-        return np.split(order, np.cumsum(np.bincount(self.rank))[:-1])
+        return positions_by_rank(self.rank)
 
     @cached_property
     def wave(self) -> Ints:

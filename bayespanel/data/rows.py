@@ -38,6 +38,12 @@ def waves_since_first(panel: Panel, mask: Bools) -> Ints:
     return np.where(first >= 0, panel._wave - panel._wave[first], -1)
 
 
+def positions_by_rank(rank: Ints) -> list[Ints]:
+    """The positions that have rank 0, then those that have rank 1, and so on."""
+    order = np.argsort(rank, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(rank))[:-1])
+
+
 class Rows:
     """Chosen rows in order of unit and time. Unit i owns rows starts[i] to starts[i + 1]."""
 
@@ -68,8 +74,7 @@ class Rows:
     @cached_property
     def by_rank(self) -> list[Ints]:
         """All first rows of units, then all second rows, and so on."""
-        order = np.argsort(self.rank, kind="stable")
-        return np.split(order, np.cumsum(np.bincount(self.rank))[:-1])
+        return positions_by_rank(self.rank)
 
     def nearby_pairs(self) -> tuple[Ints, Ints]:
         """The later and the earlier of each pair of a unit's rows that are up to five apart."""

@@ -8,7 +8,7 @@ import numpy as np
 from bayespanel._types import Floats
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.parameters import ParameterSpace
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.inference.optimise import holding
 from bayespanel.inference.protocol import Start
 
@@ -73,3 +73,13 @@ def assembled(space: ParameterSpace, guesses: Iterable[Guess], fixed: Mapping[st
         notes += guess.notes
     point[[space.position(label) for label in fixed]] = list(fixed.values())
     return Start(point, np.hstack(bases), tuple(infinite), tuple(notes))
+
+
+def refuse_or_keep_unseen_levels(problem: str, method: str) -> None:
+    """Report ordered levels that never occur, which only NUTS can estimate, through the prior."""
+    if method != "NUTS":
+        raise BayespanelError(
+            f"{problem} The cuts around it have no {method} estimate. Merge it with a "
+            "neighbour or remove it from the categories, or use sample()."
+        )
+    warn(f"{problem} It is kept, and its width is decided mostly by the prior.")

@@ -13,9 +13,9 @@ from bayespanel.components.families import read_family
 from bayespanel.components.observation import NormalFamily, Observation
 from bayespanel.components.parameters import Block, Values
 from bayespanel.data.survey import Survey
-from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.selection.regressors import Regressors
-from bayespanel.models.starting import Guess, pooled_guess
+from bayespanel.models.starting import Guess, pooled_guess, refuse_or_keep_unseen_levels
 
 
 class SurveyOutcome:
@@ -135,10 +135,5 @@ class OutcomeEquation:
         levels = self.rule.categories.levels
         unseen = [repr(level) for code, level in enumerate(levels) if code not in self.codes]
         problem = f"Level {listing(unseen)} of {self.rule.name!r} never occurs in the rows used."
-        if unseen and method != "NUTS":
-            raise BayespanelError(
-                f"{problem} The cuts around it have no {method} estimate. Merge it with a "
-                "neighbour or remove it from the categories, or use sample()."
-            )
         if unseen:
-            warn(f"{problem} It is kept, and its width is decided mostly by the prior.")
+            refuse_or_keep_unseen_levels(problem, method)

@@ -20,6 +20,7 @@ from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.inference.protocol import Start
 from bayespanel.models.base import PanelModel
+from bayespanel.models.starting import refuse_or_keep_unseen_levels
 from bayespanel.models.threshold.design import Design
 from bayespanel.models.threshold.graphs import add_latent_likelihood, error_bounds
 from bayespanel.models.threshold.simulate import Simulator
@@ -145,13 +146,8 @@ class ThresholdModel(PanelModel):
 
     def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
         unseen = " ".join(self._design.unseen_levels())
-        if unseen and method != "NUTS":
-            raise BayespanelError(
-                f"{unseen} The cuts around it have no {method} estimate. Merge it with a "
-                "neighbour or remove it from the categories, or use sample()."
-            )
         if unseen:
-            warn(f"{unseen} It is kept, and its width is decided mostly by the prior.")
+            refuse_or_keep_unseen_levels(unseen, method)
         return pooled_start(self._design, self._errors, self._space, fixed, method != "ML")
 
     def _derived(self, values: Values) -> dict[str, Tensor]:
