@@ -6,7 +6,7 @@ from pytensor.graph.replace import graph_replace
 from scipy import optimize, special, stats
 
 from bayespanel.inference import graphs
-from bayespanel.inference.compiling import interpreted
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.checks import Z_LIMIT
 

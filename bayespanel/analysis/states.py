@@ -14,10 +14,10 @@ from bayespanel.analysis.sources import parameter_draws
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.components import smoothing
 from bayespanel.exceptions import BayespanelError, listing
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.result import Result
 from bayespanel.inference.text import format_table
 from bayespanel.models.threshold.model import ThresholdModel
+from bayespanel.ops.compiling import interpreted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ from scipy import special
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.sources import parameter_draws
 from bayespanel.exceptions import BayespanelError, warn
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.result import Result
 from bayespanel.models.selection import graphs
 from bayespanel.models.selection.model import SelectionModel
+from bayespanel.ops.compiling import interpreted
 
 
 def unseen_outcomes(

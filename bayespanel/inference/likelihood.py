@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.protocol import Optimisable
+from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.rules import Rule
 
 

@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelWarning
 from bayespanel.inference.accuracy import rule_for_sampling
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.coordinates import Unconstrained
 from bayespanel.inference.optimise import Objective, find_peaks, holding, polish
 from bayespanel.inference.protocol import Estimable, Start
 from bayespanel.inference.ridge import DEPTH, Ridge, follow_ridge
 from bayespanel.ops.base import as_data
+from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.rules import Rule
 
 # A peak this far below the top, in log density, holds about one per cent of the mass.

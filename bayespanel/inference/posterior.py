@@ -11,9 +11,9 @@ import xarray as xr
 from bayespanel._types import Floats, Seed
 from bayespanel.inference import diagnostics
 from bayespanel.inference.accuracy import IntegrationCheck
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.result import Result, tail_names, tails
+from bayespanel.ops.compiling import interpreted
 
 
 class Posterior(Result):

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
-from bayespanel.inference.compiling import interpreted, native
+from bayespanel.ops.compiling import interpreted, native
 
 # The name of the graph's first free variable, which stands for all the parameters.
 WHITENED = "whitened"

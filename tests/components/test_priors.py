@@ -4,9 +4,9 @@ import pytest
 from scipy import optimize, stats
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.mode import pooled_whitening
 from bayespanel.inference.nuts import whitened_graph
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.panels import panel_of, simulate
 

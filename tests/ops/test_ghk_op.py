@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
 from bayespanel.ops import ghk_loglik
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.checks import Z_LIMIT
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import special
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
 from bayespanel.kernels.quadrature import draw_effects
 from bayespanel.ops import random_effect_loglik
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.checks import Z_LIMIT
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import special
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
 from bayespanel.kernels.selection import selection_loglik as kernel
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 
 NAMES = "sigma_alpha", "sigma_xi", "sigma_eps", "rho_effects", "rho_shocks"

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
 from bayespanel.ops import filter_loglik, random_effect_loglik, state_loglik
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 
 RNG = np.random.default_rng(1)

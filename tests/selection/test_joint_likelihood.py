@@ -5,7 +5,7 @@ from pymc.pytensorf import rewrite_pregrad
 from scipy import stats
 
 import bayespanel as bp
-from bayespanel.inference.compiling import interpreted
+from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.panels import FAMILIES, panel_of, selection_model, selection_truth, simulate_selection
 

@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from bayespanel._types import Floats, Tensor
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.data.sample import Sample
-from bayespanel.inference.compiling import interpreted
 from bayespanel.inference.protocol import Start
 from bayespanel.models.autoregression.coordinates import Coordinates
 from bayespanel.models.autoregression.covariance import CovarianceStructure
@@ -18,6 +17,7 @@ from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.autoregression.mean import MeanStructure
 from bayespanel.models.starting import assembled
 from bayespanel.ops.base import as_data
+from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs
 from bayespanel.ops.rules import GHK, Rule
 
