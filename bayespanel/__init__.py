@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
     from bayespanel.components.families import Interval as Interval
     from bayespanel.components.families import Tobit as Tobit
+    from bayespanel.components.initial import BhargavaSargan as BhargavaSargan
     from bayespanel.components.initial import Heckman as Heckman
     from bayespanel.components.initial import Wooldridge as Wooldridge
     from bayespanel.components.prior import Prior as Prior
+    from bayespanel.components.shocks import Covariance as Covariance
     from bayespanel.data.panel import Panel as Panel
     from bayespanel.exceptions import BayespanelError as BayespanelError
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from bayespanel.models.loading import load as load
     from bayespanel.models.selection.model import SelectionModel as SelectionModel
     from bayespanel.models.threshold.model import ThresholdModel as ThresholdModel
+    from bayespanel.models.threshold.system import SystemModel as SystemModel
     from bayespanel.ops.rules import GHK as GHK
     from bayespanel.ops.rules import GaussHermite as GaussHermite
     from bayespanel.ops.rules import Quadrature as Quadrature
@@ -45,8 +48,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "BayespanelError": "exceptions",
     "BayespanelWarning": "exceptions",
+    "BhargavaSargan": "components.initial",
     "CensoredVAR": "models.autoregression.model",
     "ConvergenceWarning": "exceptions",
+    "Covariance": "components.shocks",
     "GHK": "ops.rules",
     "GaussHermite": "ops.rules",
     "Heckman": "components.initial",
@@ -61,6 +66,7 @@ _HOMES = {
     "SelectionModel": "models.selection.model",
     "SequentialImportance": "ops.state_rules",
     "SparseGrid": "ops.state_rules",
+    "SystemModel": "models.threshold.system",
     "ThresholdModel": "models.threshold.model",
     "Tobit": "components.families",
     "Wooldridge": "components.initial",

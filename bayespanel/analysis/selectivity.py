@@ -14,7 +14,7 @@ from bayespanel.analysis.selectivity_table import (
 )
 from bayespanel.analysis.simple_tests import SimpleTests
 from bayespanel.classical.hausman import score_statistic
-from bayespanel.components.observation import NormalFamily, read_normal_family
+from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.survey import Survey
 from bayespanel.exceptions import (
@@ -35,7 +35,7 @@ def selectivity_tests(
     panel: Panel,
     selection: str | None = None,
     *,
-    family: NormalFamily = "gaussian",
+    family: FamilySetting = "gaussian",
     errors: str = "re",
     selection_errors: str | None = None,
     absorbing: bool = False,

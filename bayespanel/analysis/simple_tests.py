@@ -44,7 +44,7 @@ class SimpleTests:
         self._components = components
         self._data, self.weighting, attendance = data, weighting, data.survey.attendance
         self._equation = OutcomeEquation(data, data.usable, has_effect)
-        self._rows = Rows(data.survey.grid, data.usable, np.zeros_like(data.usable))
+        self._rows = Rows(data.survey.grid, data.usable)
         # A wave that only supplies a later one's lag is not missed for being unusable itself.
         early = attendance.rank < max((s.depth for s in data.terms.sources.values()), default=0)
         self.present: Bools = data.usable | (early & attendance.responded)

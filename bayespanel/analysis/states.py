@@ -76,7 +76,7 @@ class States:
         vector = pt.dvector("parameters")
         values = self._model._space.split(vector)
         evaluate = interpreted(
-            [vector], [values["sigma_state"], *self._model._state_inputs(values)]
+            [vector], [values["sigma_state"], *self._model._integrator.state_inputs(values)]
         )
         for each in vectors:
             sigma, *row_data = evaluate(each)
@@ -91,8 +91,11 @@ class States:
         own = States(
             model, self._vectors, list(self._units[:_MOST_PANELS]) if units is None else units
         )
-        codes = model._outcome.codes[model._rows.index[own._positions]]
-        table = own.table.assign(outcome=[model._outcome.levels[code] for code in codes])
+        (outcome,) = model._design.outcomes
+        assert outcome.observation
+        table = own.table.assign(
+            outcome=outcome.observation.decode(outcome.own[own._positions]).array
+        )
         columns = min(len(own._units), 3)
         lines = -(-len(own._units) // columns)
         figure, panels = new_figure(
@@ -115,9 +118,7 @@ class States:
             labels = [literal(level) for level in rows["outcome"]]
             slant = 45 * (len(labels) * max(map(len, labels)) > 36)
             top.set_ticks(axes.convert_xunits(times), labels, fontsize=8, rotation=slant)
-            axes.set_title(
-                literal(f"{model.panel.unit} {unit}: {model._outcome.name}"), fontsize=10
-            )
+            axes.set_title(literal(f"{model.panel.unit} {unit}: {outcome.name}"), fontsize=10)
         for axes in panels[len(own._units) :]:
             axes.set_visible(False)
         panels[0].legend(frameon=False, fontsize=8)
@@ -146,7 +147,10 @@ def states(
         How many draws of a posterior to average over, and how many paths `paths()` gives.
     """
     model = source.model if isinstance(source, Result) else source
-    if not isinstance(model, ThresholdModel) or "sigma_state" not in model.labels:
-        raise BayespanelError('States need a model with errors="state" or "re+state".')
+    if not isinstance(model, ThresholdModel) or not model._integrator.by_filter:
+        raise BayespanelError(
+            'States need an outcome in categories, with errors="state" or "re+state" and no '
+            "latent lag."
+        )
     vectors = parameter_draws(source, params, draws, np.random.default_rng(random_seed))
     return States(model, vectors, units)

@@ -1,4 +1,4 @@
-"""The terms that an error is made of. Each is normal, with mean zero."""
+"""The persistent terms that are added to an error's shock. Each is normal, with mean zero."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,34 +9,47 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
+from bayespanel.components.algebra import decay, gathered, joined
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
+from bayespanel.data.cells import Pairs, Places
 from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError
 
 
 class ErrorTerm(ABC):
-    name: ClassVar[str]
+    """A term on given rows. `size` is the standard deviation that its priors are scaled to."""
+
+    name: str
+    # Whether its distribution depends on the waves themselves, and not only on their distance.
+    by_wave: ClassVar[bool] = False
+
+    def __init__(self, rows: Rows, size: float) -> None:
+        self.rows, self.size = rows, size
 
     @abstractmethod
-    def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
+    def blocks(self) -> list[Block]:
         """Its parameters."""
 
     @abstractmethod
-    def covariance(self, values: Values, distance: Floats) -> Tensor:
-        """Between a unit's rows that are this far apart in time; for numbers and tensors alike."""
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        """For numbers and tensors alike."""
+
+    def derived(self, values: Values) -> dict[str, Tensor]:
+        return {}
+
+
+class PersistentTerm(ErrorTerm):
+    scale: ClassVar[str]
+    # Whether theta multiplies it in the initial rows.
+    weighted: ClassVar[bool] = True
 
     @abstractmethod
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         """One draw for each row."""
 
-
-class PersistentTerm(ErrorTerm):
-    """A term that is added to the shock."""
-
-    scale: ClassVar[str]
-
     @abstractmethod
-    def latent(self, values: Values, rows: Rows) -> Tensor:
+    def latent(self, values: Values) -> Tensor:
         """Add its variables to the PyMC model in context, and return its value in each row."""
 
 
@@ -45,20 +58,20 @@ class RandomEffect(PersistentTerm):
 
     name, scale = "re", "sigma_alpha"
 
-    def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
-        return [scale_block(self.scale, shock_sd)]
+    def blocks(self) -> list[Block]:
+        return [scale_block(self.scale, self.size)]
 
-    def covariance(self, values: Values, distance: Floats) -> Tensor:
-        return values[self.scale] ** 2 * np.ones_like(distance)
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        return values[self.scale] ** 2 * np.ones_like(pairs.distance)
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         return values[self.scale] * rng.standard_normal(len(rows.units))[rows.unit]
 
-    def latent(self, values: Values, rows: Rows) -> Tensor:
+    def latent(self, values: Values) -> Tensor:
         import pymc as pm
 
-        standard = pm.Normal("alpha_standard", shape=len(rows.units), dims="unit")
-        return pm.Deterministic("alpha", values[self.scale] * standard, dims="unit")[rows.unit]
+        standard = pm.Normal("alpha_standard", shape=len(self.rows.units), dims="unit")
+        return pm.Deterministic("alpha", values[self.scale] * standard, dims="unit")[self.rows.unit]
 
 
 class LatentState(PersistentTerm):
@@ -66,21 +79,22 @@ class LatentState(PersistentTerm):
 
     name, scale = "state", "sigma_state"
 
-    def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
-        rho = _decay_block(rows, typical_start=0.8)
+    def blocks(self) -> list[Block]:
+        rho = decay_block(self.rows, typical_start=0.8)
         # The filter's cost grows with the square of the scale.
-        scale = replace(scale_block(self.scale, shock_sd), ceiling=15 * shock_sd)
+        scale = replace(scale_block(self.scale, self.size), ceiling=15 * self.size)
         return [scale, replace(rho, boundaries=rho.support, needs=(self.scale,))]
 
-    def covariance(self, values: Values, distance: Floats) -> Tensor:
-        return values[self.scale] ** 2 * (decay(values["rho"], distance) + (distance == 0))
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        return values[self.scale] ** 2 * (decay(values["rho"], pairs.distance) + pairs.same)
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
-        return values[self.scale] * _simulate_ar1(values["rho"], rows, rng)
+        return values[self.scale] * simulate_ar1(values["rho"], rows, rng)
 
-    def latent(self, values: Values, rows: Rows) -> Tensor:
+    def latent(self, values: Values) -> Tensor:
         import pymc as pm
 
+        rows = self.rows
         pm.modelcontext(None).add_coord("row", range(len(rows)))
         carried = decay(values["rho"], rows.gap)
         path = pt.sqrt(1 - carried**2) * pm.Normal("state_innovation", shape=len(rows), dims="row")
@@ -91,27 +105,60 @@ class LatentState(PersistentTerm):
         return pm.Deterministic("state", values[self.scale] * path, dims="row")
 
 
-class AR1Shock(ErrorTerm):
-    """The shock itself follows u_t = rho u_(t-1) + innovation, with marginal variance 1."""
+class Factors(PersistentTerm):
+    """Independent unit effects whose loadings vary by wave.
 
-    name = "ar1"
+    Factor j has the loading 1 in the j-th wave and 0 before it, which fixes scale and rotation.
+    """
 
-    def blocks(self, shock_sd: float, rows: Rows) -> list[Block]:
-        return [_decay_block(rows, typical_start=0.2)]
+    scale, weighted, by_wave = "sigma_factor", False, True
 
-    def covariance(self, values: Values, distance: Floats) -> Tensor:
-        return decay(values["rho"], distance) + (distance == 0)
+    def __init__(self, rows: Rows, size: float, count: int) -> None:
+        super().__init__(rows, size)
+        self.name, self.count, n_waves = f"factor({count})", count, len(rows.times)
+        if count >= n_waves:
+            raise BayespanelError(
+                f"sigma_factor and loading cannot be identified: {self.name} needs more than the "
+                f"{n_waves} waves that there are. Use fewer factors."
+            )
+        self._free = np.argwhere(np.tri(n_waves, count, -1).T)
+        # Positions in a vector of a zero, a one, and the free loadings.
+        self._table = np.eye(count, n_waves, dtype=np.int64)
+        self._table[tuple(self._free.T)] = 2 + np.arange(len(self._free))
+
+    def blocks(self) -> list[Block]:
+        scale, times, several = scale_block(self.scale, self.size), self.rows.times, self.count > 1
+        if several:
+            numbers = tuple(str(k + 1) for k in range(self.count))
+            scale = replace(scale, priors=scale.priors * self.count, entries=numbers)
+        entries = tuple(times[wave] + f", {k + 1}" * several for k, wave in self._free)
+        priors = tuple(Prior("Normal", mu=float(k == 0), sigma=1) for k, _ in self._free)
+        needs = () if several else (self.scale,)
+        return [scale, Block("loading", priors, entries, start=0.7, needs=needs)]
+
+    def loadings(self, values: Values, places: Places | Rows) -> list[Tensor]:
+        """For each factor, the loadings on its standardised value."""
+        vector, scales = joined(np.array([0.0, 1.0]), values["loading"]), joined(values[self.scale])
+        return [scales[k] * gathered(vector, own[places.wave]) for k, own in enumerate(self._table)]
+
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        sides = (self.loadings(values, side) for side in (pairs.later, pairs.earlier))
+        return sum(later * earlier for later, earlier in zip(*sides, strict=True))
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
-        return _simulate_ar1(values["rho"], rows, rng)
+        scores = rng.standard_normal((self.count, len(rows.units)))[:, rows.unit]
+        return np.asarray(np.sum(self.loadings(values, rows) * scores, axis=0))
+
+    def latent(self, values: Values) -> Tensor:
+        import pymc as pm
+
+        n_units = len(self.rows.units)
+        scores = pm.Normal("factor_standard", shape=self.count * n_units)
+        loadings = self.loadings(values, self.rows)
+        return sum(own * scores[k * n_units + self.rows.unit] for k, own in enumerate(loadings))
 
 
-def decay(rho: Tensor, distance: Floats) -> Tensor:
-    """rho ** distance, but zero at distance zero, where the power's gradient is undefined."""
-    return rho ** np.where(distance == 0, 1.0, distance) * (distance != 0).astype(float)
-
-
-def _simulate_ar1(rho: float, rows: Rows, rng: np.random.Generator) -> Floats:
+def simulate_ar1(rho: float, rows: Rows, rng: np.random.Generator) -> Floats:
     carried = decay(rho, rows.gap)
     path = np.sqrt(1 - carried**2) * rng.standard_normal(len(rows))
     for positions in rows.by_rank[1:]:
@@ -119,15 +166,28 @@ def _simulate_ar1(rho: float, rows: Rows, rng: np.random.Generator) -> Floats:
     return path
 
 
-def scale_block(name: str, shock_sd: float) -> Block:
-    prior = Prior("HalfNormal", sigma=2.5 * shock_sd)
-    return Block(name, (prior,), support=(0, math.inf), start=shock_sd, boundaries=(0.0,))
+def scale_block(name: str, size: float) -> Block:
+    """A standard deviation that may be zero."""
+    prior = Prior("HalfNormal", sigma=2.5 * size)
+    return Block(name, (prior,), support=(0, math.inf), start=size, boundaries=(0.0,))
 
 
-def _decay_block(rows: Rows, typical_start: float) -> Block:
+def shock_scale_block(name: str, size: float, entries: list[str] | None = None) -> Block:
+    block = replace(scale_block(name, size), boundaries=())
+    if entries is None:
+        return block
+    return replace(block, priors=block.priors * len(entries), entries=tuple(entries))
+
+
+def correlation_block(name: str, entries: list[str] | None, start: float) -> Block:
+    uniform = (Prior("Uniform", lower=-1, upper=1),) * (1 if entries is None else len(entries))
+    return Block(name, uniform, None if entries is None else tuple(entries), (-1, 1), start=start)
+
+
+def decay_block(rows: Rows, typical_start: float) -> Block:
     start = typical_start ** (1 / rows.typical_gap)
     if rows.continuous:
         # The correlation over a typical gap is then uniform, whatever the unit of time.
         prior = Prior("Beta", alpha=rows.typical_gap, beta=1)
         return Block("rho", (prior,), support=(0, 1), start=start, boundaries=(0.0,))
-    return Block("rho", (Prior("Uniform", lower=-1, upper=1),), support=(-1, 1), start=start)
+    return correlation_block("rho", None, start)

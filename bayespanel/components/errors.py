@@ -1,143 +1,259 @@
 """An error structure: persistent terms plus a shock, on given rows."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
+import pytensor.tensor as pt
 
-from bayespanel._types import Bools, Floats, Ints, Tensor
-from bayespanel.components.error_terms import AR1Shock, LatentState, PersistentTerm, RandomEffect
+from bayespanel._types import Floats, Tensor
+from bayespanel.components.algebra import by_layout, gathered, joined
+from bayespanel.components.error_names import ErrorNames
+from bayespanel.components.error_terms import (
+    Factors,
+    PersistentTerm,
+    correlation_block,
+    scale_block,
+    shock_scale_block,
+    simulate_ar1,
+)
 from bayespanel.components.families import Family
+from bayespanel.components.initial import BhargavaSargan, Heckman, Initial
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
+from bayespanel.components.shocks import AR1Shock
+from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.data.rows import Rows
-from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.exceptions import BayespanelError
 from bayespanel.ops.base import as_data
 
-_TERMS = {term.name: term for term in (RandomEffect(), LatentState(), AR1Shock())}
 
+class CellErrors(ABC):
+    """The joint distribution of a unit's errors. Covariances take numbers and tensors alike."""
 
-@dataclass(frozen=True, eq=False)
-class PairKinds:
-    """The distinct kinds among some pairs of rows. A pair's kind settles its covariance."""
+    name: str
+    cells: Cells
 
-    distance: Floats
-    later_initial: Bools
-    earlier_initial: Bools
-    of_pair: Ints
+    @abstractmethod
+    def blocks(self) -> list[Block]: ...
 
-    @classmethod
-    def among(cls, rows: Rows, later: Ints, earlier: Ints) -> "PairKinds":
-        distances, step = np.unique(rows.clock[later] - rows.clock[earlier], return_inverse=True)
-        keys = 4 * step + 2 * rows.initial[later] + rows.initial[earlier]
-        kinds, of_pair = np.unique(keys, return_inverse=True)
-        return cls(distances[kinds // 4], kinds & 2 > 0, kinds & 1 > 0, of_pair)
+    @abstractmethod
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor: ...
 
+    @abstractmethod
+    def latent(self, values: Values) -> Tensor:
+        """Add any persistent terms to the PyMC model in context; their sum in each cell."""
 
-class ErrorStructure:
-    """error = weight * (sum of persistent terms) + shock; the weight is theta in initial rows.
-
-    `theta` is a number, or None if it is estimated.
-    """
-
-    def __init__(self, text: str, family: Family, theta: float | None) -> None:
-        if not isinstance(text, str):
-            raise BayespanelError(f'errors must be text such as "re" or "re+ar1", not {text!r}.')
-        names = [name.strip() for name in text.split("+")]
-        for name in names:
-            if name != "iid" and name not in _TERMS:
-                raise unknown_name("error term", name, ["iid", *_TERMS])
-        if len(set(names)) < len(names) or {"iid", "ar1"} <= set(names):
-            raise BayespanelError(f"errors={text!r} gives a term, or the shock, twice.")
-        if {"state", "ar1"} <= set(names):
-            raise BayespanelError('Choose "state" or "ar1": each has its own meaning of rho.')
-        terms = [term for name, term in _TERMS.items() if name in names]
-        self.name = "+".join(term.name for term in terms) or "iid"
-        self.family = family
-        self.persistent = [term for term in terms if isinstance(term, PersistentTerm)]
-        self.serial = next((term for term in terms if not isinstance(term, PersistentTerm)), None)
-        self.has_effect, self.has_state = "re" in names, "state" in names
-        self.theta = theta if self.persistent else 1.0
-        if self.serial and family.logistic:
-            raise BayespanelError(
-                "A serially correlated shock must be normal. Use a probit family with "
-                f'errors={text!r}, or errors="state" with this one.'
-            )
-
-    def blocks(self, rows: Rows) -> list[Block]:
-        blocks = [b for term in self.persistent for b in term.blocks(self.family.shock_sd, rows)]
-        if self.theta is None:
-            scales = tuple(term.scale for term in self.persistent)
-            blocks.append(Block("theta", (Prior("Normal", mu=1, sigma=1),), start=1, needs=scales))
-        return blocks + (self.serial.blocks(self.family.shock_sd, rows) if self.serial else [])
-
-    def weight(self, values: Values, initial: Tensor) -> Tensor:
-        return 1.0 + ((values["theta"] if self.theta is None else self.theta) - 1.0) * initial
-
-    def row_weights(self, values: Values, rows: Rows) -> Tensor:
-        if self.theta is not None:
-            return as_data(self.weight(values, rows.initial))
-        return self.weight(values, as_data(rows.initial.astype(float)))
-
-    def covariance(self, values: Values, pairs: PairKinds) -> Tensor:
-        weight = self.weight(values, pairs.later_initial) * self.weight(
-            values, pairs.earlier_initial
-        )
-        total = weight * sum(term.covariance(values, pairs.distance) for term in self.persistent)
-        if self.serial:
-            return total + self.serial.covariance(values, pairs.distance)
-        return total + self.family.shock_sd**2 * (pairs.distance == 0)
-
-    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
-        total = sum(term.simulate(values, rows, rng) for term in self.persistent)
-        total = self.weight(values, rows.initial) * total
-        if self.serial:
-            return total + self.serial.simulate(values, rows, rng)
-        return total + self.family.shocks(len(rows), rng)
+    @abstractmethod
+    def shock_covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        """The covariance of what `latent` leaves."""
 
     def derived(self, values: Values) -> dict[str, Tensor]:
-        """The variance of the unit effect, and its share of the error's variance."""
-        if "sigma_alpha" not in values:
-            return {}
-        variance = self.family.shock_sd**2 + sum(values[t.scale] ** 2 for t in self.persistent)
-        effect = values["sigma_alpha"] ** 2
-        return {"sigma_alpha^2": effect, "lambda": effect / variance}
+        return {}
 
-    def require_identified(self, rows: Rows) -> None:
-        """Refuse parameters that the correlations between a unit's rows cannot tell apart.
-
-        A discrete outcome has no scale, so those correlations are all that informs them.
-        """
-        blocks = self.blocks(rows)
-        if not blocks:
-            return
-        pairs = PairKinds.among(rows, *rows.nearby_pairs())
-        # Complex steps give exact derivatives, here at a point with no coincidences.
-        point = np.array([block.start ** (1 + 0.13 * k) for k, block in enumerate(blocks)])
-        point[[block.name == "theta" for block in blocks]] = 0.83
-        names = [block.name for block in blocks]
-        slopes = np.column_stack(
-            [
-                self._correlation(dict(zip(names, point + 1e-20j * step, strict=True)), pairs).imag
-                for step in np.eye(len(blocks))
-            ]
-        )
-        slopes /= np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
-        strengths, directions = np.linalg.eigh(slopes.T @ slopes)
-        unseen = np.abs(directions[:, strengths < 1e-13]).sum(axis=1) > 1e-6
-        if unseen.any():
-            longest = int(rows.rank.max()) + 1
-            simpler = '"iid"' if len(blocks) == 1 or longest == 1 else '"re"'
-            remedy = " or fix Heckman(theta=1)" if self.theta is None and longest > 1 else ""
+    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+        """One draw for each cell."""
+        if len(rows) != len(self.cells.rows):
             raise BayespanelError(
-                f"{listing(np.array(names)[unseen])} cannot be identified with "
-                f"errors={self.name!r}: the longest unit has {longest} usable "
-                f"wave{'s' * (longest > 1)}, which gives too few distinct correlations. "
-                f"Add waves, or use simpler errors such as {simpler}{remedy}."
+                f"With errors={self.name!r}, units cannot be simulated past their absorption in "
+                "the data. Drop the rows that follow it."
             )
+        layouts = self.cells.layouts
+        try:
+            roots = np.linalg.cholesky(by_layout(layouts, self.covariance(values, layouts.pairs)))
+        except np.linalg.LinAlgError:
+            roots = np.full(layouts.shape, np.nan)
+        if np.isnan(roots).any():
+            raise BayespanelError(
+                "At these parameters the errors' covariance is not positive definite. Make the "
+                "correlations smaller."
+            )
+        return layouts.multiply(roots, rng.standard_normal(len(self.cells)))
 
-    def _correlation(self, values: Values, pairs: PairKinds) -> Tensor:
-        variances = [
-            self.covariance(values, PairKinds(0 * pairs.distance, initial, initial, pairs.of_pair))
-            for initial in (pairs.later_initial, pairs.earlier_initial)
-        ]
-        return self.covariance(values, pairs) / np.sqrt(variances[0] * variances[1])
+
+class ErrorStructure(CellErrors):
+    """error = weight * (persistent terms) + scale * shock; the weight is theta in initial rows.
+
+    `size` is the outcome's typical spread. With `anchored`, an initial row's shock has a scale of
+    its own. `habit` is the position in beta of the latent lag, which a stationary start needs.
+    """
+
+    def __init__(
+        self,
+        names: ErrorNames,
+        family: Family,
+        cells: Cells,
+        size: float,
+        initial: Initial,
+        *,
+        heteroskedastic: bool,
+        anchored: bool,
+        habit: int | None,
+    ) -> None:
+        self.name, self.family, self.cells, self._size = str(names), family, cells, size
+        self.rows = rows = cells.rows
+        self.terms = names.on(rows, size)
+        self.persistent = [term for term in self.terms if isinstance(term, PersistentTerm)]
+        self.serial = next((t for t in self.terms if not isinstance(t, PersistentTerm)), None)
+        self.factors = next((term for term in self.terms if isinstance(term, Factors)), None)
+        self.has_effect, self.has_state = "re" in names.terms, "state" in names.terms
+        self.free_start = isinstance(initial, Heckman) and initial.correlation == "free"
+        self._habit = habit if isinstance(initial, BhargavaSargan) else None
+        self.theta: float | None = 1.0
+        if isinstance(initial, Heckman) and (self.has_effect or self.has_state):
+            self.theta = 0.0 if self.free_start else initial.theta
+        self._own_start = isinstance(initial, Heckman) and (family.scaled or anchored)
+
+        self.heteroskedastic = heteroskedastic or (family.scaled and "unstructured" in names.terms)
+        if self.heteroskedastic:
+            rows.require_waves("heteroskedastic=True")
+            # A discrete outcome's first wave sets the scale.
+            self._waves = np.unique(rows.wave[~rows.initial])[int(not family.scaled) :]
+        self.by_wave = self.heteroskedastic or names.by_wave
+        # Whether far pairs of rows tell what near ones do not.
+        self.pairs_differ = names.by_wave or self.free_start or "ar(p)" in names.terms
+        self._require_compatible()
+
+    @property
+    def standard(self) -> bool:
+        """Whether every shock has the scale 1."""
+        own = self._own_start or self._habit is not None
+        return not (self.family.scaled or self.heteroskedastic or own)
+
+    def blocks(self) -> list[Block]:
+        blocks = [block for term in self.persistent for block in term.blocks()]
+        if self.theta is None:
+            scales = tuple(term.scale for term in self.persistent if term.weighted)
+            blocks.append(Block("theta", (Prior("Normal", mu=1, sigma=1),), start=1, needs=scales))
+        size = self._size / self.family.shock_sd
+        if self.heteroskedastic:
+            times = [self.rows.times[wave] for wave in self._waves]
+            blocks.append(shock_scale_block("sigma_eps", size, times))
+        elif self.family.scaled:
+            blocks.append(shock_scale_block("sigma_eps", size))
+        blocks += [shock_scale_block("sigma_initial", size)] * self._own_start
+        blocks += [scale_block("sigma_u", size)] * (self._habit is not None)
+        if self.free_start:
+            several = bool(self._start_pairs[:, 0].any())
+            entries = [f"{rank + 1}, " * several + f"{gap}" for rank, gap in self._start_pairs]
+            blocks.append(correlation_block("rho_initial", entries, 0.2 * bool(self.terms)))
+        blocks += self.serial.blocks() if self.serial else []
+        return [block for block in blocks if block.labels]
+
+    def weight(self, values: Values, initial: Tensor) -> Tensor:
+        theta = values["theta"] if self.theta is None else self.theta
+        if self._habit is not None:
+            theta = 1 / (1 - values["beta"][self._habit])
+        return 1.0 + (theta - 1.0) * initial
+
+    def row_weights(self, values: Values, positions: Tensor = slice(None)) -> Tensor:
+        initial = self.rows.initial[positions].astype(float)
+        if self.theta is not None and self._habit is None:
+            return as_data(self.weight(values, initial))
+        return self.weight(values, as_data(initial))
+
+    def scales(self, values: Values, places: Places | Rows) -> Tensor:
+        """What multiplies each standard shock."""
+        if self.standard:
+            return np.ones(places.initial.size)
+        main, start = values.get("sigma_eps", np.empty(0)), values.get("sigma_initial", 1.0)
+        position = np.full(places.initial.size, 1 + self.family.scaled)
+        if self.heteroskedastic:
+            own = np.isin(places.wave, self._waves)
+            position = np.where(own, 2 + np.searchsorted(self._waves, places.wave), 1)
+        if self._habit is not None:
+            # The root makes an explosive process impossible, as its start would be.
+            stationary = (
+                values.get("sigma_eps", 1.0) / (1 - values["beta"][self._habit] ** 2) ** 0.5
+            )
+            start = (stationary**2 + values["sigma_u"] ** 2) ** 0.5
+        return gathered(joined(start, np.ones(1), main), np.where(places.initial, 0, position))
+
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        total = self._structured(values, pairs)
+        if not self.free_start:
+            return total
+        free = pairs.earlier.initial & ~pairs.same
+        keys = [tuple(key) for key in self._start_pairs]
+        wanted = zip(pairs.earlier.rank[free], pairs.distance[free], strict=True)
+        position = np.zeros(free.size, dtype=int)
+        position[free] = [1 + keys.index(key) for key in wanted]
+        later, earlier = (
+            self._structured(values, Pairs(p, p)) for p in (pairs.later, pairs.earlier)
+        )
+        correlation = joined(np.zeros(1), values["rho_initial"])[position]
+        return total * ~free + correlation * (later * earlier) ** 0.5
+
+    def shock_covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        return self.covariance(values, pairs) if self.free_start else self._shocks(values, pairs)
+
+    def latent(self, values: Values) -> Tensor:
+        total = pt.zeros(len(self.rows))
+        # A freely correlated start is no function of the persistent terms, so none is sampled.
+        for term in [] if self.free_start else self.persistent:
+            total += term.latent(values) * (self.row_weights(values) if term.weighted else 1.0)
+        return total
+
+    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+        markov = isinstance(self.serial, AR1Shock | None) and not self.free_start
+        if not markov or (self.by_wave and len(rows) != len(self.rows)):
+            return super().simulate(values, rows, rng)
+        weight, total = self.weight(values, rows.initial), np.zeros(len(rows))
+        for term in self.persistent:
+            total += term.simulate(values, rows, rng) * (weight if term.weighted else 1.0)
+        if self.serial:
+            return total + self.scales(values, rows) * simulate_ar1(values["rho"], rows, rng)
+        return total + self.scales(values, rows) * self.family.shocks(len(rows), rng)
+
+    def derived(self, values: Values) -> dict[str, Tensor]:
+        """With a unit effect, its variance and any one share that it has of the error's."""
+        found = self.serial.derived(values) if self.serial else {}
+        if self.has_effect:
+            found["sigma_alpha^2"] = effect = values["sigma_alpha"] ** 2
+            if not self.by_wave:
+                shock = (self.family.shock_sd * values.get("sigma_eps", 1.0)) ** 2
+                found["lambda"] = effect / (shock + effect + values.get("sigma_state", 0.0) ** 2)
+        return found
+
+    def _structured(self, values: Values, pairs: Pairs) -> Tensor:
+        later, earlier = pairs.later.initial, pairs.earlier.initial
+        weight = self.weight(values, later) * self.weight(values, earlier)
+        total = self._shocks(values, pairs)
+        for term in self.persistent:
+            if self.free_start:
+                total = total + term.covariance(values, pairs) * ~(later | earlier)
+            else:
+                total = total + term.covariance(values, pairs) * (weight if term.weighted else 1.0)
+        return total
+
+    def _shocks(self, values: Values, pairs: Pairs) -> Tensor:
+        shape = self.family.shock_sd**2 * pairs.same
+        if self.serial:
+            shape = self.serial.covariance(values, pairs)
+        if self.standard:
+            return shape
+        return self.scales(values, pairs.later) * self.scales(values, pairs.earlier) * shape
+
+    @cached_property
+    def _start_pairs(self) -> np.ndarray:
+        """Each initial row's position in its unit with each distance to a later row."""
+        rows, found = self.rows, []
+        for rank in np.unique(rows.rank[rows.initial]):
+            origin = rows.starts[rows.unit] + np.minimum(rank, rows.rank)
+            later = (rows.rank > rank) & rows.initial[origin]
+            found += [(rank, gap) for gap in np.unique((rows.clock - rows.clock[origin])[later])]
+        return np.array(found, dtype=int).reshape(-1, 2)
+
+    def _require_compatible(self) -> None:
+        if self.serial and self.family.logistic:
+            raise BayespanelError(
+                "A serially correlated shock must be normal. Use a probit family with "
+                f'errors={self.name!r}, or errors="state" with this one.'
+            )
+        if self.free_start:
+            self.rows.require_waves('correlation="free"')
+        if self._habit is not None and (self.name not in ("re", "iid") or self.by_wave):
+            raise BayespanelError(
+                'The stationary start of BhargavaSargan holds for errors="re" or "iid" with one '
+                'variance. Use bp.Heckman(), or bp.Heckman(correlation="free").'
+            )

@@ -13,11 +13,13 @@ from bayespanel.exceptions import BayespanelError, unknown_name
 
 @dataclass(frozen=True)
 class Family:
-    """y = k when cut[k] < utility <= cut[k + 1]. A binary outcome has one cut, at zero."""
+    """The shock's distribution, and which of the cuts and the scale are to be estimated."""
 
     name: str
     link: str
     ordered: bool
+    # Whether the outcome has a scale of its own, so that sigma_eps is a parameter.
+    scaled: bool = False
 
     @property
     def logistic(self) -> bool:
@@ -94,7 +96,21 @@ _FAMILIES = {
 }
 
 
-def read_family(name: str) -> Family:
-    if not isinstance(name, str) or name not in _FAMILIES:
-        raise unknown_name("family", name, _FAMILIES)
-    return _FAMILIES[name]
+type FamilySetting = str | Tobit | Interval
+
+
+def read_family(family: object) -> Family:
+    if isinstance(family, Tobit | Interval) or family in ("gaussian", "tobit"):
+        return Family(str(family), "probit", ordered=False, scaled=True)
+    if not isinstance(family, str) or family not in _FAMILIES:
+        others = "gaussian", "tobit", "bp.Tobit(...)", "bp.Interval(...)"
+        raise unknown_name("family", family, [*_FAMILIES, *others])
+    return _FAMILIES[family]
+
+
+def read_normal_family(family: FamilySetting) -> FamilySetting:
+    if read_family(family).logistic:
+        raise BayespanelError(
+            f"Correlated shocks must be normal: use family={str(family)[:-5] + 'probit'!r}."
+        )
+    return Tobit(0.0) if family == "tobit" else family

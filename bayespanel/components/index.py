@@ -11,19 +11,33 @@ from bayespanel.ops.base import as_data
 
 
 class LinearIndex:
-    """The columns of a matrix that are not redundant. Any cuts take the intercept's place."""
+    """The columns of a matrix that are not redundant. Any cuts take the intercept's place.
+
+    `prefix` leads the names in its labels.
+    """
+
+    # Where its coefficients and its cuts begin, if their blocks hold others too.
+    offsets, shares_block = (0, 0), False
 
     def __init__(
-        self, name: str, title: str, names: list[str], matrix: Floats, n_cuts: int = 0
+        self,
+        name: str,
+        title: str,
+        names: list[str],
+        matrix: Floats,
+        n_cuts: int = 0,
+        *,
+        prefix: str = "",
+        intercept: bool = True,
     ) -> None:
-        self.name, self.title, self.n_cuts = name, title, n_cuts
+        self.name, self.title, self.n_cuts, self.prefix = name, title, n_cuts, prefix
         self.cut_name = "cut" if name == "beta" else f"{name}_cut"
         redundant = redundant_columns(matrix, names)
-        self.dropped = {f"{name}[{names[at]}]": reason for at, reason in redundant.items()}
+        self.dropped = {f"{name}[{prefix}{names[at]}]": reason for at, reason in redundant.items()}
         if redundant:
             reasons = "; ".join(f"{names[at]} is {reason}" for at, reason in redundant.items())
             warn(f"Columns were dropped from the {title}: {reasons}.")
-        unwanted = {*redundant, *([names.index(INTERCEPT)] if n_cuts else [])}
+        unwanted = {*redundant, *([names.index(INTERCEPT)] if n_cuts or not intercept else [])}
         self.kept: Ints = np.array([k for k in range(len(names)) if k not in unwanted], dtype=int)
         self.names = [names[at] for at in self.kept]
         self.matrix: Floats = np.ascontiguousarray(matrix[:, self.kept])
@@ -40,13 +54,14 @@ class LinearIndex:
             location if name == INTERCEPT else Prior("Normal", sigma=2.5 * scale / spread)
             for name, spread in zip(self.names, spreads, strict=True)
         )
-        at_means = {f"{self.name}[{n}]": float(m) for n, m in zip(self.names, means, strict=True)}
-        intercept = f"{self.name}[{INTERCEPT}]"
+        entries = tuple(self.prefix + name for name in self.names)
+        at_means = {f"{self.name}[{e}]": float(m) for e, m in zip(entries, means, strict=True)}
+        intercept = f"{self.name}[{self.prefix}{INTERCEPT}]"
         centring = {intercept: at_means} if at_means.pop(intercept, None) else {}
-        cuts = tuple(str(k + 1) for k in range(self.n_cuts))
+        cuts = tuple(f"{self.prefix}{k + 1}" for k in range(self.n_cuts))
         against_means = {label: -mean for label, mean in at_means.items()}
         return [
-            Block(self.name, priors, tuple(self.names), centring=centring),
+            Block(self.name, priors, entries, centring=centring),
             Block(
                 self.cut_name,
                 (location,) * len(cuts),
@@ -57,8 +72,18 @@ class LinearIndex:
         ]
 
     def coefficients(self, values: Values) -> Tensor:
-        return values[self.name] if self.names else np.empty(0)
+        return self._share(values, self.name, self.offsets[0], len(self.names))
+
+    def cuts(self, values: Values) -> Tensor:
+        return self._share(values, self.cut_name, self.offsets[1], self.n_cuts)
+
+    def _share(self, values: Values, block: str, first: int, count: int) -> Tensor:
+        if not count:
+            return np.empty(0)
+        return values[block][first : first + count] if self.shares_block else values[block]
 
     def times(self, matrix: Floats, values: Values) -> Tensor:
         """The index as a tensor, in rows with these values of its columns."""
-        return as_data(matrix) @ values[self.name] if self.names else as_data(np.zeros(len(matrix)))
+        if not self.names:
+            return as_data(np.zeros(len(matrix)))
+        return as_data(matrix) @ self.coefficients(values)

@@ -24,23 +24,65 @@ class Heckman:
         A number to hold theta at. By default it is estimated.
     gaps
         After a gap the lag is unknown. "drop" leaves that row out and takes its outcome as given
-        for the next; "restart" explains it by this equation.
+        for the next; "restart" explains it by this equation. A latent lag cannot be taken as
+        given, so there "drop" leaves out all of the unit's later rows.
+    correlation
+        "effect": the initial error is related to the later ones through theta. "free": it has a
+        correlation of its own with each later wave's (Arminger 1992, eq. 32).
     """
 
     formula: str | None = None
     _: KW_ONLY
     theta: float | None = None
     gaps: str = "drop"
+    correlation: str = "effect"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.formula, str | None):
-            raise BayespanelError(f"Write Heckman's regressors as 'x1 + x2', not {self.formula!r}.")
-        if self.gaps not in ("drop", "restart"):
-            raise unknown_name("treatment of gaps", self.gaps, ["drop", "restart"])
+        _check_equation(self)
+        if self.correlation not in ("effect", "free"):
+            raise unknown_name("correlation", self.correlation, ["effect", "free"])
+        if self.correlation == "free" and (self.theta is not None or self.gaps == "restart"):
+            raise BayespanelError(
+                'correlation="free" has no theta, and only one start: leave theta and gaps out.'
+            )
         if self.theta is not None:
             if not isinstance(self.theta, Real) or not math.isfinite(self.theta):
                 raise BayespanelError(f"theta must be a number or None, not {self.theta!r}.")
             object.__setattr__(self, "theta", float(self.theta))
+
+
+@dataclass(frozen=True)
+class BhargavaSargan:
+    """For lag(latent(y)): the first wave comes from the same process, begun long before.
+
+        y*_i1 = z_i' initial + alpha_i / (1 - gamma) + (all past shocks) + u_i
+
+    z predicts what past regressors contributed, and u is that prediction's error.
+
+    Parameters
+    ----------
+    formula
+        The regressors z. By default the main equation's, with the later values of those that
+        vary, or in an unbalanced panel with their means.
+    gaps
+        As for `Heckman`.
+    """
+
+    formula: str | None = None
+    _: KW_ONLY
+    gaps: str = "drop"
+
+    def __post_init__(self) -> None:
+        _check_equation(self)
+
+
+def _check_equation(initial: Heckman | BhargavaSargan) -> None:
+    if not isinstance(initial.formula, str | None):
+        raise BayespanelError(
+            f"Write the initial regressors as 'x1 + x2', not {initial.formula!r}."
+        )
+    if initial.gaps not in ("drop", "restart"):
+        raise unknown_name("treatment of gaps", initial.gaps, ["drop", "restart"])
 
 
 @dataclass(frozen=True)
@@ -71,16 +113,17 @@ class Wooldridge:
             object.__setattr__(self, "variables", as_terms("variables", self.variables))
 
 
-type Initial = Heckman | Wooldridge | str | None
+type Initial = Heckman | BhargavaSargan | Wooldridge | str | None
 
 
 def read_initial(initial: Initial) -> Initial:
-    """The setting, with the short names of the two classes expanded."""
-    if isinstance(initial, Heckman | Wooldridge | None):
+    """The setting, with the short names of the classes expanded."""
+    if isinstance(initial, Heckman | BhargavaSargan | Wooldridge | None):
         return initial
     choices: dict[str, Initial] = {
         "exogenous": "exogenous",
         "heckman": Heckman(),
+        "bhargava_sargan": BhargavaSargan(),
         "wooldridge": Wooldridge(),
     }
     if not isinstance(initial, str) or initial not in choices:

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
-from bayespanel.components.error_terms import decay
+from bayespanel.components.algebra import decay
 from bayespanel.components.families import Family
 from bayespanel.data.rows import Rows
 
@@ -28,60 +28,63 @@ def _log_cdf(x: Tensor, family: Family) -> Tensor:
 
 
 def _in_lower_tail(
-    codes: Tensor, location: Tensor, cuts: Tensor, family: Family
+    codes: Tensor, location: Tensor, cuts: Tensor, family: Family, scale: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each shock's interval, mirrored if need be so that it does not lie in the upper tail.
 
     Returns the sign that mirrors it, log F at its upper end, and the log of the share of that F
     which is below its lower end.
     """
-    if not family.ordered:
+
+    def standard(edge: Tensor) -> Tensor:
+        return edge - location if scale is None else (edge - location) / scale
+
+    if not (family.ordered or family.scaled):
         sign = 1.0 - 2.0 * codes
-        return sign, _log_cdf(-sign * location, family), None
+        return sign, _log_cdf(sign * standard(0.0), family), None
     first, last = pt.eq(codes, 0), pt.eq(codes, cuts.shape[0])
     # The end categories get a finite stand-in for their open side, which is masked below.
     edges = pt.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1])
-    lower, upper = edges[codes] - location, edges[codes + 1] - location
+    lower, upper = standard(edges[codes]), standard(edges[codes + 1])
     mirrored = last | (~first & (lower + upper > 0))
     near = _log_cdf(pt.switch(mirrored, -lower, upper), family)
     far = _log_cdf(pt.switch(mirrored, -upper, lower), family)
     return 1.0 - 2.0 * mirrored, near, pt.switch(first | last, -1e3, far - near)
 
 
-def category_logp(codes: Tensor, location: Tensor, cuts: Tensor, family: Family) -> Tensor:
-    """log P(cut[k] < location + shock <= cut[k + 1]) for each row's category k."""
-    _, near, excluded = _in_lower_tail(codes, location, cuts, family)
-    return near if excluded is None else near + pt.log1mexp(excluded)
-
-
 def observe_independent(
-    name: str, codes: Ints, location: Tensor, cuts: Tensor, family: Family
+    name: str, codes: Ints, location: Tensor, cuts: Tensor, family: Family, scale: Tensor = None
 ) -> None:
     """Add the outcome, with independent shocks, as an observed variable."""
     import pymc as pm
 
-    def logp(value: Tensor, location: Tensor, cuts: Tensor) -> Tensor:
-        return category_logp(value, location, cuts.ravel(), family)
+    def logp(value: Tensor, location: Tensor, cuts: Tensor, scale: Tensor = None) -> Tensor:
+        _, near, excluded = _in_lower_tail(value, location, cuts.ravel(), family, scale)
+        return near if excluded is None else near + pt.log1mexp(excluded)
 
-    def random(location: Floats, cuts: Floats, rng: np.random.Generator, size: tuple) -> Ints:
+    def random(
+        location: Floats, cuts: Floats, *scale: Floats, rng: np.random.Generator, size: tuple
+    ) -> Ints:
         shape = np.shape(location) if size is None else size
-        utility = location + family.shocks(math.prod(shape), rng).reshape(shape)
+        utility = location + family.shocks(math.prod(shape), rng).reshape(shape) * math.prod(scale)
         return np.sum(utility[..., None] > cuts, axis=-1)
 
+    scales = [] if scale is None else [scale]
     pm.CustomDist(
         name,
         location,
         cuts,
+        *scales,
         logp=logp,
         random=random,
-        signature="(),(k)->()",
+        signature=f"(),(k){',()' * len(scales)}->()",
         dtype="int64",
         observed=codes,
     )
 
 
 def truncated_shocks(
-    name: str, codes: Ints, location: Tensor, cuts: Tensor, family: Family
+    name: str, codes: Ints, location: Tensor, cuts: Tensor, family: Family, scale: Tensor = None
 ) -> Tensor:
     """Add standard normal shocks that are confined to give the observed categories.
 
@@ -91,7 +94,9 @@ def truncated_shocks(
     import pymc as pm
 
     position = pm.Normal(f"{name}_position", shape=codes.size)
-    sign, near, excluded = _in_lower_tail(pt.as_tensor_variable(codes), location, cuts, family)
+    sign, near, excluded = _in_lower_tail(
+        pt.as_tensor_variable(codes), location, cuts, family, scale
+    )
     share = _log_normal_cdf(sign * position)
     probability = near
     if excluded is not None:

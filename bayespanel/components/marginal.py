@@ -1,17 +1,21 @@
-"""Integrating an error structure out: the probability that each row's error is in its interval."""
+"""Integrating the errors out: the density of what is exact, times the probability of the rest."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.components import smoothing
-from bayespanel.components.errors import ErrorStructure, PairKinds
+from bayespanel.components.algebra import by_layout, gathered, summed
+from bayespanel.components.errors import CellErrors, ErrorStructure
+from bayespanel.components.links import Links
 from bayespanel.components.parameters import Values
-from bayespanel.data.repeats import Distinct, distinct
-from bayespanel.data.rows import Rows
+from bayespanel.data.cells import Cells
+from bayespanel.data.repeats import Distinct, distinct, kinds
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels import ghk, quadrature
 from bayespanel.ops.base import as_data
@@ -22,107 +26,213 @@ from bayespanel.ops.state import STATE_RULES, apply_state_rule, carried
 
 # Given a generator and the values of some tensors, one draw of each unit's effect.
 type EffectDrawer = Callable[..., Floats]
-# The intervals of the errors, in the rows at some positions or in all.
-type Bounds = Callable[[Ints | None], tuple[Tensor, Tensor]]
 
 
-class Integrator:
-    """Chooses the Op for an error structure and a rule, and feeds it."""
+class Intervals(Protocol):
+    """What the data say of the errors."""
 
-    def __init__(self, errors: ErrorStructure, rows: Rows, kinds: Ints) -> None:
-        """Rows of one kind have the same interval and weight, whatever the parameters."""
-        self._errors, self._rows, self._kinds = errors, rows, kinds
+    cells: Cells
+    links: Links | None
+
+    def bounds(
+        self, values: Values, positions: Ints | None = None, scale: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
+        """The ends of each error's interval, over its scale, in all cells or in these."""
+
+    def row_kinds(self) -> Ints:
+        """Equal for rows that have the same interval, whatever the parameters."""
+
+
+class NormalIntegrator:
+    """For normal errors with any covariance."""
+
+    def __init__(self, errors: CellErrors, data: Intervals) -> None:
+        self._errors, self._data, self._cells = errors, data, data.cells
+        self._closed_form = not np.any(data.cells.seen & ~data.cells.exact)
 
     def choose(self, rule: Rule | None) -> Rule:
         """The user's rule if it suits these errors, or else the default."""
-        kinds: list[type[Rule]] = [Quadrature, GaussHermite]
-        if self._errors.name == "iid":
-            kinds = [Exact]
-        elif self._errors.has_state:
-            kinds = list(STATE_RULES)
-        elif self._errors.serial:
-            kinds = []
-        if not self._errors.family.logistic:
-            kinds.append(GHK)
+        suitable = [Exact] if self._closed_form else self._suitable()
         if rule is None:
-            return kinds[0]()
-        if not isinstance(rule, tuple(kinds)):
-            names = " or ".join(f"bp.{kind.__name__}(...)" for kind in kinds if kind is not Exact)
+            return suitable[0]()
+        if not isinstance(rule, tuple(suitable)):
+            names = " or ".join(
+                f"bp.{each.__name__}(...)" for each in suitable if each is not Exact
+            )
             raise BayespanelError(
-                f"integration={rule!r} does not suit a {self._errors.family.name} model with "
+                f"integration={rule!r} does not suit this outcome with "
                 f"errors={self._errors.name!r}. Leave it out{names and ', or use '}{names}."
             )
         return rule
 
-    def loglik(self, bounds: Bounds, values: Values, rule: Rule) -> Tensor:
+    def _suitable(self) -> list[type[Rule]]:
+        return [GHK]
+
+    def loglik(self, values: Values, rule: Rule) -> Tensor:
         """One log-likelihood per unit."""
-        rows, link = self._rows, self._errors.family.link
-        if isinstance(rule, Exact):
-            return IndependentOp(link)(*bounds(None), as_data(rows.starts))
-        if isinstance(rule, GHK):
-            exact = np.zeros(len(rows), dtype=bool)
-            return GHKOp().with_rule(*bounds(None), self._packed(values), rows.starts, exact, rule)
-        if self._errors.has_state:
-            inputs = self.state_inputs(*bounds(None), values)
-            return apply_state_rule(inputs, rows.starts, link, rule, self._errors.has_effect)
+        order, starts = self._order
+        return GHKOp().with_rule(
+            *self._data.bounds(values, order),
+            self._packed(values),
+            starts,
+            self._cells.exact[order],
+            rule if isinstance(rule, GHK) else GHK(1),
+        )
+
+    def drawer(self, values: Values) -> tuple[list, EffectDrawer]:
+        """Tensors to evaluate, and the function that draws the effects given them and the data."""
+        raise BayespanelError('For the unit effects of this model, sample with form="latent".')
+
+    @cached_property
+    def _order(self) -> tuple[Ints, Ints]:
+        """The cells that are seen, and where each unit starts among them."""
+        cells, seen = self._cells, np.flatnonzero(self._cells.seen)
+        # Exact cells go first, so that the others are simulated given them.
+        order = seen[np.lexsort((~cells.exact[seen], cells.unit[seen]))]
+        return order, np.append(0, np.cumsum(np.bincount(cells.unit[seen])))
+
+    def _packed(self, values: Values) -> Tensor:
+        order, starts = self._order
+        one, other = (order[side] for side in packed_pairs(starts))
+        if not self._data.links:
+            pairs, kind = self._cells.distinct_pairs(one, other)
+            return gathered(pt.as_tensor_variable(self._errors.covariance(values, pairs)), kind)
+        layouts, carry = self._cells.layouts, self._data.links.carry(values)
+        reduced = (
+            carry @ by_layout(layouts, self._errors.covariance(values, layouts.pairs)) @ carry.mT
+        )
+        return gathered(pt.as_tensor_variable(reduced).ravel(), layouts.flat(one, other))
+
+
+class Integrator(NormalIntegrator):
+    """For one outcome. Independent shocks let quadrature or the filter take GHK's place."""
+
+    _errors: ErrorStructure
+
+    def __init__(self, errors: ErrorStructure, data: Intervals) -> None:
+        super().__init__(errors, data)
+        self._rows, self._link = errors.rows, errors.family.link
+        independent = not (errors.serial or errors.free_start or data.links)
+        count = len(errors.persistent) - 1 + (errors.factors.count if errors.factors else 1)
+        self._by_effect = independent and count <= 1 and not errors.has_state
+        self.by_filter = (
+            independent and errors.has_state and not errors.factors and not data.cells.exact.any()
+        )
+        if errors.family.logistic and not (self._by_effect or self.by_filter):
+            raise BayespanelError(
+                f"With errors={errors.name!r}, a latent lag or a freely correlated start, the "
+                "errors must be normal: a logistic shock allows one unit effect or factor, and a "
+                "state. Use a probit family."
+            )
+
+    def _suitable(self) -> list[type[Rule]]:
+        own: list[type[Rule]] = list(STATE_RULES) if self.by_filter else []
+        if self._by_effect:
+            own = [Quadrature, GaussHermite] if self._errors.persistent else [Exact]
+        return own + [GHK] * (not self._errors.family.logistic)
+
+    def loglik(self, values: Values, rule: Rule) -> Tensor:
+        if isinstance(rule, GHK) or not (self._by_effect or self.by_filter):
+            return super().loglik(values, rule)
+        rows, has_effect = self._rows, self._errors.has_effect
+        if self.by_filter:
+            inputs = self.state_inputs(values)
+            return apply_state_rule(inputs, rows.starts, self._link, rule, has_effect)
+        if self._cells.exact.any():
+            return self._given_exact_rows(values, rule)
+        if not self._errors.persistent:
+            return IndependentOp(self._link)(*self._standardised(values)[:2], as_data(rows.starts))
         once = self._distinct
-        weights = self._errors.weight(values, as_data(rows.initial[once.rows].astype(float)))
-        kept = *bounds(once.rows), values["sigma_alpha"] * weights
-        found = RandomEffectOp(link).with_rule(*kept, once.starts, rule, once.copies)
+        kept = self._standardised(values, once.rows)
+        found = RandomEffectOp(self._link).with_rule(*kept, once.starts, rule, once.copies)
         return found[as_data(once.of_unit)]
 
-    def drawer(self, lower: Tensor, upper: Tensor, values: Values) -> tuple[list, EffectDrawer]:
-        """Tensors to evaluate, and the function that draws the effects given them and the data."""
-        errors, rows = self._errors, self._rows
-        if not errors.has_effect:
+    def _given_exact_rows(self, values: Values, rule: Rule) -> Tensor:
+        """The effect is normal given them, in closed form. Only the other rows need quadrature."""
+        unit, count = self._rows.unit, len(self._rows.units)
+        exact, bounded = np.flatnonzero(self._cells.exact), np.flatnonzero(~self._cells.exact)
+        _, error, loading = self._standardised(values, exact)
+        scale = self._errors.scales(values, self._cells.places[exact])
+        precision = 1 + summed(loading * loading, unit[exact], count)
+        centre = summed(loading * error, unit[exact], count) / precision
+        misfit = error - loading * gathered(centre, unit[exact])
+        own = misfit * misfit / 2 + pt.log(math.sqrt(2 * math.pi) * scale)
+        density = -summed(own, unit[exact], count) - (centre * centre + pt.log(precision)) / 2
+        if not bounded.size:
+            return density
+        lower, upper, loading = self._standardised(values, bounded)
+        shift = loading * gathered(centre, unit[bounded])
+        units, sizes = np.unique(unit[bounded], return_counts=True)
+        rest, starts = (lower - shift, upper - shift), np.append(0, np.cumsum(sizes))
+        if isinstance(rule, Exact):
+            return density + summed(IndependentOp()(*rest, as_data(starts)), units, count)
+        loading = loading / gathered(pt.sqrt(precision), unit[bounded])
+        return density + summed(
+            RandomEffectOp().with_rule(*rest, loading, starts, rule), units, count
+        )
+
+    def drawer(self, values: Values) -> tuple[list, EffectDrawer]:
+        errors, rows, logistic = self._errors, self._rows, self._errors.family.logistic
+        if not errors.has_effect or errors.free_start:
             hint = " For its states, use bp.states()." * errors.has_state
-            raise BayespanelError(f"errors={errors.name!r} has no unit effects to draw.{hint}")
-        if errors.has_state:
+            start = " with a freely correlated start" * errors.free_start
+            raise BayespanelError(
+                f"errors={errors.name!r}{start} has no unit effects to draw.{hint}"
+            )
+        if self.by_filter:
 
             def by_filter(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-                drawn = smoothing.draw(row_data, rows.starts, errors.family.logistic, rng)
-                return sigma * drawn[1][rows.starts[:-1]]
+                return (
+                    sigma
+                    * smoothing.draw(row_data, rows.starts, logistic, rng)[1][rows.starts[:-1]]
+                )
 
-            return [values["sigma_alpha"], *self.state_inputs(lower, upper, values)], by_filter
+            return [values["sigma_alpha"], *self.state_inputs(values)], by_filter
 
-        inputs = [values["sigma_alpha"], lower, upper, self._loading(values)]
-        if not errors.serial:
+        if self._by_effect and not self._cells.exact.any():
 
             def by_quadrature(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-                settings = rows.starts, errors.family.logistic, Quadrature().definite_step
+                settings = rows.starts, logistic, Quadrature().definite_step
                 return sigma * quadrature.draw_effects(*row_data, *settings, rng)
 
-            return inputs, by_quadrature
+            return [values["sigma_alpha"], *self._standardised(values)], by_quadrature
 
-        rule = GHK(256)
-        units = rows.starts, np.zeros(len(rows), dtype=bool)
-        draws = rule.uniforms(rows.starts)[0], rule.definite_draws
+        (order, starts), rule, links = self._order, GHK(256), self._data.links
+        settings = starts, self._cells.exact[order], rule.uniforms(starts)[0], rule.definite_draws
+        loading = values["sigma_alpha"] * errors.row_weights(values)
+        loading = links.times(links.carry(values), loading) if links else loading
 
         def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-            return sigma * ghk.draw_effects(*row_data, *units, *draws, rng)
+            return sigma * ghk.draw_effects(*row_data, *settings, rng)
 
-        return [*inputs[:3], self._packed(values), inputs[3]], by_ghk
+        inputs = *self._data.bounds(values, order), self._packed(values), gathered(loading, order)
+        return [values["sigma_alpha"], *inputs], by_ghk
 
-    def state_inputs(self, lower: Tensor, upper: Tensor, values: Values) -> list[Tensor]:
+    def state_inputs(self, values: Values) -> list[Tensor]:
         """The five values of each row that the state's kernels take."""
-        weights = self._errors.row_weights(values, self._rows)
-        effect = (
-            self._loading(values) if self._errors.has_effect else as_data(np.zeros(len(self._rows)))
-        )
-        carry = carried(values["rho"], self._rows.gap)
-        return [lower, upper, values["sigma_state"] * weights, effect, carry]
+        errors, (lower, upper, effect) = self._errors, self._standardised(values)
+        loading = values["sigma_state"] * errors.row_weights(values)
+        loading = loading if errors.standard else loading / errors.scales(values, self._rows)
+        return [lower, upper, loading, effect, carried(values["rho"], self._rows.gap)]
 
-    def _loading(self, values: Values) -> Tensor:
-        return values["sigma_alpha"] * self._errors.row_weights(values, self._rows)
+    def _standardised(
+        self, values: Values, positions: Ints | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The bounds, and the loadings on the one effect, in units of each row's shock."""
+        errors, chosen = self._errors, slice(None) if positions is None else positions
+        loading = as_data(np.zeros(len(self._rows))[chosen])
+        if errors.has_effect:
+            loading = values["sigma_alpha"] * errors.row_weights(values, chosen)
+        elif errors.factors:
+            loading = errors.factors.loadings(values, self._cells.places[chosen])[0]
+        if errors.standard:
+            return *self._data.bounds(values, positions), loading
+        scale = errors.scales(values, self._cells.places[chosen])
+        return *self._data.bounds(values, positions, scale), loading / scale
 
     @cached_property
     def _distinct(self) -> Distinct:
-        return distinct(self._rows, self._kinds)
-
-    @cached_property
-    def _pairs(self) -> PairKinds:
-        return PairKinds.among(self._rows, *packed_pairs(self._rows.starts))
-
-    def _packed(self, values: Values) -> Tensor:
-        kinds = pt.as_tensor_variable(self._errors.covariance(values, self._pairs))
-        return kinds[as_data(self._pairs.of_pair)]
+        kind = self._data.row_kinds()
+        if self._errors.by_wave:
+            kind = kinds([kind, self._rows.wave], kind.size)
+        return distinct(self._rows, kind)

@@ -1,32 +1,17 @@
-"""An outcome with normal errors under its observation rule: exact, censored, or in categories."""
+"""An outcome under its observation rule: exact, censored, or in categories."""
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from scipy import special
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
-from bayespanel.components.families import Interval, Tobit
+from bayespanel.components.families import FamilySetting, Tobit, read_family
 from bayespanel.components.parameters import Values
 from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome
 from bayespanel.data.panel import Panel
-from bayespanel.exceptions import BayespanelError, listing, unknown_name, warn
+from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.ops.base import as_data
-
-type NormalFamily = str | Tobit | Interval
-
-_NAMES = ("gaussian", "probit", "ordered_probit", "tobit")
-
-
-def read_normal_family(family: object) -> NormalFamily:
-    if isinstance(family, Tobit | Interval):
-        return family
-    if family in ("logit", "ordered_logit"):
-        raise BayespanelError(
-            f"Correlated shocks must be normal: use family={str(family)[:-5] + 'probit'!r}."
-        )
-    if not isinstance(family, str) or family not in _NAMES:
-        raise unknown_name("family", family, [*_NAMES, "bp.Tobit(...)", "bp.Interval(...)"])
-    return Tobit(0.0) if family == "tobit" else family
 
 
 class Observation:
@@ -36,21 +21,20 @@ class Observation:
     """
 
     def __init__(
-        self, family: NormalFamily, expression: str, panel: Panel, among: Bools | None = None
+        self, family: FamilySetting, expression: str, panel: Panel, among: Bools | None = None
     ) -> None:
-        self.family = family
-        self.name, values, inputs = evaluate_outcome(expression, panel, among)
-        self.columns = set(inputs) or {self.name}
-        self.ordered = family == "ordered_probit"
-        # Whether the outcome has a scale of its own, so that sigma_eps is a parameter.
-        self.scaled = family not in ("probit", "ordered_probit")
+        self.kind = read_family(family)
+        self.family = family = Tobit(0.0) if family == "tobit" else family
+        self.name, values, self.inputs = evaluate_outcome(expression, panel, among)
+        self.ordered, self.scaled = self.kind.ordered, self.kind.scaled
+        self.binary = not (self.ordered or self.scaled)
         self.limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
         self.categories: Outcome | None = None
         if family == "gaussian" or isinstance(family, Tobit):
             self.score = as_numbers(self.name, values, panel)
             self._warn_of_values_beyond_limits()
         else:
-            self.categories = coded(self.name, values, inputs, binary=family == "probit")
+            self.categories = coded(self.name, values, self.inputs, self.binary)
             self.score = np.where(self.categories.codes < 0, np.nan, self.categories.codes)
             self._require_every_class()
 
@@ -84,6 +68,22 @@ class Observation:
             return np.clip(latent, *self._range)
         return np.where(np.isnan(latent), np.nan, np.searchsorted(self.cuts(values), latent))
 
+    def in_spell(self, score: Floats) -> Bools:
+        """Whether each score is above the lowest category, or is not censored."""
+        return score > 0 if self.categories else self.classify(score)[0]
+
+    def stand_in(self, score: Floats) -> Floats:
+        """Rough latent values: classes at their middles, and other categories at normal scores."""
+        if not self.categories:
+            return score
+        codes, limits = score.astype(np.int64), self.limits
+        if not self.scaled:
+            counts = np.bincount(codes, minlength=self.n_levels) + 0.5
+            scores = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
+            return (scores - self.binary * special.ndtri(counts[0] / counts.sum()))[codes]
+        ends = np.concatenate([[2 * limits[0] - limits[1]], limits, [2 * limits[-1] - limits[-2]]])
+        return (ends[codes] + ends[codes + 1]) / 2
+
     def decode(self, score: Floats) -> pd.Series:
         """Scores as values of the outcome's own kind."""
         if not self.categories:
@@ -91,7 +91,7 @@ class Observation:
         return pd.Series(self.categories.decode(np.nan_to_num(score, nan=-1).astype(np.int64)))
 
     def describe(self, score: Floats) -> str:
-        if self.categories and self.family == "probit":
+        if self.categories and self.binary:
             return f"{self.name}; the event is {self.categories.levels[1]!r}"
         if self.categories:
             return f"{self.name}; " + " < ".join(map(str, self.categories.levels))

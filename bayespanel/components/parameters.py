@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -24,7 +24,9 @@ class Block:
     entries: tuple[str, ...] | None = None
     support: tuple[float, float] = (-math.inf, math.inf)
     increasing: bool = False
-    # For a scalar: where optimisers begin.
+    # The entries at which an increasing sequence begins anew.
+    restarts: tuple[int, ...] = ()
+    # Where optimisers begin.
     start: float = 0.0
     # The ends of the support at which the model is still defined.
     boundaries: tuple[float, ...] = ()
@@ -44,10 +46,33 @@ class Block:
     def dimension(self) -> str:
         return f"{self.name}_dim"
 
+    @property
+    def room(self) -> float:
+        """How far it can move from its start without great change."""
+        low, high = self.support
+        if high == 1 and low in (-1, 0):
+            return 1 - self.start**2
+        return min(2 * abs(self.start) or 1.0, 2 * (self.start - low), 2 * (high - self.start))
+
     def is_idle(self, zero: set[str]) -> bool:
         """Whether it has no effect when the parameters with these labels are zero."""
         gone = [name in zero for name in self.needs]
         return any(gone) and (self.needs_each or all(gone))
+
+
+def merged(blocks: Iterable[Block]) -> list[Block]:
+    """With the entries of vectors that share a name put end to end."""
+    found: dict[str, Block] = {}
+    for block in (each for each in blocks if each.entries):
+        if (first := found.setdefault(block.name, block)) is not block:
+            found[block.name] = replace(
+                first,
+                priors=first.priors + block.priors,
+                entries=(*(first.entries or ()), *(block.entries or ())),
+                restarts=(*first.restarts, len(first.labels)) if block.increasing else (),
+                centring={**first.centring, **block.centring},
+            )
+    return list(found.values())
 
 
 class ParameterSpace:
@@ -58,13 +83,22 @@ class ParameterSpace:
         self.labels = [label for block in self.blocks for label in block.labels]
         self.owners = [block for block in self.blocks for _ in block.labels]
         self.low, self.high = np.array([block.support for block in self.owners]).reshape(-1, 2).T
+        if len({block.name for block in self.blocks}) < len(self.blocks):
+            names = [block.name for block in self.blocks]
+            twice = listing({name for name in names if names.count(name) > 1})
+            raise BayespanelError(f"The model already has a parameter {twice}. Rename yours.")
         self.slices: dict[str, slice] = {}
         for block in self.blocks:
             first = self.labels.index(block.labels[0])
             self.slices[block.name] = slice(first, first + len(block.labels))
         # Entries that must exceed the one before them.
         self.follows = np.array(
-            [b.increasing and entry > 0 for b in self.blocks for entry in range(len(b.labels))]
+            [
+                b.increasing and entry not in (0, *b.restarts)
+                for b in self.blocks
+                for entry in range(len(b.labels))
+            ],
+            dtype=bool,
         )
 
     def __len__(self) -> int:
@@ -105,10 +139,12 @@ class ParameterSpace:
                     f"{label} must be a number between {low:g} and {high:g}, not {value!r}."
                 )
             values[position] = float(value)
-        for block in self.blocks:
-            given = [values[at] for at in sorted(values) if self.owners[at] is block]
-            if block.increasing and np.any(np.diff(given) <= 0):
-                raise BayespanelError(f"The values of {block.name} must increase, not be {given}.")
+        sequence = np.cumsum(~self.follows)
+        for number in np.unique(sequence[list(values)]):
+            own = [at for at in sorted(values) if sequence[at] == number]
+            if np.any(np.diff(given := [values[at] for at in own]) <= 0):
+                name = self.owners[own[0]].name
+                raise BayespanelError(f"The values of {name} must increase, not be {given}.")
         return values
 
     def vector(self, params: Mapping[str, float]) -> Floats:

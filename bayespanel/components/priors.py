@@ -104,17 +104,37 @@ class Priors(Mapping[str, Prior]):
                 options["default_transform"] = pm.distributions.transforms.ordered
                 options["initval"] = np.linspace(-1, 1, len(block.entries))
             (family, centred), group = next(iter(groups.items()))
-            if len(groups) == 1 and not centred:
+            if block.restarts:
+                sizes = np.diff([0, *block.restarts, len(block.entries)])
+                pieces = [
+                    pm.Flat(
+                        f"{block.name}_{k + 1}",
+                        shape=size,
+                        default_transform=options["default_transform"],
+                        initval=np.linspace(-1, 1, size),
+                    )
+                    for k, size in enumerate(sizes)
+                ]
+                joined = pt.concatenate(pieces)
+                values[block.name] = pm.Deterministic(block.name, joined, dims=block.dimension)
+                self._add_potential(block, values)
+            elif len(groups) == 1 and not centred:
                 distribution = getattr(pm, family)
                 values[block.name] = distribution(block.name, **self._stacked(group), **options)
             elif len(groups) > 1 and block.increasing:
                 # No PyMC distribution is both ordered and of mixed families.
                 values[block.name] = pm.Flat(block.name, **options)
-                density = self._logp(self._so_far(values), range(where.start, where.stop))
-                pm.Potential(f"{block.name}_prior", density)
+                self._add_potential(block, values)
             else:
                 values[block.name] = self._assembled(block, groups, values, options)
         return values
+
+    def _add_potential(self, block: Block, values: dict[str, Tensor]) -> None:
+        import pymc as pm
+
+        where = self._space.slices[block.name]
+        density = self._logp(self._so_far(values), range(where.start, where.stop))
+        pm.Potential(f"{block.name}_prior", density)
 
     def _scalar(self, block: Block) -> Tensor:
         import pymc as pm

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespanel._types import Bools, Ints
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import first_row_where
@@ -20,7 +20,7 @@ class Absorption:
     after: Bools
 
 
-def rows_after(panel: Panel, codes: Ints, code: int) -> Bools:
+def rows_after(panel: Panel, codes: Ints | Floats, code: int) -> Bools:
     """The sorted rows that come after their unit's first with this code."""
     first = first_row_where(panel, codes == code)
     return (first >= 0) & (np.arange(panel.n_rows) > first)

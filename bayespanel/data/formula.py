@@ -8,7 +8,7 @@ exactly, and transforms only ever see those rows.
 import ast
 import copy
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import formulaic
@@ -19,33 +19,50 @@ from formulaic.transforms import TRANSFORMS
 from bayespanel.exceptions import BayespanelError, unknown_name
 
 # formulaic's exp10(x) is x ** 10, which nobody who writes it means.
-FUNCTIONS = ("abs", *(name for name in TRANSFORMS if name not in ("exp10", "np", "contr")))
+FUNCTIONS = (
+    *("abs", "duration", "latent"),
+    *(name for name in TRANSFORMS if name not in ("exp10", "np", "contr")),
+)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A column, `depth` waves earlier."""
+    """A column `depth` waves earlier; or with `spell`, how long it had then been in its spell."""
 
     column: str
     depth: int
+    spell: bool = False
 
     def __str__(self) -> str:
+        if self.spell:
+            return str(Source(f"duration({self.column})", self.depth - 1))
         if self.depth == 0:
             return self.column
         return f"lag({self.column})" if self.depth == 1 else f"lag({self.column}, {self.depth})"
 
 
 class Terms:
-    """The right-hand side of a formula, checked against the available columns."""
+    """The right-hand side of a formula, checked against the available columns.
 
-    def __init__(self, text: str, columns: Iterable[str], force_intercept: bool = False) -> None:
+    Terms such as lag(latent(y)), for a y among `latent`, are no columns: they go to `links`.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        columns: Iterable[str],
+        force_intercept: bool = False,
+        latent: Collection[str] = (),
+    ) -> None:
         self.text = text
         self.sources: dict[str, Source] = {}
         # What to call columns whose names the user did not write.
         self.aliases: dict[str, str] = {}
         self._columns = list(columns)
         self._factors: dict[str, Factor] = {}
-        terms = [Term(map(self._rewritten, term.factors)) for term in parse(text)]
+        read = {term: _link(term, latent) for term in parse(text)}
+        self.links = list(dict.fromkeys(link for link in read.values() if link))
+        terms = [Term(map(self._rewritten, term.factors)) for term in read if not read[term]]
         if force_intercept and "1" not in map(str, terms):
             terms.insert(0, Term([Factor("1", eval_method="literal")]))
         self.formula = formulaic.SimpleFormula(terms)
@@ -55,7 +72,7 @@ class Terms:
         lagged = [name for name, source in self.sources.items() if source.depth]
         kept = [term for term in self.formula if not any(name in str(term) for name in lagged)]
         current = copy.copy(self)
-        current.formula = formulaic.SimpleFormula(kept)
+        current.formula, current.links = formulaic.SimpleFormula(kept), []
         current.sources = {n: s for n, s in self.sources.items() if any(n in str(t) for t in kept)}
         return current
 
@@ -84,11 +101,11 @@ class Terms:
             self._factors[factor.expr] = Factor(code, eval_method=method)
         return self._factors[factor.expr]
 
-    def _placeholder(self, column: str, depth: int) -> str:
+    def _placeholder(self, column: str, depth: int, spell: bool = False) -> str:
         if column not in self._columns:
             raise unknown_name("column", column, self._columns)
         name = f"_source{len(self.sources)}_"
-        self.sources[name] = Source(column, depth)
+        self.sources[name] = Source(column, depth, spell)
         return name
 
 
@@ -109,6 +126,14 @@ class _LagPusher(ast.NodeTransformer):
         function = node.func.id if isinstance(node.func, ast.Name) else None
         if function == "lag":
             return self._lag(node)
+        if function == "duration" and len(node.args) == 1 and isinstance(node.args[0], ast.Name):
+            name = self._quoted.get(node.args[0].id, node.args[0].id)
+            return ast.Name(self._terms._placeholder(name, self._depth + 1, True), ast.Load())
+        if function in ("duration", "latent"):
+            raise BayespanelError(
+                "duration() and latent() take the name of an outcome of a ThresholdModel or a "
+                "SystemModel. latent(y) and lag(latent(y)) must be terms of their own."
+            )
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         if function is None:
@@ -131,6 +156,20 @@ class _LagPusher(ast.NodeTransformer):
         inner = self.visit(node.args[0])
         self._depth -= int(count)
         return inner
+
+
+def _link(term: Term, latent: Collection[str]) -> Source | None:
+    factor, *others = term.factors
+    if others or not latent or factor.eval_method != Factor.EvalMethod.PYTHON:
+        return None
+    tree, quoted = python_tree(factor.expr)
+    forms = r"latent\((\w+)\)|lag\(latent\((\w+)\)(?:, (\d+))?\)|latent\(lag\((\w+)(?:, (\d+))?\)\)"
+    if not (match := re.fullmatch(forms, ast.unparse(tree))):
+        return None
+    name = match[1] or match[2] or match[4]
+    if (name := quoted.get(name, name)) not in latent:
+        raise unknown_name("outcome in latent()", name, latent)
+    return Source(name, 0 if match[1] else int(match[3] or match[5] or 1))
 
 
 def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:

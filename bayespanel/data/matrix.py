@@ -1,7 +1,7 @@
 """Evaluating formula terms on the rows of a panel."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import formulaic
@@ -12,6 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.panel import Panel
+from bayespanel.data.rows import spell_lengths
 from bayespanel.exceptions import BayespanelError
 
 INTERCEPT = "Intercept"
@@ -21,15 +22,32 @@ _COLLINEAR = 1e-7
 
 
 class Variables:
-    """A panel's sorted columns at any lag. `recoded` columns replace the panel's own."""
+    """A panel's sorted columns at any lag. `recoded` columns replace the panel's own.
 
-    def __init__(self, panel: Panel, recoded: Mapping[str, pd.Series] | None = None) -> None:
+    `spells` says, for the columns that have a duration, which rows are inside a spell.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        recoded: Mapping[str, pd.Series] | None = None,
+        spells: Mapping[str, Bools] | None = None,
+    ) -> None:
         self.panel = panel
-        self._recoded = dict(recoded or {})
+        self._recoded, self._spells = dict(recoded or {}), dict(spells or {})
         self._earlier: dict[int, Ints] = {}
 
-    def terms(self, text: str, force_intercept: bool = False) -> Terms:
-        return Terms(text, [*self.panel._rows.columns, *self._recoded], force_intercept)
+    def terms(
+        self, text: str, force_intercept: bool = False, latent: Collection[str] = ()
+    ) -> Terms:
+        terms = Terms(text, [*self.panel._rows.columns, *self._recoded], force_intercept, latent)
+        for source in terms.sources.values():
+            if source.spell and source.column not in self._spells:
+                raise BayespanelError(
+                    f"{source} needs {source.column!r} to be a binary, ordered or censored outcome "
+                    "of a ThresholdModel or a SystemModel. Otherwise make it a column first."
+                )
+        return terms
 
     def column(self, name: str) -> pd.Series:
         return self._recoded[name] if name in self._recoded else self.panel._column(name)
@@ -52,6 +70,8 @@ class Variables:
     def values(self, source: Source, rows: Ints) -> Any:
         """A source on rows where it is known, as NumPy numbers or as a Categorical."""
         origins = self.earlier(source.depth)[rows]
+        if source.spell:
+            return spell_lengths(self.panel, self._spells[source.column])[origins]
         values = self.column(source.column).iloc[origins].infer_objects()
         if values.dtype == "category" and source.column in self._recoded:
             return values.array
@@ -103,6 +123,14 @@ class TermMatrix:
         for term, indices in self._spec.term_indices.items():
             reads[indices] = any(name in str(term) for name in names)
         return reads
+
+    def term_of_columns(self) -> list[str]:
+        """The term that each matrix column comes from, as the user wrote it."""
+        found = [""] * len(self.names)
+        for term, indices in self._spec.term_indices.items():
+            for at in indices:
+                found[at] = self.terms.restore(str(term))
+        return found
 
     def with_constants(self, constants: Mapping[Source, Any], rows: Ints | None = None) -> Floats:
         """The matrix with the same coding if some sources had one value, here or in other rows."""

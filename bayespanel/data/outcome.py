@@ -40,11 +40,6 @@ class Outcome:
         return self.levels.index(level)
 
 
-def read_outcome(expression: str, panel: Panel, binary: bool) -> Outcome:
-    """Evaluate and code the left-hand side of a formula."""
-    return coded(*evaluate_outcome(expression, panel), binary)
-
-
 def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) -> Outcome:
     levels = _levels(name, values.dropna().infer_objects())
     if binary and len(levels) > 2:

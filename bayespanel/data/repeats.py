@@ -33,17 +33,22 @@ def kinds(columns: Iterable[np.ndarray], size: int) -> Ints:
     return kind
 
 
-def distinct(rows: Rows, kind: Ints) -> Distinct:
-    """For a likelihood in which the order of a unit's rows plays no part."""
-    _, first, copies = np.unique(rows.unit * len(rows) + kind, True, return_counts=True)
-    unit, content = rows.unit[first], kinds([kind[first], copies], first.size)
-    sizes = np.bincount(unit)
+def unit_kinds(content: Ints, sizes: Ints) -> Ints:
+    """Equal for units, laid end to end with these sizes, that have the same sequence."""
     begins = np.cumsum(sizes) - sizes
     by_rank = (
         np.where(rank < sizes, content[begins + np.minimum(rank, sizes - 1)], -1)
         for rank in range(sizes.max())
     )
+    return kinds(by_rank, sizes.size)
+
+
+def distinct(rows: Rows, kind: Ints) -> Distinct:
+    """For a likelihood in which the order of a unit's rows plays no part."""
+    _, first, copies = np.unique(rows.unit * len(rows) + kind, True, return_counts=True)
+    unit, content = rows.unit[first], kinds([kind[first], copies], first.size)
+    sizes = np.bincount(unit)
     # Kinds are numbered in order of appearance, so their first units are in order too.
-    _, leaders, of_unit = np.unique(kinds(by_rank, sizes.size), True, True)
+    _, leaders, of_unit = np.unique(unit_kinds(content, sizes), True, True)
     kept = np.isin(unit, leaders)
     return Distinct(first[kept], copies[kept], np.append(0, np.cumsum(sizes[leaders])), of_unit)

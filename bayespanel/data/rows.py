@@ -6,6 +6,7 @@ import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError
 
 
 class RowChoice:
@@ -38,6 +39,14 @@ def waves_since_first(panel: Panel, mask: Bools) -> Ints:
     return np.where(first >= 0, panel._wave - panel._wave[first], -1)
 
 
+def spell_lengths(panel: Panel, inside: Bools) -> Ints:
+    """For each sorted row, the consecutive waves up to it that are inside a spell."""
+    follows = (np.diff(panel._wave) == 1) & (np.diff(panel._unit_code) == 0) & inside[:-1]
+    position = np.arange(inside.size)
+    begins = np.maximum.accumulate(np.where(np.append(False, follows), 0, position))
+    return (position - begins + 1) * inside
+
+
 def positions_by_rank(rank: Ints) -> list[Ints]:
     """The positions that have rank 0, then those that have rank 1, and so on."""
     order = np.argsort(rank, kind="stable")
@@ -47,11 +56,12 @@ def positions_by_rank(rank: Ints) -> list[Ints]:
 class Rows:
     """Chosen rows in order of unit and time. Unit i owns rows starts[i] to starts[i + 1]."""
 
-    def __init__(self, panel: Panel, chosen: Bools, initial: Bools) -> None:
+    def __init__(self, panel: Panel, chosen: Bools, initial: Bools | None = None) -> None:
+        self._panel = panel
         # Positions among the panel's sorted rows.
         self.index: Ints = np.flatnonzero(chosen)
         # Which rows follow an initial equation.
-        self.initial: Bools = initial[self.index]
+        self.initial: Bools = (np.zeros_like(chosen) if initial is None else initial)[self.index]
         self.clock: Floats = panel._clock[self.index]
         self.continuous = panel.spacing == "continuous"
         codes, self.unit, sizes = np.unique(
@@ -72,13 +82,31 @@ class Rows:
         return float(np.median(self.gap[self.rank > 0])) if self.rank.any() else 1.0
 
     @cached_property
+    def wave(self) -> Ints:
+        """Each row's position among `times`."""
+        return np.searchsorted(np.unique(self.clock), self.clock)
+
+    @cached_property
+    def times(self) -> list[str]:
+        """The distinct times, as the data write them."""
+        first = self.index[np.unique(self.clock, return_index=True)[1]]
+        return self._panel._column(self._panel.time).iloc[first].astype(str).tolist()
+
+    def require_waves(self, what: str) -> None:
+        if self.continuous:
+            raise BayespanelError(
+                f'{what} needs waves that the units share, which spacing="continuous" does not '
+                "give. Round the times to waves, and leave that spacing out."
+            )
+
+    @cached_property
     def by_rank(self) -> list[Ints]:
         """All first rows of units, then all second rows, and so on."""
         return positions_by_rank(self.rank)
 
-    def nearby_pairs(self) -> tuple[Ints, Ints]:
-        """The later and the earlier of each pair of a unit's rows that are up to five apart."""
-        near = {apart: np.flatnonzero(self.rank >= apart) for apart in range(1, 6)}
+    def nearby_pairs(self, reach: int = 5) -> tuple[Ints, Ints]:
+        """The later and the earlier of each pair of a unit's rows that are up to so many apart."""
+        near = {apart: np.flatnonzero(self.rank >= apart) for apart in range(1, reach + 1)}
         earlier = [positions - apart for apart, positions in near.items()]
         return np.concatenate(list(near.values())), np.concatenate(earlier)
 

@@ -105,11 +105,11 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
         for fit in (full, restricted)
     ]
     space, null = full.model._space, restricted.params
-    blocks = [space.owners[space.position(label)] for label in sorted(free[0] - free[1])]
+    blocks = {label: space.owners[space.position(label)] for label in sorted(free[0] - free[1])}
     # A parameter that the restricted model lacks altogether is zero there.
-    on_boundary = [b.name for b in blocks if null.get(b.name, 0.0) in b.boundaries]
+    on_boundary = [label for label, b in blocks.items() if null.get(label, 0.0) in b.boundaries]
     vanished = {name for name in on_boundary if null.get(name, 0.0) == 0}
-    idle = {b.name for b in space.blocks if b.is_idle(vanished)} & free[0]
+    idle = {label for b in space.blocks if b.is_idle(vanished) for label in b.labels} & free[0]
     df = len(free[0] - idle) - len(free[1] - idle)
     gain = full.loglik - restricted.loglik
     slack = 1e-6 + sum(fit.integration.error for fit in (full, restricted))

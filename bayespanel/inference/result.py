@@ -46,7 +46,7 @@ class Result(ABC):
 
     @property
     def n_obs(self) -> int:
-        return len(self.model._rows)
+        return int(self.model.n_obs)
 
     @abstractmethod
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:

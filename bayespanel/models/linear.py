@@ -125,7 +125,7 @@ class LinearModel:
             chosen = chosen & (np.bincount(panel._unit_code, chosen) == n_waves)[panel._unit_code]
             if not chosen.any():
                 raise BayespanelError(f"No unit has all {n_waves} waves. Leave balanced=True out.")
-        rows = Rows(panel, chosen, np.zeros_like(chosen))
+        rows = Rows(panel, chosen)
         return rows, self._matrix.values[chosen[self._choice.kept]]
 
     def _identified(self, matrix: Floats, rows: Rows, fixed: bool) -> tuple[list[int], list[str]]:

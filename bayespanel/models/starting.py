@@ -1,11 +1,12 @@
 """Starting values, put together from guesses at groups of parameters."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayespanel._types import Floats
+from bayespanel._types import Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.parameters import ParameterSpace
 from bayespanel.exceptions import BayespanelError, listing, warn
@@ -57,6 +58,31 @@ def pooled_guess(
     )
     notes = (note,) if infinite else ()
     return Guess(labels, stretch * fit.coefficients, stretch * fit.basis, infinite, notes)
+
+
+def linear_guess(
+    name: str, labels: list[str], matrix: Floats, values: Floats, unit: Ints, has_effect: bool
+) -> tuple[Guess, float, float]:
+    """Least squares, and the sizes of the effect and the shock. Units count up from 0."""
+    sizes, (orthonormal, triangle) = np.bincount(unit), np.linalg.qr(matrix)
+    residuals = values - orthonormal @ (orthonormal.T @ values)
+    total = within = float(np.mean(residuals**2))
+    if total <= 1e-20 * np.var(values):
+        raise BayespanelError(
+            f"The regressors fit {name!r} exactly, so its error has no variance. "
+            "Remove the regressor that gives it away."
+        )
+    if has_effect and values.size > sizes.size:
+        deviations = residuals - (np.bincount(unit, residuals) / sizes)[unit]
+        within = float(np.sum(deviations**2) / (values.size - sizes.size))
+    # A start well inside the range: the search itself goes where the data lead.
+    alpha, eps = (math.sqrt(max(part, total / 25)) for part in (total - within, within))
+    inverse = np.linalg.inv(triangle)
+    shares = 1 - 1 / np.sqrt(1 + has_effect * sizes * (alpha / eps) ** 2)
+    means = np.add.reduceat(orthonormal, np.cumsum(sizes) - sizes) / sizes[:, None]
+    whitened = orthonormal - (shares[:, None] * means)[unit]
+    basis = eps * inverse @ np.linalg.inv(np.linalg.qr(whitened, mode="r"))
+    return Guess(labels, inverse @ (orthonormal.T @ values), basis), alpha, eps
 
 
 def assembled(space: ParameterSpace, guesses: Iterable[Guess], fixed: Mapping[str, float]) -> Start:

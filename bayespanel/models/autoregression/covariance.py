@@ -1,16 +1,15 @@
 """The covariance of the unit effects with the initial waves, and that of each wave's shocks.
 
-Each is given by standard deviations and partial correlations: that of two variables given all that
-stand before the earlier one. Any values between -1 and 1 then make a valid matrix.
+Each is given by standard deviations and partial correlations.
 """
 
-import itertools
 import math
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Tensor
+from bayespanel.components.algebra import pair_names, vine
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
 from bayespanel.models.autoregression.coordinates import Coordinates
@@ -35,8 +34,8 @@ class CovarianceStructure:
             },
         }
         initial = [at.label(t, k) for t in range(at.lags) for k in variables]
-        joint = _pairs([f"effect({name})" for name in at.names] + initial)
-        own = _pairs(at.names)
+        joint = pair_names([f"effect({name})" for name in at.names] + initial)
+        own = pair_names(at.names)
         self._correlations = {
             "rho_effects": own,
             "rho_initial": joint[len(own) :],
@@ -75,14 +74,14 @@ class CovarianceStructure:
         """The Cholesky factor for the unit effects and then the initial waves."""
         initial = self._by_wave(values["sigma_initial"], self._at.lags).ravel()
         partial = [values[name] for name in ("rho_effects", "rho_initial") if name in values]
-        root = _vine(pt.concatenate(partial), (self._at.lags + 1) * self._at.width)
+        root = vine(pt.concatenate(partial), (self._at.lags + 1) * self._at.width)
         return pt.concatenate([values["sigma_alpha"], initial])[:, None] * root
 
     def shocks(self, values: Values) -> tuple[Tensor, Tensor]:
         """The standard deviations by later wave and variable, and their correlations' factor."""
         at = self._at
         scales = self._by_wave(values["sigma_eps"], len(self._waves))
-        root = _vine(values["rho_shocks"], at.width) if at.width > 1 else pt.ones((1, 1))
+        root = vine(values["rho_shocks"], at.width) if at.width > 1 else pt.ones((1, 1))
         return scales[np.arange(at.n_waves - at.lags) % len(self._waves)], root
 
     def root(self, values: Values) -> Tensor:
@@ -101,18 +100,3 @@ class CovarianceStructure:
     def _by_wave(self, scales: Tensor, count: int) -> Tensor:
         table = scales.reshape((count, len(self._at.data.names)))
         return pt.concatenate([table, pt.ones((count, 1))], 1) if self._at.data.indicator else table
-
-
-def _pairs(names: list[str]) -> list[str]:
-    """In the order of a lower triangle, row by row."""
-    ordered = sorted(itertools.combinations(range(len(names)), 2), key=lambda pair: pair[::-1])
-    return [f"{names[row]}, {names[column]}" for column, row in ordered]
-
-
-def _vine(partial: Tensor, size: int) -> Tensor:
-    """The Cholesky factor of the correlation matrix (Lewandowski, Kurowicka and Joe 2009)."""
-    places = np.zeros((size, size), dtype=int)
-    places[np.tril_indices(size, -1)] = 1 + np.arange(size * (size - 1) // 2)
-    table = pt.concatenate([[0.0], partial])[places.ravel()].reshape((size, size))
-    left = pt.exp(pt.log1p(-table * table) @ np.triu(np.ones((size, size)), 1) / 2)
-    return (table + np.eye(size)) * left

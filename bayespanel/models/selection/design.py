@@ -19,7 +19,7 @@ def given_rows(survey: Survey, entries: Ints) -> Rows:
     """The rows that the units of these entries have in the user's panel."""
     panel = survey.panel
     chosen = np.isin(panel._unit_code, panel._unit_code[survey.attendance.of_unit[entries]])
-    return Rows(panel, chosen, np.zeros_like(chosen))
+    return Rows(panel, chosen)
 
 
 class SelectionDesign:
@@ -35,7 +35,7 @@ class SelectionDesign:
         used[self.response.entries] = used[self.outcome.entries] = True
         choice.drop(~used, "first wave with a missing outcome or regressor")
         self.left_out = self.attendance.left_out | choice.left_out
-        self.rows = Rows(grid, used, np.zeros_like(used))
+        self.rows = Rows(grid, used)
         modelled = np.where(choice.kept & data.usable, data.score, np.nan)
         self.observed = Sample(modelled, self.attendance.response)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Floats, Seed, Tensor
+from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.components.marginal import EffectDrawer
-from bayespanel.components.observation import NormalFamily, read_normal_family
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
@@ -79,7 +79,7 @@ class SelectionModel(PanelModel):
         formula: str,
         selection: str,
         panel: Panel,
-        family: NormalFamily = "gaussian",
+        family: FamilySetting = "gaussian",
         errors: str = "re",
         *,
         selection_errors: str | None = None,

@@ -2,26 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from bayespanel._types import Bools, Floats, Tensor
+from bayespanel._types import Bools, Tensor
 from bayespanel.classical.pooled import PooledModel
-from bayespanel.components.error_terms import scale_block
-from bayespanel.components.families import read_family
-from bayespanel.components.observation import NormalFamily, Observation
+from bayespanel.components.error_terms import scale_block, shock_scale_block
+from bayespanel.components.families import FamilySetting
+from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Block, Values
 from bayespanel.data.survey import Survey
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.selection.regressors import Regressors
-from bayespanel.models.starting import Guess, pooled_guess, refuse_or_keep_unseen_levels
+from bayespanel.models.starting import (
+    Guess,
+    linear_guess,
+    pooled_guess,
+    refuse_or_keep_unseen_levels,
+)
 
 
 class SurveyOutcome:
     """A survey's outcome under its observation rule, with the variables that follow from it."""
 
-    def __init__(self, survey: Survey, family: NormalFamily) -> None:
+    def __init__(self, survey: Survey, family: FamilySetting) -> None:
         self.survey = survey
         self.rule = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
         self.score = survey.on_grid(self.rule.score)
@@ -51,7 +55,8 @@ class OutcomeEquation:
         )
         self.centre, self.scale = 0.0, 1.0
         if self.rule.scaled:
-            self.centre, self.scale = float(self._stand_in().mean()), float(self._stand_in().std())
+            rough = self.rule.stand_in(self.score)
+            self.centre, self.scale = float(rough.mean()), float(rough.std())
 
     def coefficient_blocks(self) -> list[Block]:
         return self.index.blocks(self.scale, self.centre)
@@ -60,7 +65,7 @@ class OutcomeEquation:
         return [scale_block("sigma_alpha", self.scale)] * self.has_effect
 
     def shock_blocks(self) -> list[Block]:
-        return [replace(scale_block("sigma_eps", self.scale), boundaries=())] * self.rule.scaled
+        return [shock_scale_block("sigma_eps", self.scale)] * self.rule.scaled
 
     def bounds(self, values: Values) -> tuple[Tensor, Tensor]:
         """The interval that alpha + eps lies in, in each of its rows."""
@@ -75,45 +80,16 @@ class OutcomeEquation:
             return self._linear_guesses(labels, noise)
         self._report_unseen_levels(method)
         alpha = fixed.get("sigma_alpha", 1.0) * self.has_effect
-        family = read_family(str(self.rule.family))
-        pooled = PooledModel(self.index.matrix, self.codes, self.rule.n_levels, family)
+        pooled = PooledModel(self.index.matrix, self.codes, self.rule.n_levels, self.rule.kind)
         settings = fixed, math.hypot(1, alpha), method != "ML"
         found = pooled_guess(pooled, self.index.title, labels, *settings)
         return [found] + [Guess.single("sigma_alpha", alpha, 3 * noise)] * self.has_effect
 
     def _linear_guesses(self, labels: list[str], noise: float) -> list[Guess]:
-        matrix, values, sizes = self.index.matrix, self._stand_in(), np.bincount(self.unit)
-        orthonormal, triangle = np.linalg.qr(matrix)
-        residuals = values - orthonormal @ (orthonormal.T @ values)
-        total = within = float(np.mean(residuals**2))
-        if total <= 1e-20 * self.scale**2:
-            raise BayespanelError(
-                f"The regressors fit {self.rule.name!r} exactly, so its error has no variance. "
-                "Remove the regressor that gives it away."
-            )
-        if self.has_effect:
-            deviations = residuals - (np.bincount(self.unit, residuals) / sizes)[self.unit]
-            within = float(np.sum(deviations**2) / (values.size - sizes.size))
-        # A start well inside the range: the search itself goes where the data lead.
-        alpha, eps = (math.sqrt(max(part, total / 25)) for part in (total - within, within))
-        inverse = np.linalg.inv(triangle)
-        shares = 1 - 1 / np.sqrt(1 + self.has_effect * sizes * (alpha / eps) ** 2)
-        means = np.add.reduceat(orthonormal, np.cumsum(sizes) - sizes) / sizes[:, None]
-        whitened = orthonormal - (shares[:, None] * means)[self.unit]
-        basis = eps * inverse @ np.linalg.inv(np.linalg.qr(whitened, mode="r"))
-        return [
-            Guess(labels, inverse @ (orthonormal.T @ values), basis),
-            Guess.single("sigma_eps", eps, eps * noise),
-            *[Guess.single("sigma_alpha", alpha, math.sqrt(total) * noise)] * self.has_effect,
-        ]
-
-    def _stand_in(self) -> Floats:
-        """The outcome on its own scale, with classes at their middles."""
-        if not self.rule.categories:
-            return self.score
-        limits = self.rule.limits
-        ends = np.concatenate([[2 * limits[0] - limits[1]], limits, [2 * limits[-1] - limits[-2]]])
-        return (ends[self.codes] + ends[self.codes + 1]) / 2
+        given = self.index.matrix, self.rule.stand_in(self.score), self.unit, self.has_effect
+        found, alpha, eps = linear_guess(self.rule.name, labels, *given)
+        effect = Guess.single("sigma_alpha", alpha, math.hypot(alpha, eps) * noise)
+        return [found, Guess.single("sigma_eps", eps, eps * noise), *[effect] * self.has_effect]
 
     def _require_information(self) -> None:
         name = self.rule.name

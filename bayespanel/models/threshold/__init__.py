@@ -1,1 +1,1 @@
-"""Binary and ordered outcomes that are thresholds of one latent utility."""
+"""Outcomes that are seen through thresholds of latent variables: one outcome, or a system."""

@@ -1,131 +1,270 @@
-"""From a specification and a panel to equations on rows."""
+"""From specifications and a panel to equations on rows."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
-import pandas as pd
+import pytensor.tensor as pt
 
-from bayespanel._types import Bools, Ints
-from bayespanel.components.families import Family
-from bayespanel.components.initial import Heckman, Initial, Wooldridge
-from bayespanel.data.absorbing import Absorption, at_risk
-from bayespanel.data.formula import Terms, split_formula
+from bayespanel._types import Bools, Floats, Ints, Tensor
+from bayespanel.components.algebra import gathered
+from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wooldridge
+from bayespanel.components.links import Link, Links
+from bayespanel.components.parameters import Block, Values, merged
+from bayespanel.data.cells import Cells
+from bayespanel.data.formula import Terms
 from bayespanel.data.matrix import Variables
-from bayespanel.data.outcome import Outcome, read_outcome
 from bayespanel.data.panel import Panel
 from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
-from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.models.threshold import unit_columns
-from bayespanel.models.threshold.equation import Equation
+from bayespanel.models.threshold.equation import Equation, Role
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
+from bayespanel.models.threshold.variable import Specification, Variable
+from bayespanel.ops.base import as_data
 
 
 class Design:
-    """The outcome, the rows that are explained, and the main equation followed by any initial."""
+    """The latent variables, the rows that are explained, and the links between the variables.
+
+    With `named`, labels begin with their variable's name. `habit_start` treats the first wave if
+    there is a latent lag and no `initial`.
+    """
 
     def __init__(
         self,
-        formula: str,
+        specifications: Sequence[Specification],
         panel: Panel,
-        family: Family,
         initial: Initial,
-        mundlak: str | bool,
-        absorbing: object,
+        *,
+        named: bool = False,
+        mundlak: str | bool = False,
+        absorbing: object = None,
+        varying: Collection[str] | bool = False,
+        by_wave: bool = False,
+        habit_start: Initial = None,
     ) -> None:
-        left, right = split_formula(formula)
-        self.panel, self.family, self.regressors = panel, family, right
-        outcome, choice = read_outcome(left, panel, binary=not family.ordered), RowChoice(panel)
-        self.absorption: Absorption | None = None
-        if absorbing is not None:
-            outcome, self.absorption = at_risk(panel, outcome, absorbing)
-            choice.drop(self.absorption.after, "after absorption")
-        self.outcome = outcome
-        self.variables = variables = Variables(panel, {outcome.name: self._as_regressor(outcome)})
-
-        main = variables.terms(right, force_intercept=family.ordered)
-        self.lags = outcome_lags(main, outcome)
+        self.panel, self._named, self._varying = panel, named, varying
+        self.variables = [Variable(each, panel, absorbing) for each in specifications]
+        self.outcomes = [each for each in self.variables if each.observation]
+        self.absorption = self.variables[0].absorption
+        self._read_terms()
+        self.lags = sorted({depth for v in self.variables for depth in self._lags_in(v.terms)})
+        habits = sorted({link.depth for v in self.variables for link in v.terms.links} - {0})
+        self.initial = initial = _treatment(initial, habits, habit_start)
         # A treated initial condition implies a lag, even one that is given as a column.
         self.dynamic = bool(self.lags) or initial is not None
-        initial_text: object = False
-        if isinstance(initial, Heckman | Wooldridge):
-            initial_text = initial.formula if isinstance(initial, Heckman) else initial.variables
-        initial_terms = self._other_terms(initial_text, main)
-        mean_terms = self._other_terms(mundlak, main)
-        self.columns = {panel.unit, panel.time, *(outcome.inputs or [outcome.name])} | {
-            source.column
-            for terms in (main, initial_terms, mean_terms)
-            for source in terms.sources.values()
-        }
 
+        text: object = getattr(initial, "formula", getattr(initial, "variables", False))
+        starting = {v: self._other_terms(text, v) for v in self.variables if self._starts(v)}
+        mean_terms = self._other_terms(mundlak, self.variables[0])
+        choice = RowChoice(panel)
+        if self.absorption:
+            choice.drop(self.absorption.after, "after absorption")
         self.sample = choose_sample(
-            choice, variables, outcome, main, initial, initial_terms, mean_terms
+            choice, self.data, self.variables, initial, starting, mean_terms, self.lags, habits
         )
         self.rows = rows = self.sample.rows
-        self.codes = outcome.codes[rows.index]
-        self._require_variation()
+        for variable in self.variables:
+            variable.place(rows, rows.initial & (variable in starting), self.sample.left_out)
         self._warn_of_lost_absorptions()
 
-        means = unit_columns.mundlak_means(mean_terms, mundlak is True, variables, rows)
-        summaries: unit_columns.UnitColumns = {}
-        if isinstance(initial, Wooldridge):
-            summaries = unit_columns.initial_outcomes(
-                outcome, family.ordered, max(self.lags, default=1), variables, self.sample.anchors
-            ) | unit_columns.regressor_summaries(
-                initial_terms, initial.variables is None, initial.method, variables, self.sample
-            )
-        shared = variables, rows, outcome, family
-        self.equations = [Equation(main, summaries | means, *shared, initial=False)]
-        if isinstance(initial, Heckman):
-            self.equations.append(Equation(initial_terms, means, *shared, initial=True))
-        # Puts the equations' rows, laid end to end, back in order of unit and time.
-        self.interleave = np.argsort(np.concatenate([e.positions for e in self.equations]))
+        means = unit_columns.mundlak_means(mean_terms, mundlak is True, self.data, rows)
+        for variable in self.variables:
+            self._add_equations(variable, starting.get(variable), means)
+        used = [*(v.terms for v in self.variables), *starting.values(), mean_terms]
+        self.columns = {panel.unit, panel.time} | {
+            s.column for t in used for s in t.sources.values()
+        }
+        self.columns |= {
+            c for v in self.outcomes if v.observation for c in v.observation.inputs or [v.name]
+        }
+        first, seen, exact = (
+            np.column_stack([getattr(v, n) for v in self.variables])
+            for n in ("initial", "seen", "exact")
+        )
+        self.cells = Cells(rows, first, seen, exact, by_wave)
+        self.blocks = self._lay_out_blocks()
+        links = [link for variable in self.variables for link in self._links_of(variable)]
+        self.links = Links(links, self.cells) if links else None
 
-    @property
-    def involved(self) -> Bools:
-        """The panel rows whose outcome is explained or conditioned on."""
-        involved = np.zeros(self.panel.n_rows, dtype=bool)
-        involved[self.rows.index] = True
-        involved[self.sample.anchors[self.sample.anchors >= 0]] = True
-        for depth in self.lags:
-            involved[self.variables.earlier(depth)[self.rows.index[~self.rows.initial]]] = True
-        return involved
+    def _read_terms(self) -> None:
+        names = [variable.name for variable in self.variables]
+        spells = {
+            v.name: v.observation.in_spell(np.nan_to_num(v.score)) & ~np.isnan(v.score)
+            for v in self.outcomes
+            if v.observation and v.observation.family != "gaussian"
+        }
+        recoded = {v.name: v.as_regressor(v.score) for v in self.outcomes}
+        self.data = Variables(self.panel, recoded, spells)
+        for variable in self.variables:
+            own = variable.specification
+            text = own.regressors + "".join(f" + latent(`{name}`)" for name in own.measures)
+            variable.terms = self.data.terms(text, _has_no_level(variable), names)
+            for link in variable.terms.links:
+                self.variables[names.index(link.column)].anchored = True
+                if (link.column, link.depth) == (variable.name, 0):
+                    raise BayespanelError(
+                        f"latent({link.column}) cannot explain itself in the same wave: write "
+                        f"lag(latent({link.column}))."
+                    )
 
-    def row_kinds(self) -> Ints:
-        """Equal for rows with the same equation, outcome and regressors."""
-        found = [kinds([e.codes, *e.matrix.T], e.codes.size) for e in self.equations]
-        return kinds([np.concatenate(found)[self.interleave], self.rows.initial], len(self.rows))
+    def _lags_in(self, terms: Terms) -> list[int]:
+        return outcome_lags(terms, self.outcomes, self._named)
 
-    def _as_regressor(self, outcome: Outcome) -> pd.Series:
-        if self.family.ordered:
-            column = pd.Categorical.from_codes(outcome.codes, outcome.levels, ordered=True)
-            # No row at risk follows the absorbing level, so it needs no dummy.
-            ended = [outcome.levels[self.absorption.code]] if self.absorption else []
-            return pd.Series(column.remove_categories(ended))
-        return pd.Series(outcome.codes, dtype="Int64").mask(outcome.codes < 0)
+    def _starts(self, variable: Variable) -> bool:
+        """Whether the initial condition concerns it. A system's static equations always hold."""
+        lagged = self._lags_in(variable.terms) or any(link.depth for link in variable.terms.links)
+        return not isinstance(self.initial, str | None) and bool(lagged or not self._named)
 
-    def _other_terms(self, text: object, main: Terms) -> Terms:
+    def _other_terms(self, text: object, variable: Variable) -> Terms:
         """Terms from text; the main equation's current ones for None or True; none for False."""
         if text is None or text is True:
-            return main.without_lags()
-        terms = self.variables.terms(str(text or "1"), force_intercept=self.family.ordered)
-        if outcome_lags(terms, self.outcome):
+            return variable.terms.without_lags()
+        terms = self.data.terms(str(text or "1"), _has_no_level(variable))
+        if self._lags_in(terms):
             raise BayespanelError(
                 f"The lagged outcome belongs in the main formula only: remove it from {text!r}."
             )
         return terms
 
-    def _require_variation(self) -> None:
-        seen = np.unique(self.codes[~self.rows.initial])
-        if seen.size < 2:
-            raise BayespanelError(
-                f"The outcome {self.outcome.name!r} is always {self.outcome.levels[seen[0]]!r} in "
-                "the rows of the main equation, so there is nothing to explain. Check its coding "
-                f"and the rows left out ({listing(self.sample.left_out) or 'none'})."
+    def _add_equations(
+        self, variable: Variable, starting: Terms | None, means: unit_columns.UnitColumns
+    ) -> None:
+        initial, summaries = self.initial, {}
+        if isinstance(initial, Wooldridge) and starting:
+            depth, automatic = max(self.lags, default=1), initial.variables is None
+            summaries = unit_columns.initial_outcomes(
+                variable.name,
+                variable.score,
+                variable.categories if variable.dummies else None,
+                depth,
+                self.data,
+                self.sample.anchors,
+            ) | unit_columns.regressor_summaries(
+                starting, automatic, initial.method, self.data, self.sample
             )
+
+        def equation(terms: Terms, columns: unit_columns.UnitColumns, first: bool) -> Equation:
+            shared = first and variable.anchored
+            intercept = shared or not _has_no_level(variable)
+            role = Role(
+                first, variable.name * self._named, variable.n_cuts * (not shared), intercept
+            )
+            positions, varying = (
+                np.flatnonzero(variable.initial == first),
+                not first and self._varying,
+            )
+            return Equation(terms, columns | means, self.data, self.rows, positions, role, varying)
+
+        variable.equations = [equation(variable.terms, summaries, False)]
+        held = [(name, 0) for name in variable.specification.marks]
+        variable.equations[0].links = [
+            s for s in variable.terms.links if (s.column, s.depth) not in held
+        ]
+        if isinstance(initial, Heckman | BhargavaSargan) and starting:
+            if isinstance(initial, BhargavaSargan) and initial.formula is None:
+                summaries = unit_columns.later_regressors(starting, self.data, self.rows)
+            variable.equations.append(equation(starting, summaries, True))
+
+    def _lay_out_blocks(self) -> list[Block]:
+        """The coefficients and cuts. Each equation learns where its own are."""
+        for marker in self.variables:
+            for factor in (v for v in self.variables if v.name in marker.specification.marks):
+                factor.size = marker.size
+        sources = {variable.name: (variable.centre, variable.size) for variable in self.variables}
+        blocks: list[Block] = []
+        for first in False, True:
+            for variable in (v for v in self.variables if len(v.equations) > first):
+                equation = variable.equations[first]
+                slopes, cuts = equation.blocks(variable.size, variable.centre)
+                equation.own_blocks = [equation.with_links(slopes, variable.size, sources), cuts]
+                before = [block.name for block in blocks for _ in block.labels]
+                equation.offsets = before.count(slopes.name), before.count(cuts.name)
+                equation.shares_block = self._named or bool(equation.links)
+                blocks += equation.own_blocks
+        return merged(blocks)
+
+    def _links_of(self, variable: Variable) -> list[Link]:
+        names, main = [each.name for each in self.variables], variable.equations[0]
+        first = main.offsets[0] + len(main.names)
+        return [
+            Link(
+                names.index(variable.name),
+                names.index(link.column),
+                link.depth,
+                first + main.links.index(link) if link in main.links else None,
+                not link.depth and link.column in variable.specification.measures,
+            )
+            for link in variable.terms.links
+        ]
+
+    def index(self, values: Values) -> Tensor:
+        """Each cell's linear index, without the latent regressors."""
+        parts = [variable.index(values) for variable in self.variables]
+        return parts[0] if len(parts) == 1 else pt.stack(parts, axis=1).ravel()
+
+    def bounds(
+        self, values: Values, positions: Ints | None = None, scale: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
+        chosen = np.arange(len(self.cells)) if positions is None else positions
+        if self.links:
+            mean = gathered(self.links.times(self.links.carry(values), self.index(values)), chosen)
+        elif self.cells.width > 1:
+            mean = gathered(self.index(values), chosen)
+        else:
+            mean = self.variables[0].index(values, positions)
+        row, owner = np.divmod(chosen, self.cells.width)
+        found = [
+            v.edges(values, row[owner == at])
+            for at, v in enumerate(self.variables)
+            if v.observation
+        ]
+        order = np.argsort(np.argsort(owner, kind="stable")) if len(found) > 1 else None
+
+        def side(at: int) -> Tensor:
+            ends, opening = [f[0][at] for f in found], np.concatenate([f[1][at] for f in found])
+            if order is None and scale is None and isinstance(ends[0], np.ndarray):
+                return as_data(ends[0] + opening) - mean
+            ends = [as_data(end) if isinstance(end, np.ndarray) else end for end in ends]
+            end = ends[0] if order is None else gathered(pt.concatenate(ends), order)
+            # Infinity is added last, which keeps it out of the scale's gradient.
+            gap = end - mean if scale is None else (end - mean) / scale
+            return gap + as_data(opening if order is None else opening[order])
+
+        return side(0), side(1)
+
+    def row_kinds(self) -> Ints:
+        variable, kind = self.variables[0], np.empty(len(self.rows), dtype=np.int64)
+        for equation in variable.equations:
+            columns = [variable.codes[equation.positions], *equation.matrix.T]
+            kind[equation.positions] = kinds(columns, equation.positions.size)
+        return kinds([kind, self.rows.initial], len(self.rows))
+
+    @property
+    def scores(self) -> Floats:
+        """The outcomes on the panel's sorted rows, a column for each."""
+        return np.column_stack([variable.score for variable in self.outcomes])
+
+    @property
+    def explained(self) -> Bools:
+        """Which rows have an outcome; the others only carry a latent variable on."""
+        return np.asarray(self.cells.seen.reshape(len(self.rows), -1).any(axis=1))
+
+    @property
+    def involved(self) -> Bools:
+        """The panel rows whose outcome is explained or conditioned on."""
+        involved = np.zeros(self.panel.n_rows, dtype=bool)
+        involved[self.rows.index[self.explained]] = True
+        involved[self.sample.anchors[self.sample.anchors >= 0]] = True
+        for depth in self.lags:
+            involved[self.data.earlier(depth)[self.rows.index[~self.rows.initial]]] = True
+        return involved
 
     def _warn_of_lost_absorptions(self) -> None:
         if not self.absorption:
             return
-        lost = self.outcome.codes == self.absorption.code
+        lost = self.variables[0].score == self.absorption.code
         lost &= np.isin(self.panel._unit_code, self.panel._unit_code[self.rows.index])
         lost[self.rows.index] = False
         if lost.any():
@@ -135,36 +274,42 @@ class Design:
                 "in their regressors, or use lag(x) for those that are not measured then."
             )
 
-    def unseen_levels(self) -> list[str]:
-        """A sentence for each equation of an ordered model that lacks some category."""
-        sentences = []
-        for equation in self.equations if self.family.ordered else []:
-            unseen = np.setdiff1d(np.arange(equation.n_levels), equation.codes)
-            if unseen.size:
-                levels = listing(repr(self.outcome.levels[code]) for code in unseen)
-                sentences.append(
-                    f"Level {levels} of {self.outcome.name!r} never occurs in the {equation.title}."
-                )
-        return sentences
-
     def describe(self) -> list[str]:
-        outcome, rows, sample = self.outcome, self.rows, self.sample
-        coding = f"the event is {outcome.levels[1]!r}"
-        if self.family.ordered:
-            coding = " < ".join(map(str, outcome.levels))
-        if self.absorption:
-            count = np.sum(self.codes == self.absorption.code)
-            coding += f"; {outcome.levels[self.absorption.code]!r} absorbs {count:,} units"
-        sizes = np.diff(rows.starts)
+        rows, sample = self.rows, self.sample
+        sizes = np.bincount(rows.unit[self.explained])
         waves = f"{sizes.min()}" + f" to {sizes.max()}" * bool(sizes.max() > sizes.min())
         lines = [
-            f"Outcome: {outcome.name}; {coding}",
-            f"Rows: {len(rows):,} of {self.panel.n_rows:,}, in {len(rows.units):,} of "
+            *(variable.describe() for variable in self.variables),
+            f"Rows: {sizes.sum():,} of {self.panel.n_rows:,}, in {len(rows.units):,} of "
             f"{self.panel.n_units:,} units, with {waves} each",
         ]
         if rows.initial.any():
             restarted = f", {sample.n_restarted:,} of them after a gap" * bool(sample.n_restarted)
             lines.append(f"  {rows.initial.sum():,} in the initial equation{restarted}")
+        for variable in self.outcomes:
+            if count := np.sum(self.explained & ~variable.seen):
+                lines.append(f"  {count:,} of them without {variable.name}")
         lines += [f"  {count:,} left out: {reason}" for reason, count in sample.left_out.items()]
-        dropped = [f"{label} ({why})" for e in self.equations for label, why in e.dropped.items()]
+        equations = [equation for variable in self.variables for equation in variable.equations]
+        dropped = [f"{label} ({why})" for e in equations for label, why in e.dropped.items()]
         return lines + [f"Dropped: {', '.join(dropped)}"] * bool(dropped)
+
+
+def _has_no_level(variable: Variable) -> bool:
+    """Whether cuts, or the intercepts of a factor's indicators, take its intercept's place."""
+    return variable.family.ordered or variable.observation is None
+
+
+def _treatment(initial: Initial, habits: list[int], default: Initial) -> Initial:
+    if isinstance(initial, BhargavaSargan) and (habits != [1] or default is None):
+        raise BayespanelError(
+            "BhargavaSargan needs one outcome with just one lag(latent(y)). Use bp.Heckman()."
+        )
+    if habits and isinstance(initial, Wooldridge | str):
+        raise BayespanelError(
+            "A latent lag is not seen, so the first wave cannot be conditioned on. Use "
+            "bp.Heckman() or bp.BhargavaSargan(), or leave initial out."
+        )
+    if initial is None and habits:
+        return default if default and habits == [1] else Heckman()
+    return initial

@@ -1,20 +1,37 @@
-"""One linear index with its cuts."""
+"""One linear index, with its cuts and the coefficients of any latent regressors."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayespanel._types import Ints, Tensor
-from bayespanel.components.families import Family
+from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.index import LinearIndex
-from bayespanel.components.parameters import Values
-from bayespanel.data.formula import Terms
-from bayespanel.data.matrix import TermMatrix, Variables
-from bayespanel.data.outcome import Outcome
+from bayespanel.components.parameters import Block, Values
+from bayespanel.components.prior import Prior
+from bayespanel.data.formula import Source, Terms
+from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
 from bayespanel.data.rows import Rows
-from bayespanel.models.threshold.unit_columns import UnitColumns
+from bayespanel.exceptions import unknown_name
+from bayespanel.models.threshold.unit_columns import UnitColumns, varies_within
+
+
+@dataclass(frozen=True)
+class Role:
+    """An equation's place in its model."""
+
+    initial: bool
+    # In a system, the variable whose name leads its labels.
+    variable: str
+    n_cuts: int
+    intercept: bool
 
 
 class Equation(LinearIndex):
-    """The main or the initial equation, on its share of the model's rows."""
+    """A main or an initial equation, on the `positions` that it has among the model's rows.
+
+    `varying` names the columns, or their terms, that have a coefficient for each wave.
+    """
 
     def __init__(
         self,
@@ -22,24 +39,85 @@ class Equation(LinearIndex):
         unit_columns: UnitColumns,
         variables: Variables,
         rows: Rows,
-        outcome: Outcome,
-        family: Family,
-        initial: bool,
+        positions: Ints,
+        role: Role,
+        varying: Collection[str] | bool = False,
     ) -> None:
-        self.family, self.n_levels = family, len(outcome.levels)
-        self.positions: Ints = np.flatnonzero(rows.initial == initial)
-        self.codes: Ints = outcome.codes[rows.index[self.positions]]
-        self.terms = TermMatrix(terms, variables, rows.index[self.positions])
+        self.positions, self.role = positions, role
+        # The latent regressors whose coefficients follow the columns' in its block.
+        self.links: list[Source] = []
+        self.own_blocks: list[Block] = []
+        self.terms = TermMatrix(terms, variables, rows.index[positions])
+        self._by_unit = np.column_stack([np.empty((len(rows.units), 0)), *unit_columns.values()])
+        bases = self.terms.names + list(unit_columns)
+        split = np.append(self._varying(varying, rows), np.zeros(len(unit_columns), dtype=bool))
+        waves = np.unique(rows.wave[positions]).tolist() if split.any() else []
+        columns = [(at, wave) for at, own in enumerate(split) for wave in (waves if own else [-1])]
+        self._column, self._wave = np.array(columns, dtype=int).reshape(-1, 2).T
+        self._clock = np.unique(rows.clock)[self._wave] if waves else None
 
-        names = self.terms.names + list(unit_columns)
-        self.by_unit = np.column_stack([np.empty((len(rows.units), 0)), *unit_columns.values()])
-        matrix = np.hstack([self.terms.values, self.by_unit[rows.unit[self.positions]]])
-        name, title = ("initial", "initial equation") if initial else ("beta", "main equation")
-        super().__init__(name, title, names, matrix, (self.n_levels - 1) * family.ordered)
+        names = [bases[at] + (f"@{rows.times[wave]}" if wave >= 0 else "") for at, wave in columns]
+        title = ("initial" if role.initial else "main") + " equation"
+        super().__init__(
+            "initial" if role.initial else "beta",
+            title + f" of {role.variable}" * bool(role.variable),
+            names,
+            self._all_columns(self.terms.values, rows, positions),
+            role.n_cuts,
+            prefix=role.variable and f"{role.variable}, ",
+            intercept=role.intercept,
+        )
+        # Each column's name without its wave.
+        self.bases = [bases[at] for at in self._column[self.kept]]
 
-    def cuts(self, values: Values) -> Tensor:
-        return values[self.cut_name] if self.family.ordered else np.zeros(1)
+    def _varying(self, varying: Collection[str] | bool, rows: Rows) -> Bools:
+        names = np.array(self.terms.names, dtype=object)
+        if not varying:
+            return np.zeros(names.size, dtype=bool)
+        rows.require_waves("varying=")
+        if isinstance(varying, bool):
+            return varies_within(self.terms.values, rows.clock[self.positions])
+        owners = self.terms.term_of_columns()
+        for name in varying:
+            if name not in owners and name not in names[names != INTERCEPT]:
+                raise unknown_name("term in varying", name, sorted(set(owners) - {"1"}))
+        return np.isin(owners, list(varying)) | np.isin(names, list(varying))
+
+    def _all_columns(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
+        matrix = np.hstack([terms, self._by_unit[rows.unit[positions]]])
+        if self._clock is None:
+            return matrix
+        wanted = (self._wave < 0) | (rows.clock[positions, None] == self._clock)
+        return np.asarray(matrix[:, self._column] * wanted)
+
+    def completed(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
+        """Its columns in any rows of its units, from the values of its terms there."""
+        return self._all_columns(terms, rows, positions)[:, self.kept]
+
+    def reading(self, columns: Collection[str]) -> Bools:
+        """Which of its columns depend on any of these data columns."""
+        reads = np.zeros(len(self.terms.names) + self._by_unit.shape[1], dtype=bool)
+        for column in columns:
+            reads[: len(self.terms.names)] |= self.terms.reading(column)
+        return reads[self._column[self.kept]]
 
     def index(self, values: Values, among: Ints | None = None) -> Tensor:
         """The linear index as a tensor, in all of its rows or some."""
         return self.times(self.matrix if among is None else self.matrix[among], values)
+
+    def with_links(
+        self, block: Block, size: float, sources: dict[str, tuple[float, float]]
+    ) -> Block:
+        """Its block of coefficients, followed by the links'. A source has a centre and a size."""
+        entries = [f"{self.prefix}{replace(s, column=f'latent({s.column})')}" for s in self.links]
+        priors = [Prior("Normal", sigma=size / sources[link.column][1]) for link in self.links]
+        at_means = {
+            f"{self.name}[{entry}]": sources[link.column][0]
+            for entry, link in zip(entries, self.links, strict=True)
+        }
+        return replace(
+            block,
+            priors=(*block.priors, *priors),
+            entries=(*(block.entries or ()), *entries),
+            centring={label: {**own, **at_means} for label, own in block.centring.items()},
+        )

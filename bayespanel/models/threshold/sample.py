@@ -1,16 +1,26 @@
 """Which rows a threshold model explains, by which equation, and why the others are left out."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayespanel._types import Bools, Ints
-from bayespanel.components.initial import Heckman, Initial, Wooldridge
+from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.matrix import Variables
-from bayespanel.data.outcome import Outcome
-from bayespanel.data.rows import RowChoice, Rows, first_row_where, waves_since_first
+from bayespanel.data.rows import (
+    RowChoice,
+    Rows,
+    first_row_where,
+    positions_by_rank,
+    waves_since_first,
+)
 from bayespanel.exceptions import BayespanelError
+
+if TYPE_CHECKING:
+    from bayespanel.models.threshold.variable import Variable
 
 _MISSING_REGRESSOR = "missing regressor"
 
@@ -24,57 +34,85 @@ class Sample:
     anchors: Ints
 
 
-def outcome_lags(terms: Terms, outcome: Outcome) -> list[int]:
-    """The depths at which terms read the outcome."""
+def outcome_lags(terms: Terms, outcomes: Sequence["Variable"], system: bool) -> list[int]:
+    """The depths at which terms read the outcomes."""
+    names = {outcome.name for outcome in outcomes}
+    inputs = {c: v.name for v in outcomes if v.observation for c in v.observation.inputs}
     for source in terms.sources.values():
-        if source.column in outcome.inputs:
+        if source.column in inputs:
             raise BayespanelError(
-                f"The outcome {outcome.name} is computed from {source.column!r}, which is also a "
-                "regressor. Make the outcome a column of its own, and use lag() of that."
+                f"The outcome {inputs[source.column]} is computed from {source.column!r}, which is "
+                "also a regressor. Make the outcome a column of its own, and use lag() of that."
             )
-        if source.column == outcome.name and source.depth < 1:
+        if source.column in names and source.depth < 1:
             raise BayespanelError(
-                f"The outcome {outcome.name!r} can be a regressor only with a lag: "
-                f"write lag({outcome.name})."
+                f"The outcome {source.column!r} can be a regressor only with a lag: write "
+                f"lag({source.column})"
+                + f", or latent({source.column}) for this wave's" * system
+                + "."
             )
-    return sorted({s.depth for s in terms.sources.values() if s.column == outcome.name})
+    return sorted({s.depth for s in terms.sources.values() if s.column in names})
 
 
 def choose_sample(
     choice: RowChoice,
     variables: Variables,
-    outcome: Outcome,
-    main: Terms,
+    latents: Sequence["Variable"],
     initial: Initial,
-    initial_terms: Terms,
+    starting: Mapping["Variable", Terms],
     mean_terms: Terms,
+    lags: list[int],
+    habits: list[int],
 ) -> Sample:
-    """`initial_terms` are Heckman's regressors, or those that Wooldridge summarises."""
-    panel = variables.panel
-    choice.drop(outcome.codes < 0, "missing outcome")
-    choice.drop(~variables.all_known(mean_terms), _MISSING_REGRESSOR)
-    n_initial = max(outcome_lags(main, outcome), default=1)
-    can_start = choice.kept & variables.all_known(initial_terms)
-    is_initial = np.zeros(panel.n_rows, dtype=bool)
-    n_restarted, anchor = 0, np.full(panel.n_rows, -1)
+    """`starting` has the regressors of initial equations, or those that Wooldridge summarises.
 
-    if isinstance(initial, Heckman):
+    `lags` are the depths at which outcomes are regressors, and `habits` latent variables.
+    """
+    panel, outcomes = variables.panel, [v.name for v in latents if v.observation]
+    main = [source for each in latents for source in each.terms.sources.values()]
+    first = [s for each in latents for s in starting.get(each, each.terms).sources.values()]
+    seen = ~np.isnan([each.score for each in latents]).all(axis=0)
+    # A row without outcomes can still carry a latent lag on.
+    bridges = choice.kept & ~seen & variables.all_known(mean_terms) & _known(variables, main)
+    choice.drop(~seen, "missing outcome")
+    choice.drop(~variables.all_known(mean_terms), _MISSING_REGRESSOR)
+    n_initial, can_start = max(lags + habits, default=1), choice.kept & _known(variables, first)
+    is_initial, restarts = np.zeros((2, panel.n_rows), dtype=bool)
+    anchor, may_restart = np.full(panel.n_rows, -1), getattr(initial, "gaps", "") == "restart"
+
+    if isinstance(initial, Heckman | BhargavaSargan) and starting:
         age = waves_since_first(panel, can_start)
         choice.drop((age < n_initial) & ~can_start, _MISSING_REGRESSOR)
         is_initial = choice.kept & (age < n_initial)
-        if initial.gaps == "restart":
-            after_gap = ~variables.known(Source(outcome.name, 1)) & ~variables.all_known(main)
-            restarts = can_start & ~is_initial & (after_gap | ~_lags_known(variables, main))
-            is_initial, n_restarted = is_initial | restarts, int(restarts.sum())
+        if may_restart:
+            after_gap = ~_known(variables, [*(Source(name, 1) for name in outcomes)]) & ~_known(
+                variables, main
+            )
+            lagged = _known(variables, [source for source in main if source.depth])
+            restarts = can_start & ~is_initial & (after_gap | ~lagged)
+            is_initial = is_initial | restarts
     elif isinstance(initial, Wooldridge):
         choice.drop(~can_start, _MISSING_REGRESSOR)
-        for depth in range(1, n_initial):
-            can_start &= variables.known(Source(outcome.name, depth))
+        can_start &= _known(
+            variables, [Source(outcomes[0], depth) for depth in range(1, n_initial)]
+        )
         choice.drop(waves_since_first(panel, can_start) < 1, "initial wave, conditioned on")
         anchor = first_row_where(panel, can_start)
 
-    _drop_unknown(choice, variables, outcome, main, ~is_initial)
-    rows = Rows(panel, choice.kept, is_initial)
+    _drop_unknown(choice, variables, outcomes, seen, main, ~is_initial)
+    chosen = choice.kept
+    if habits:
+        chosen, anew = _chained(
+            variables,
+            habits,
+            choice.kept,
+            bridges,
+            is_initial,
+            choice.kept & can_start & may_restart,
+        )
+        choice.drop(~chosen, "latent lag unknown after a gap")
+        is_initial, restarts = is_initial | anew, restarts | anew
+    rows = Rows(panel, chosen, is_initial)
     if rows.initial.all():
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in choice.left_out.items())
         raise BayespanelError(
@@ -82,26 +120,50 @@ def choose_sample(
             f"{len(rows):,}). Lags need consecutive waves: if the waves are unevenly spaced, "
             'make the Panel with spacing="waves".'
         )
-    return Sample(rows, choice.left_out, n_restarted, anchor[rows.index[rows.starts[:-1]]])
+    return Sample(rows, choice.left_out, int(restarts.sum()), anchor[rows.index[rows.starts[:-1]]])
 
 
-def _lags_known(variables: Variables, terms: Terms) -> Bools:
+def _known(variables: Variables, sources: list[Source]) -> Bools:
     known = np.ones(variables.panel.n_rows, dtype=bool)
-    for source in terms.sources.values():
-        if source.depth:
-            known &= variables.known(source)
+    for source in sources:
+        known &= variables.known(source)
     return known
 
 
+def _chained(
+    variables: Variables,
+    habits: list[int],
+    kept: Bools,
+    bridges: Bools,
+    initial: Bools,
+    can_restart: Bools,
+) -> tuple[Bools, Bools]:
+    """The rows whose latent lags lead back to a start, and those that start anew."""
+    panel, chosen, anew = variables.panel, initial.copy(), np.zeros_like(kept)
+    rank = np.arange(panel.n_rows) - np.searchsorted(panel._unit_code, panel._unit_code)
+    for rows in positions_by_rank(rank):
+        lagged = [variables.earlier(depth)[rows] for depth in habits]
+        linked = np.all([(earlier >= 0) & chosen[earlier] for earlier in lagged], axis=0)
+        anew[rows] = ~linked & ~initial[rows] & can_restart[rows]
+        chosen[rows] |= (linked & (kept | bridges)[rows]) | anew[rows]
+    last = np.full(panel.n_units, -1)
+    last[panel._unit_code[chosen & kept]] = np.flatnonzero(chosen & kept)
+    return chosen & (np.arange(panel.n_rows) <= last[panel._unit_code]), anew
+
+
 def _drop_unknown(
-    choice: RowChoice, variables: Variables, outcome: Outcome, terms: Terms, among: Bools
+    choice: RowChoice,
+    variables: Variables,
+    outcomes: list[str],
+    seen: Bools,
+    sources: list[Source],
+    among: Bools,
 ) -> None:
-    age = waves_since_first(variables.panel, outcome.codes >= 0)
-    for source in sorted(terms.sources.values(), key=lambda source: -source.depth):
+    age = waves_since_first(variables.panel, seen)
+    for source in sorted(sources, key=lambda source: -source.depth):
         unknown = among & ~variables.known(source)
         if source.depth > 0:
             choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
             absent = variables.earlier(source.depth) < 0
-            is_outcome = source.column == outcome.name
-            choice.drop(unknown & (absent | is_outcome), "lag unknown after a gap")
-    choice.drop(among & ~variables.all_known(terms), _MISSING_REGRESSOR)
+            choice.drop(unknown & (absent | (source.column in outcomes)), "lag unknown after a gap")
+    choice.drop(among & ~_known(variables, sources), _MISSING_REGRESSOR)

@@ -1,4 +1,4 @@
-"""Starting values from the pooled model, and the cases in which no maximum exists."""
+"""Starting values from pooled regressions, and the cases in which no maximum exists."""
 
 import math
 from collections.abc import Mapping
@@ -8,51 +8,160 @@ import numpy as np
 
 from bayespanel._types import Floats
 from bayespanel.classical.pooled import PooledModel
-from bayespanel.components.errors import ErrorStructure
-from bayespanel.components.parameters import Block, ParameterSpace
+from bayespanel.components.errors import CellErrors, ErrorStructure
+from bayespanel.components.parameters import ParameterSpace
+from bayespanel.data.matrix import INTERCEPT
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.protocol import Start
-from bayespanel.models.starting import Guess, assembled, pooled_guess
+from bayespanel.models.starting import Guess, assembled, linear_guess, pooled_guess
 from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.equation import Equation
+from bayespanel.models.threshold.variable import Variable
+
+_PERSISTENT = ("sigma_alpha", "sigma_state", "sigma_factor")
+
+
+class _Regressions:
+    """Each equation fitted alone. Rough latent values stand in for the latent regressors."""
+
+    def __init__(
+        self, design: Design, space: ParameterSpace, held: Mapping[str, float], with_prior: bool
+    ) -> None:
+        self._design, self._held, self._with_prior = design, held, with_prior
+        self._persistent = {
+            variable: [
+                label
+                for label, block in zip(space.labels, space.owners, strict=True)
+                if block.name in _PERSISTENT
+                and (not variable.equations[0].prefix or label == f"{block.name}[{variable.name}]")
+            ]
+            for variable in design.variables
+        }
+        # For each variable's name, the sizes of a persistent term and of the shock.
+        self.sizes = {v.name: (v.family.shock_sd, 1.0) for v in design.variables}
+        self.residuals = np.zeros(len(design.rows))
+        self.guesses = [self._guess(v, e) for v in design.variables for e in v.equations]
+
+    def _stretch(self, variable: Variable) -> float:
+        """The factor by which persistent errors shrink a discrete outcome's coefficients."""
+        shock = variable.family.shock_sd
+        return math.hypot(
+            1, *(self._held.get(n, shock) / shock for n in self._persistent[variable])
+        )
+
+    def _stand_in(self, variable: Variable) -> Floats:
+        if variable.observation is None:
+            variables = self._design.variables
+            marker = self._stand_in(
+                next(v for v in variables if variable.name in v.specification.marks)
+            )
+            return 0.8 * (marker - marker.mean())
+        rough = np.full(variable.seen.size, variable.centre)
+        rough[variable.seen] = variable.observation.stand_in(variable.own[variable.seen])
+        if variable.categories and variable.anchored:
+            # Spread within a class keeps a latent lag apart from the observed one.
+            rough += 0.4 * variable.size * np.random.default_rng(0).standard_normal(rough.size)
+        return rough if variable.family.scaled else rough * self._stretch(variable)
+
+    def _guess(self, variable: Variable, equation: Equation) -> Guess:
+        design, index = self._design, self._design.rows.index
+        used = variable.seen[equation.positions] | (variable.observation is None)
+        positions, matrix = equation.positions[used], equation.matrix[used]
+        for link in equation.links:
+            source = next(each for each in design.variables if each.name == link.column)
+            earlier = np.searchsorted(index, design.data.earlier(link.depth)[index[positions]])
+            matrix = np.column_stack([matrix, self._stand_in(source)[earlier]])
+        labels = [label for block in equation.own_blocks for label in block.labels]
+
+        if not variable.family.scaled and (equation.n_cuts or not variable.family.ordered):
+            stretch, levels = self._stretch(variable), variable.n_cuts + 1 if variable.n_cuts else 2
+            pooled = PooledModel(matrix, variable.codes[positions], levels, variable.family)
+            guess = pooled_guess(
+                pooled, equation.title, labels, self._held, stretch, self._with_prior
+            )
+            self.residuals[positions] = pooled.residuals(guess.point / stretch)
+            return guess
+        if not equation.role.intercept:
+            matrix = matrix - matrix.mean(axis=0)
+        values, count = self._stand_in(variable)[positions], len(self._persistent[variable])
+        unit = np.unique(design.rows.unit[positions], return_inverse=True)[1]
+        guess, effect, shock = linear_guess(variable.name, labels, matrix, values, unit, count > 0)
+        self.residuals[positions] = values - matrix @ guess.point
+        if not equation.role.initial:
+            self.sizes[variable.name] = effect / math.sqrt(count or 1), shock
+        return guess
 
 
 def pooled_start(
     design: Design,
-    errors: ErrorStructure,
+    errors: CellErrors,
     space: ParameterSpace,
     fixed: Mapping[int, float],
     with_prior: bool,
 ) -> Start:
     """With a prior the start is finite whatever the data; without, separation is found."""
     held = {space.labels[at]: value for at, value in fixed.items()}
-    scales = {term.scale: space.owners[space.position(term.scale)] for term in errors.persistent}
-    if not with_prior and set(scales) - set(held):
+    if not with_prior and {*space.labels} & {*_PERSISTENT} - {*held}:
         _require_changes(design)
-    sizes = [held.get(name, block.start) / design.family.shock_sd for name, block in scales.items()]
-    stretch = math.hypot(1, *sizes)
-
-    guesses, residuals = [], np.empty(len(design.rows))
-    for equation in design.equations:
-        pooled = PooledModel(equation.matrix, equation.codes, equation.n_levels, design.family)
-        labels = [label for block in equation.blocks(1) for label in block.labels]
-        guesses.append(pooled_guess(pooled, equation.title, labels, held, stretch, with_prior))
-        residuals[equation.positions] = pooled.residuals(guesses[-1].point / stretch)
-    for block in errors.blocks(design.rows):
-        value, spread = block.start, _rough_spread(block, len(design.rows.units))
-        if errors.has_state and block.name == "rho":
-            value = _likeliest_rho(design.rows, residuals, errors.has_effect)
-        guesses.append(Guess.single(block.name, value, spread))
+    found, noise = (
+        _Regressions(design, space, held, with_prior),
+        1.5 / math.sqrt(len(design.rows.units) + 20),
+    )
+    guesses, has_state = found.guesses, isinstance(errors, ErrorStructure) and errors.has_state
+    for block in errors.blocks():
+        for label, entry, prior in zip(
+            block.labels, block.entries or [""], block.priors, strict=True
+        ):
+            effect, shock = found.sizes.get(entry, found.sizes[design.variables[0].name])
+            value, room = block.start, block.room
+            if block.name in (*_PERSISTENT, "sigma_eps", "sigma_initial", "sigma_u"):
+                value = effect if block.name in _PERSISTENT else shock
+                room = 2 * value
+            elif block.name == "theta" and entry:
+                value, room = (dict(prior.parameters)[name] for name in ("mu", "sigma"))
+            elif has_state and label == "rho":
+                value = _likeliest_rho(design.rows, found.residuals, "sigma_alpha" in space.labels)
+            guesses.append(Guess.single(label, value, noise * room))
     start = assembled(space, guesses, held)
+    if design.links:
+        start = _with_levels(design, space, start, list(fixed))
     if design.dynamic and "rho" in space.labels and "rho" not in held:
         # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
         gap = design.rows.typical_gap
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
         return replace(start, pivot=space.position("rho"), pivot_values=(low, 0.7 ** (1 / gap)))
-    if errors.has_state:
+    if has_state:
         # In small samples the state is hard to tell from the shock, and all else scales with it.
         return replace(start, pivot=space.position("sigma_state"))
     return start
+
+
+def _with_levels(design: Design, space: ParameterSpace, start: Start, fixed: list[int]) -> Start:
+    """The stand-ins of variables without an intercept had mean zero. Give them their own means."""
+    assert design.links
+    point, count = start.point.copy(), len(design.variables)
+    values, mains = space.split(point), [variable.equations[0] for variable in design.variables]
+    gains = np.zeros((count, count))
+    for link in design.links.each:
+        if link.source == link.target and link.position is not None:
+            # A search must begin with a stable process.
+            values["beta"][link.position] = 0.8 * np.tanh(values["beta"][link.position] / 0.8)
+        gains[link.target, link.source] += design.links.coefficient(link, values)
+    floating = np.array([not main.role.intercept for main in mains])
+    own = np.array([main.matrix.mean(axis=0) @ main.coefficients(values) for main in mains])
+    own += gains @ [variable.centre for variable in design.variables]
+    levels = np.linalg.lstsq(np.eye(count) - gains * np.outer(floating, floating), own * floating)[
+        0
+    ]
+    for variable, level, shift in zip(design.variables, levels, gains @ levels, strict=True):
+        for equation, change in zip(variable.equations, (-shift, level), strict=False):
+            if equation.n_cuts:
+                equation.cuts(values)[:] -= change * (not equation.role.initial)
+            elif INTERCEPT in equation.names:
+                equation.coefficients(values)[equation.names.index(INTERCEPT)] += change
+    point[fixed] = start.point[fixed]
+    return replace(start, point=point)
 
 
 def _likeliest_rho(rows: Rows, residuals: Floats, has_effect: bool) -> float:
@@ -75,14 +184,11 @@ def _likeliest_rho(rows: Rows, residuals: Floats, has_effect: bool) -> float:
     return max(positive if rows.continuous else [*positive, -0.6], key=agreement)
 
 
-def _rough_spread(block: Block, n_units: int) -> float:
-    room = 1 - block.start**2 if block.support[1] == 1 else 2 * block.start
-    return 1.5 * room / math.sqrt(n_units + 20)
-
-
 def _require_changes(design: Design) -> None:
-    if not np.any(np.diff(design.codes)[design.rows.rank[1:] > 0]):
+    (outcome,) = design.variables
+    same_unit = np.diff(design.rows.unit[outcome.seen]) == 0
+    if not np.any(np.diff(outcome.own[outcome.seen])[same_unit]):
         raise BayespanelError(
-            f"No unit's {design.outcome.name!r} ever changes, so the persistent error has no "
+            f"No unit's {outcome.name!r} ever changes, so the persistent error has no "
             'finite ML estimate. Use errors="iid" with clustered standard errors, or sample().'
         )

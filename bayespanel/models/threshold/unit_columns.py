@@ -21,24 +21,48 @@ def mundlak_means(terms: Terms, automatic: bool, variables: Variables, rows: Row
 
 
 def initial_outcomes(
-    outcome: Outcome, ordered: bool, depth: int, variables: Variables, anchors: Ints
+    name: str,
+    score: Floats,
+    dummies: Outcome | None,
+    depth: int,
+    variables: Variables,
+    anchors: Ints,
 ) -> UnitColumns:
-    """The outcomes that Wooldridge's approach conditions on; as dummies if they are ordered."""
+    """The outcomes that Wooldridge's approach conditions on, as numbers or as dummies."""
     columns = {}
     for back in range(depth):
-        codes = outcome.codes[variables.earlier(back)[anchors]]
-        name = f"initial({outcome.name}{f', {depth - back}' * (depth > 1)})"
-        for code in np.unique(codes)[1:] if ordered else [1]:
-            label = f"{name}[T.{outcome.levels[code]}]" if ordered else name
-            columns[label] = (codes == code).astype(float)
+        values = score[variables.earlier(back)[anchors]]
+        label = f"initial({name}{f', {depth - back}' * (depth > 1)})"
+        if dummies is None:
+            columns[label] = values
+            continue
+        for code in np.unique(values)[1:]:
+            columns[f"{label}[T.{dummies.levels[int(code)]}]"] = (values == code).astype(float)
     return columns
+
+
+def later_regressors(terms: Terms, variables: Variables, rows: Rows) -> UnitColumns:
+    """The regressors that vary, in each later wave; in an unbalanced panel, their means."""
+    names, values = _summarised(terms, True, variables, rows, rows.index)
+    if np.any(np.diff(rows.starts) < len(rows.times)):
+        return mundlak_means(terms, True, variables, rows)
+    return _by_wave(names, values, rows, first=1)
+
+
+def _by_wave(names: list[str], values: Floats, rows: Rows, first: int = 0) -> UnitColumns:
+    history = values.reshape(len(rows.units), len(rows.times), len(names))
+    return {
+        f"{name}@{rows.times[wave]}": history[:, wave, column]
+        for column, name in enumerate(names)
+        for wave in range(first, len(rows.times))
+    }
 
 
 def regressor_summaries(
     terms: Terms, automatic: bool, method: str, variables: Variables, sample: Sample
 ) -> UnitColumns:
     """The regressors' whole history, or their means and initial values."""
-    panel, rows = variables.panel, sample.rows
+    rows = sample.rows
     evaluated = np.concatenate([rows.index, sample.anchors])
     names, values = _summarised(terms, automatic, variables, rows, evaluated)
     later, first = values[: len(rows)], values[len(rows) :]
@@ -50,13 +74,7 @@ def regressor_summaries(
             f'{listing(rows.units[~complete])} are not. Use method="means".'
         )
     if method != "means" and complete.all():
-        times = panel._column(panel.time).iloc[rows.index[:n_waves]].astype(str)
-        history = later.reshape(len(rows.units), n_waves, len(names))
-        return {
-            f"{name}@{time}": history[:, wave, column]
-            for column, name in enumerate(names)
-            for wave, time in enumerate(times)
-        }
+        return _by_wave(names, later, rows)
     return {
         f"{summary}({name})": table[:, column]
         for summary, table in (("mean", rows.unit_means(later)), ("initial", first))
@@ -74,11 +92,12 @@ def _summarised(
     wanted = np.array(matrix.names) != INTERCEPT
     if automatic:
         own = matrix.values[: len(rows)]
-        wanted &= _varies_within(own, rows.unit) & _varies_within(own, rows.clock)
+        wanted &= varies_within(own, rows.unit) & varies_within(own, rows.clock)
     return np.array(matrix.names)[wanted].tolist(), matrix.values[:, wanted]
 
 
-def _varies_within(values: Floats, groups: Ints | Floats) -> Bools:
+def varies_within(values: Floats, groups: Ints | Floats) -> Bools:
+    """Which columns differ between some rows of one group."""
     _, first, group = np.unique(groups, return_index=True, return_inverse=True)
     spread = np.abs(values - values[first[group]]).max(axis=0)
     return np.asarray(spread > 1e-12 * np.abs(values).max(axis=0))

@@ -1,0 +1,119 @@
+"""A unit's latent variables over time as one vector, and the patterns that units share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.repeats import kinds, unit_kinds
+from bayespanel.data.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """All that an error structure may know of some cells."""
+
+    clock: Floats
+    wave: Ints
+    variable: Ints
+    initial: Bools
+    # The row's position in its unit.
+    rank: Ints
+
+    def __getitem__(self, chosen: Ints | Bools | slice) -> "Places":
+        return Places(*(values[chosen] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Pairs of cells in one unit."""
+
+    later: Places
+    earlier: Places
+
+    @cached_property
+    def distance(self) -> Floats:
+        return self.later.clock - self.earlier.clock
+
+    @cached_property
+    def same(self) -> Bools:
+        return (self.distance == 0) & (self.later.variable == self.earlier.variable)
+
+
+class Cells:
+    """Each row's variables in turn. The arguments have a row for each row, and a column for each.
+
+    `by_wave` says whether the errors' distribution depends on the waves, or on distances alone.
+    """
+
+    def __init__(
+        self, rows: Rows, initial: Bools, seen: Bools, exact: Bools, by_wave: bool
+    ) -> None:
+        self.rows, self.width, self._by_wave = rows, initial.shape[1], by_wave
+        self.initial, self.seen, self.exact = initial.ravel(), seen.ravel(), exact.ravel()
+        self.unit, self.starts = np.repeat(rows.unit, self.width), rows.starts * self.width
+
+    def __len__(self) -> int:
+        return self.unit.size
+
+    @cached_property
+    def places(self) -> Places:
+        rows, (row, variable) = self.rows, np.divmod(np.arange(len(self)), self.width)
+        return Places(rows.clock[row], rows.wave[row], variable, self.initial, rows.rank[row])
+
+    @cached_property
+    def roles(self) -> Ints:
+        """Equal for cells whose errors differ by no more than a shift in time."""
+        places = self.places
+        traits = places.variable, places.initial * (1 + places.rank), places.wave * self._by_wave
+        return kinds(traits, len(self))
+
+    def distinct_pairs(self, one: Ints, other: Ints) -> tuple[Pairs, Ints]:
+        """A pair for each covariance among these pairs of cells, and which one each has."""
+        later, earlier, clock = np.maximum(one, other), np.minimum(one, other), self.places.clock
+        traits = clock[later] - clock[earlier], self.roles[later], self.roles[earlier]
+        _, first, kind = np.unique(kinds(traits, later.size), True, True)
+        return Pairs(self.places[later[first]], self.places[earlier[first]]), kind
+
+    @cached_property
+    def layouts(self) -> "Layouts":
+        return Layouts(self)
+
+
+class Layouts:
+    """Units with the same covariance matrix, which is padded to the size of the largest."""
+
+    def __init__(self, cells: Cells) -> None:
+        sizes, gaps = np.diff(cells.starts), np.repeat(cells.rows.gap, cells.width)
+        content = kinds([cells.roles, gaps], len(cells))
+        _, leaders, self.of_unit = np.unique(unit_kinds(content, sizes), True, True)
+        self.size = int(sizes.max())
+        # Each cell's position in its unit, and the cells of one unit of each layout.
+        self.position: Ints = np.arange(len(cells)) - cells.starts[cells.unit]
+        self.real: Bools = np.arange(self.size) < sizes[leaders, None]
+        self.cells: Ints = cells.starts[leaders, None] + np.arange(self.size) * self.real
+        self._unit = cells.unit
+        self.shape = (leaders.size, self.size, self.size)
+
+        both = self.real[:, :, None] & self.real[:, None, :]
+        one, other = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None, :])
+        self.pairs, kind = cells.distinct_pairs(one[both], other[both])
+        # Positions in a vector of a zero, a one, and then the pairs' covariances.
+        self.table: Ints = np.broadcast_to(np.eye(self.size, dtype=np.int64), self.shape).copy()
+        self.table[both] = 2 + kind
+
+    def flat(self, one: Ints, other: Ints) -> Ints:
+        """Where pairs of cells are in the flattened stack of matrices."""
+        where = self.of_unit[self._unit[one]], self.position[one], self.position[other]
+        return np.asarray(np.ravel_multi_index(where, self.shape))
+
+    def multiply(self, matrices: Floats, vector: Floats) -> Floats:
+        """Each unit's cells, times its layout's matrix."""
+        padded = np.zeros((self.of_unit.size, self.size))
+        padded[self._unit, self.position] = vector
+        order = np.argsort(self.of_unit, kind="stable")
+        groups = np.split(order, np.cumsum(np.bincount(self.of_unit))[:-1])
+        for matrix, units in zip(matrices, groups, strict=True):
+            padded[units] = padded[units] @ matrix.T
+        return padded[self._unit, self.position]

@@ -1,0 +1,167 @@
+"""One latent variable of a model: what is seen of it, and its equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayespanel._types import Bools, Floats, Ints, Tensor
+from bayespanel.components.families import FamilySetting, read_family
+from bayespanel.components.observation import Observation
+from bayespanel.components.parameters import Values
+from bayespanel.data.absorbing import Absorption, at_risk
+from bayespanel.data.formula import Terms
+from bayespanel.data.outcome import Outcome
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.models.threshold.equation import Equation
+from bayespanel.ops.base import as_data
+
+
+@dataclass(frozen=True)
+class Specification:
+    outcome: str
+    regressors: str
+    # None for a factor, which is never seen.
+    family: FamilySetting | None
+    # The factors that it measures, and those of them whose scale it sets.
+    measures: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()
+
+
+class Variable:
+    """`score` is on the panel's sorted rows. `place` adds what is on the model's rows."""
+
+    terms: Terms
+    equations: list[Equation]
+
+    def __init__(self, specification: Specification, panel: Panel, absorbing: object) -> None:
+        self.specification, self.name = specification, specification.outcome
+        self.family = read_family(specification.family or "gaussian")
+        self.score: Floats = np.full(panel.n_rows, np.nan)
+        self.observation: Observation | None = None
+        self.categories: Outcome | None = None
+        self.absorption: Absorption | None = None
+        if specification.family is not None:
+            self.observation = seen = Observation(specification.family, self.name, panel)
+            self.name, self.score, self.categories = seen.name, seen.score, seen.categories
+        if absorbing is not None:
+            if self.categories is None:
+                raise BayespanelError("absorbing= names a category, and this outcome has none.")
+            self.categories, self.absorption = at_risk(panel, self.categories, absorbing)
+            self.score = np.where(self.absorption.after, np.nan, self.score)
+        # Where its latent values lie, and their spread, for the priors.
+        self.centre, self.size = 0.0, self.family.shock_sd
+        # Whether its initial values must be on the scale of the later ones.
+        self.anchored = self.observation is None
+
+    @property
+    def n_cuts(self) -> int:
+        return len(self.categories.levels) - 1 if self.categories and self.family.ordered else 0
+
+    @property
+    def dummies(self) -> bool:
+        """Whether it gives dummies as a regressor."""
+        return bool(self.observation and self.categories and not self.observation.binary)
+
+    def as_regressor(self, score: Floats) -> pd.Series:
+        if self.categories is None:
+            return pd.Series(score)
+        codes, levels = np.nan_to_num(score, nan=-1).astype(np.int64), self.categories.levels
+        if not self.dummies:
+            return pd.Series(codes, dtype="Int64").mask(codes < 0)
+        # No row at risk follows the absorbing level, so it needs no dummy.
+        ended = [levels[self.absorption.code]] if self.absorption else []
+        column = pd.Categorical.from_codes(codes, levels, ordered=True)
+        return pd.Series(column.remove_categories(ended))
+
+    def place(self, rows: Rows, initial: Bools, left_out: dict[str, int]) -> None:
+        self.initial, self.own = initial, self.score[rows.index]
+        self.seen: Bools = ~np.isnan(self.own)
+        self.exact: Bools = np.zeros(len(rows), dtype=bool)
+        self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
+        if self.observation is None:
+            return
+        self.exact[self.seen], self.codes[self.seen] = self.observation.classify(
+            self.own[self.seen]
+        )
+        found = np.unique(self.own[self.seen & ~initial])
+        if found.size < 2:
+            state = (
+                f"is always {self.observation.decode(found).tolist()[0]!r}"
+                if found.size
+                else "is missing"
+            )
+            raise BayespanelError(
+                f"The outcome {self.name!r} {state} in the rows of the main equation, so there is "
+                f"nothing to explain. Check its coding and the rows left out "
+                f"({listing(left_out) or 'none'})."
+            )
+        if self.family.scaled:
+            if not (self.categories or self.exact.any()):
+                raise BayespanelError(
+                    f"Every value of {self.name!r} is censored. Check the limits."
+                )
+            rough = self.observation.stand_in(self.own[self.seen])
+            self.centre, self.size = float(rough.mean()), float(rough.std())
+
+    def cuts(self, values: Values, equation: Equation) -> Tensor:
+        assert self.observation
+        if not self.family.ordered:
+            return self.observation.limits
+        return (equation if equation.n_cuts else self.equations[0]).cuts(values)
+
+    def index(self, values: Values, positions: Ints | None = None) -> Tensor:
+        """In all of the model's rows, or in these."""
+        if len(self.equations) == 1:
+            return self.equations[0].index(values, positions)
+        chosen = np.arange(self.initial.size) if positions is None else positions
+        initial = self.initial[chosen]
+        parts = [
+            equation.index(values, np.searchsorted(equation.positions, chosen[initial == own]))
+            for own, equation in enumerate(self.equations)
+        ]
+        return pt.concatenate(parts)[as_data(np.argsort(np.argsort(initial, kind="stable")))]
+
+    def edges(self, values: Values, positions: Ints) -> tuple[list[Tensor], list[Floats]]:
+        """Each latent value's interval, as two finite ends and the infinity to add to each."""
+        assert self.observation
+        codes, exact = self.codes[positions], self.exact[positions]
+        last = self.n_cuts or self.observation.limits.size
+        openings = [
+            np.where((codes == code) & ~exact, end, 0.0)
+            for code, end in ((0, -np.inf), (last, np.inf))
+        ]
+        if not self.family.ordered:
+            table = np.array([0.0, *self.observation.limits, 0.0])
+            ends = [np.where(exact, self.own[positions], table[codes + side]) for side in (0, 1)]
+            return ends, openings
+        pieces = [
+            p for e in self.equations for p in (np.zeros(1), self.cuts(values, e), np.zeros(1))
+        ]
+        below = codes + self.initial[positions] * (last + 2)
+        return [pt.concatenate(pieces)[as_data(below + side)] for side in (0, 1)], openings
+
+    def unseen_levels(self) -> list[str]:
+        """A sentence for each equation with cuts of its own that lacks some category."""
+        sentences = []
+        for equation in (each for each in self.equations if each.n_cuts):
+            assert self.categories
+            codes = self.codes[equation.positions][self.seen[equation.positions]]
+            if (unseen := np.setdiff1d(np.arange(self.n_cuts + 1), codes)).size:
+                levels = listing(repr(self.categories.levels[code]) for code in unseen)
+                sentences.append(
+                    f"Level {levels} of {self.name!r} never occurs in the {equation.title}."
+                )
+        return sentences
+
+    def describe(self) -> str:
+        if self.observation is None:
+            return f"Factor: {self.name}"
+        text = "Outcome: " + self.observation.describe(self.own[self.seen])
+        if self.absorption and self.categories:
+            count = np.sum(self.own == self.absorption.code)
+            text += f"; {self.categories.levels[self.absorption.code]!r} absorbs {count:,} units"
+        return text
