@@ -36,10 +36,7 @@ class LagRegression(Statistic):
         covariates: str | None = None,
     ) -> None:
         panel, variables, name = model._grid, Variables(model._grid), require_categories(model).name
-        terms = variables.terms(
-            model._regressors if covariates is None else covariates or "1", True
-        )
-        terms = terms.without_lags() if covariates is None else terms
+        terms = model._covariates(covariates)
         if any(source.column == name for source in terms.sources.values()):
             raise BayespanelError("The outcome's lags are set by lags=, not in covariates=.")
         if lags is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.lag_regression import LagRegression
+from bayespanel.analysis.polychoric import Polychoric
 from bayespanel.analysis.response_checks import MeansByPattern, Participation, ResponseRates
 from bayespanel.analysis.sources import named_results
 from bayespanel.analysis.statistics import (
@@ -15,8 +16,8 @@ from bayespanel.analysis.statistics import (
     CorrelationByLag,
     Statistic,
     TransitionMatrix,
+    entry_names,
 )
-from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
 from bayespanel.inference.text import format_table
@@ -31,6 +32,7 @@ _CHECKS: dict[str, Callable[..., Statistic]] = {
     "lag_regression": LagRegression,
     "means_by_pattern": MeansByPattern,
     "participation": Participation,
+    "polychoric": Polychoric,
     "response_rates": ResponseRates,
     "transition_matrix": TransitionMatrix,
 }
@@ -81,7 +83,7 @@ class PredictiveCheck:
             if outside.any():
                 verdict = (
                     f"{outside.sum()} of {table['observed'].count()} observed values are outside "
-                    f"their {interval} ({listing(self._names(table.index[outside]), 8)})"
+                    f"their {interval} ({listing(entry_names(table.index[outside]), 8)})"
                 )
             draws = self.replicated[name]
             lines.append(f"{name}, {len(draws):,} replications: {verdict}.")
@@ -91,32 +93,9 @@ class PredictiveCheck:
                 )
         return "\n".join(lines)
 
-    @staticmethod
-    def _names(index: pd.Index) -> list[str]:
-        return [" → ".join(map(str, e)) if isinstance(e, tuple) else str(e) for e in index]
-
     def plot(self) -> "Figure":
-        """The observed statistic over each result's mean and interval."""
-        statistic, count = self._statistic, len(self._tables)
-        observed = self.observed.iloc[: statistic.n_plotted]
-        places = np.arange(len(observed))
-        figure, (axes,) = new_figure(max(6.5, 0.38 * places.size), 4.2)
-        line = "-" if statistic.sequential else ""
-        for at, (name, style) in enumerate(zip(self._tables, series_styles(), strict=False)):
-            table, x = self._tables[name].iloc[places], places + (at + 1) * min(0.12, 0.6 / count)
-            axes.vlines(x, table["lower"], table["upper"], color=style["color"])
-            label = f"{literal(name)}: mean and {100 * self._level:g}% interval"
-            axes.plot(x, table["mean"], ls=line, linewidth=1, label=label, **style)
-        axes.plot(places, observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed")
-        names = self._names(observed.index)
-        axes.set_xticks(places, map(literal, names))
-        crowded = places.size * (2 + max(map(len, names))) > 70
-        axes.tick_params("x", labelrotation=90 if crowded else 0)
-        axes.set(
-            title=statistic.title, xlabel=statistic.axis_labels[0], ylabel=statistic.axis_labels[1]
-        )
-        figure.legend(loc="outside lower center", ncols=2, frameon=False)
-        return figure
+        """The observed statistic with each result's replications."""
+        return self._statistic.plot(self.observed, self._tables, f"{100 * self._level:g}% interval")
 
 
 def ppc(
@@ -140,6 +119,7 @@ def ppc(
     check
         "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
+        "polychoric", the latent correlations between waves, also with `covariates`.
         For a selection model also "response_rates", and "means_by_pattern" with `most` (8).
         For it or an autoregression, "participation"; for any model, "autocovariance".
     draws

@@ -2,17 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
+from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.hypotheses import Test
 from bayespanel.models.base import PanelModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Statistic(ABC):
@@ -34,6 +38,30 @@ class Statistic(ABC):
     def test(self, observed: pd.Series) -> Test | None:
         """Any classical test that goes with it."""
         return None
+
+    def plot(self, observed: pd.Series, tables: dict[str, pd.DataFrame], level: str) -> "Figure":
+        """The observed values over each result's mean and interval."""
+        observed = observed.iloc[: self.n_plotted]
+        places, line = np.arange(len(observed)), "-" if self.sequential else ""
+        figure, (axes,) = new_figure(max(6.5, 0.38 * places.size), 4.2)
+        for at, (name, style) in enumerate(zip(tables, series_styles(), strict=False)):
+            table, x = tables[name].iloc[places], places + (at + 1) * min(0.12, 0.6 / len(tables))
+            axes.vlines(x, table["lower"], table["upper"], color=style["color"])
+            label = f"{literal(name)}: mean and {level}"
+            axes.plot(x, table["mean"], ls=line, linewidth=1, label=label, **style)
+        axes.plot(places, observed, "k*", ls=line, linewidth=1, markersize=10, label="Observed")
+        names = entry_names(observed.index)
+        axes.set_xticks(places, map(literal, names))
+        crowded = places.size * (2 + max(map(len, names))) > 70
+        axes.tick_params("x", labelrotation=90 if crowded else 0)
+        axes.set(title=literal(self.title), xlabel=self.axis_labels[0], ylabel=self.axis_labels[1])
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        return figure
+
+
+def entry_names(index: pd.Index) -> list[str]:
+    between = " → " if index.names[0] == "from" else ", "
+    return [between.join(map(str, e)) if isinstance(e, tuple) else str(e) for e in index]
 
 
 def pairs_apart(model: PanelModel, among: Bools, waves: int) -> tuple[Ints, Ints]:

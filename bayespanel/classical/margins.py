@@ -9,6 +9,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.classical.rectangle import LOG_PEAK, log_interval
 from bayespanel.classical.separation import find_separation
+from bayespanel.components.observation import Observation
 from bayespanel.exceptions import BayespanelError, listing
 
 
@@ -31,6 +32,26 @@ class Margin:
     n_levels: int
     # Whether the variance is a parameter, and not one.
     scaled: bool
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        rule: Observation,
+        units: Ints,
+        matrix: Floats,
+        names: list[str],
+        score: Floats,
+        seen_levels: bool = False,
+    ) -> "Margin":
+        """The matrix begins with the intercept. With `seen_levels`, others get no cut."""
+        (exact, codes), n_levels, first = rule.classify(score), rule.n_levels, int(rule.ordered)
+        if rule.ordered and seen_levels:
+            levels, codes = np.unique(codes, return_inverse=True)
+            n_levels = levels.size
+        limits = None if rule.ordered else rule.limits
+        columns = matrix[:, first:], names[first:]
+        return cls(name, units, *columns, exact, score, codes, limits, n_levels, rule.scaled)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ class Stages:
     # The later and the earlier margin, and how many units have both.
     pairs: list[tuple[int, int]]
     pair_counts: Ints
+    correlations: Floats
     logliks: Floats
     # A row for each unit. The estimates' covariance is `influence.T @ influence`.
     influence: Floats | None
@@ -94,6 +95,7 @@ def unrestricted(
         [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)],
         pairs,
         np.array(counts, dtype=np.int64),
+        np.divide(covariances, [fits[a].sigma * fits[b].sigma for a, b in pairs]),
         np.array([fit.loglik for fit in fits]),
         np.vstack(columns).T if with_influence else None,
         notes,

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import xarray as xr
 
 from bayespanel._version import __version__
 from bayespanel.components.prior import Prior
+from bayespanel.components.shocks import Covariance
 from bayespanel.exceptions import BayespanelError
 
 FORMAT_VERSION = 1
@@ -106,4 +108,12 @@ def _as_plain(value: Any) -> Any:
     if isinstance(value, Prior):
         arguments = {"family": value.family, "centred": value.centred, **dict(value.parameters)}
         return {"class": "Prior", "arguments": arguments}
+    if isinstance(value, Covariance):
+        # Code is never stored.
+        arguments = {"priors": dict(value.priors), "start": value.start and dict(value.start)}
+        return {"class": "Covariance", "arguments": arguments}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, np.ndarray | pd.Index):
+        return value.tolist()
     return {"class": type(value).__name__, "arguments": dataclasses.asdict(value)}

@@ -89,7 +89,7 @@ def read_weighting(
     units = rows.units
     numbers, clusters = np.ones(len(units)), None
     if weights is not None:
-        given = pd.to_numeric(_by_unit(panel, rows, weights, "weights"), errors="coerce")
+        given = pd.to_numeric(by_unit(panel, rows, weights, "weights"), errors="coerce")
         numbers = given.to_numpy(float, na_value=np.nan)
         bad = ~(np.isfinite(numbers) & (numbers > 0))
         if bad.any():
@@ -98,11 +98,11 @@ def read_weighting(
                 "Correct them, or drop those units from the data."
             )
     if cluster is not None:
-        cov, clusters = "cluster", pd.factorize(_by_unit(panel, rows, cluster, "cluster"))[0]
+        cov, clusters = "cluster", pd.factorize(by_unit(panel, rows, cluster, "cluster"))[0]
     return Weighting(cov, numbers, kind, clusters)
 
 
-def _by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:
+def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:
     if isinstance(values, str):
         column = panel._column(values).iloc[rows.index]
         codes = pd.factorize(column)[0]

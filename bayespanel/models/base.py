@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Seed
+from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
+from bayespanel.data.formula import Terms
+from bayespanel.data.matrix import Variables
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError
 from bayespanel.inference import graphs, point_estimate
 from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately
 from bayespanel.inference.fit import Fit
@@ -54,6 +58,15 @@ class PanelModel(Estimable):
     def _describe_rows(self) -> list[str]:
         """For a model with other estimators too: what only its likelihood leaves out."""
         return []
+
+    def _observations(self) -> list[Observation]:
+        """The observation rule of each column of a sample's scores."""
+        raise BayespanelError(f"This check is not available for a {type(self).__name__}.")
+
+    def _covariates(self, text: str | None) -> Terms:
+        """Regressors for a descriptive regression: these, or else its own that are not lags."""
+        terms = Variables(self._grid).terms(self._regressors if text is None else text or "1", True)
+        return terms.without_lags() if text is None else terms
 
     @property
     def _given_rows(self) -> Rows:

@@ -10,6 +10,7 @@ import pandas as pd
 from bayespanel._types import Floats, Seed, Tensor
 from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.components.marginal import EffectDrawer
+from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
@@ -166,6 +167,9 @@ class SelectionModel(PanelModel):
 
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         return self._simulator.comparable(self._simulator(values, rng))
+
+    def _observations(self) -> list[Observation]:
+        return [self._design.outcome.rule]
 
     @property
     def _given_rows(self) -> Rows:

@@ -1,7 +1,7 @@
 """What the models of one outcome and of several share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,16 @@ from bayespanel._types import Floats, Seed, Tensor
 from bayespanel.components.errors import CellErrors
 from bayespanel.components.identification import unidentified
 from bayespanel.components.marginal import EffectDrawer, NormalIntegrator
+from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
+from bayespanel.data.formula import Terms
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.protocol import Start
+from bayespanel.inference.weighting import UnitValues
 from bayespanel.models.base import PanelModel
 from bayespanel.models.starting import refuse_or_keep_unseen_levels
 from bayespanel.models.threshold.design import Design
@@ -24,6 +28,7 @@ from bayespanel.models.threshold.graphs import add_latent_likelihood
 from bayespanel.models.threshold.moments import Moments
 from bayespanel.models.threshold.simulate import Simulator
 from bayespanel.models.threshold.start import pooled_start
+from bayespanel.models.threshold.three_stage import ThreeStages
 from bayespanel.ops.rules import Rule
 
 
@@ -89,6 +94,59 @@ class StructuralModel(PanelModel):
             assert outcome.observation
             data[outcome.name] = self.panel._as_given(outcome.observation.decode(score).array).array
         return data
+
+    def reduced_form(
+        self,
+        *,
+        regressors: str = "own",
+        groups: UnitValues | None = None,
+        information: str = "hessian",
+    ) -> ReducedForm:
+        """The first two stages alone: each wave's regression, and the errors' covariances.
+
+        Its `fit` takes any restrictions that you write. Arguments are those of `fit_three_stage`.
+        """
+        return ThreeStages(self, regressors, groups, information).reduced_form
+
+    def fit_three_stage(
+        self,
+        *,
+        weights: str = "full",
+        fixed: Mapping[str, float] | None = None,
+        regressors: str = "own",
+        groups: UnitValues | None = None,
+        by_group: Sequence[str] = (),
+        information: str = "hessian",
+    ) -> DistanceEstimates:
+        """The parameters whose reduced form is nearest to the unrestricted estimate of it.
+
+        Parameters
+        ----------
+        weights
+            "full", the inverse of that estimate's covariance; or "diagonal", for few units.
+        fixed
+            Parameters to hold at given values.
+        regressors
+            Each wave is regressed on those that the model lets reach it ("own"), or on "all"
+            waves' regressors, so that the test also covers their strict exogeneity.
+        groups, by_group
+            A column that is constant within units, or a Series indexed by unit; and the labels or
+            blocks that may differ between its groups.
+        information
+            How the first two stages' covariance is found: from the "hessian", or from the outer
+            product of scores ("opg"), as in lavaan.
+        """
+        return ThreeStages(self, regressors, groups, information).fit(weights, fixed, by_group)
+
+    def _observations(self) -> list[Observation]:
+        return [each.observation for each in self._design.variables if each.observation]
+
+    def _covariates(self, text: str | None) -> Terms:
+        if text is not None:
+            return super()._covariates(text)
+        variables = self._design.variables
+        text = " + ".join(f"({variable.terms.text})" for variable in variables)
+        return self._design.data.terms(text, True, [v.name for v in variables]).without_lags()
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         return self._integrator.loglik(values, rule)

@@ -90,9 +90,9 @@ class ThresholdModel(StructuralModel):
         )
         split = self._varying
         stationary = str(names) in ("re", "iid") and not heteroskedastic
-        outcome, self._regressors = split_formula(formula)
+        outcome, regressors = split_formula(formula)
         self._design = design = Design(
-            [Specification(outcome, self._regressors, family)],
+            [Specification(outcome, regressors, family)],
             panel,
             read_initial(initial),
             mundlak=self._mundlak,

@@ -26,6 +26,7 @@ class Regression:
     variable: Variable
     cells: Ints
     rows: Ints
+    units: Ints
     names: list[str]
     matrix: Floats
     # The cells, in the first unit, whose indices reach it, each with its equation.
@@ -145,7 +146,17 @@ class Moments:
         if count := sum(other.name.partition(" #")[0] == name for other in self.regressions):
             name += f" #{count + 1}"
         own = [names[at] + "'" * [names[k] for k in kept if k < at].count(names[at]) for at in kept]
-        return Regression(name, variable, cells, rows, own, full[:, kept], ancestors, projection)
+        return Regression(
+            name,
+            variable,
+            cells,
+            rows,
+            design.rows.unit[rows],
+            own,
+            full[:, kept],
+            ancestors,
+            projection,
+        )
 
     def implied(self, values: Values) -> tuple[list[tuple[Floats, Floats, float]], dict]:
         """Each regression's coefficients, free cuts and variance, and the pairs' covariances.
@@ -175,6 +186,12 @@ class Moments:
         return found, {
             (a, b): flat[self._places[a, b]] / (sizes[a] * sizes[b]) for a, b in self.pairs
         }
+
+    def is_possible(self, values: Values) -> bool:
+        """Whether every unit's errors have a positive definite covariance."""
+        layouts = self._design.cells.layouts
+        covariances = by_layout(layouts, self._errors.covariance(values, layouts.pairs))
+        return bool(np.isfinite(covariances).all() and np.all(np.linalg.eigvalsh(covariances) > 0))
 
     def standardised(self, values: Values) -> Floats:
         """All that the data can reveal, free of the units of measurement."""

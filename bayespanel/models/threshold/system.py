@@ -79,7 +79,7 @@ class SystemModel(StructuralModel):
         design.rows.require_waves("A system")
         self.outcomes = [variable.name for variable in design.outcomes]
         self._categories = design.outcomes[0].categories if len(self.outcomes) == 1 else None
-        self._regressors, self._null = "1", {}
+        self._null = {}
 
         members = self._members()
         self._errors = SystemErrors(members, design.cells)

@@ -1,0 +1,189 @@
+"""Arminger's (1992) three stages: a regression for each wave, covariances, minimum distance."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayespanel._types import Floats
+from bayespanel.classical.margins import Margin
+from bayespanel.classical.polychoric import unrestricted
+from bayespanel.components.parameters import Values
+from bayespanel.exceptions import BayespanelError, unknown_name, warn
+from bayespanel.inference.coordinates import Folded
+from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
+from bayespanel.inference.estimates import Record
+from bayespanel.inference.weighting import UnitValues, by_unit
+from bayespanel.models.threshold.moments import Moments, Regression
+
+if TYPE_CHECKING:
+    from bayespanel.models.threshold.base import StructuralModel
+
+_MOST_GROUPS, _MOST_ESTIMATES = 50, 3000
+_LAG_WARNING = (
+    "The first stage takes the lagged outcome as exogenous, which it is not when errors are "
+    "correlated over time. Its coefficient is then biased, as a rule upwards, and the "
+    "correlations downwards, however many units there are. Use fit_ml() or sample()."
+)
+
+
+class _Group:
+    """The first two stages for some units. `suffix` ends their labels."""
+
+    def __init__(self, moments: Moments, n_units: int, information: str, suffix: str) -> None:
+        self.moments, self.suffix, regressions = moments, suffix, moments.regressions
+        count = sum(len(each.names) for each in regressions) + len(moments.pairs)
+        if count > _MOST_ESTIMATES:
+            raise BayespanelError(
+                f"The reduced form has over {count:,} estimates; the limit is {_MOST_ESTIMATES:,}. "
+                "Use fewer waves or regressors, or fit_ml()."
+            )
+        self.names = [each.name + suffix for each in regressions]
+        margins = [_margin(*both) for both in zip(self.names, regressions, strict=True)]
+        self.stages = unrestricted(margins, n_units, information)
+        self.labels = []
+        for each, margin in zip(regressions, margins, strict=True):
+            self.labels += [f"beta[{each.name}, {name}]" for name in margin.names]
+            self.labels += [f"cut[{each.name}, {k + 1}]" for k in range(each.variable.n_cuts)]
+            self.labels += [f"variance[{each.name}]"] * margin.scaled
+        for later, earlier in self.stages.pairs:
+            self.labels.append(
+                f"covariance[{regressions[later].name}, {regressions[earlier].name}]"
+            )
+
+    def implied(self, values: Values) -> Floats:
+        margins, covariances = self.moments.implied(values)
+        found: list[Floats] = []
+        for each, (slopes, cuts, variance) in zip(self.moments.regressions, margins, strict=True):
+            found += [slopes[1:], cuts - slopes[0]] if cuts.size else [slopes]
+            found += [np.full(1, variance)] * each.variable.family.scaled
+        return np.concatenate([*found, [covariances[pair] for pair in self.stages.pairs]])
+
+    def variances(self, estimates: Floats) -> list[float]:
+        scaled = [each.variable.family.scaled for each in self.moments.regressions]
+        return [
+            estimates[at][-1] if own else 1.0
+            for at, own in zip(self.stages.slices, scaled, strict=True)
+        ]
+
+    def r_squared(self, estimates: Floats) -> dict[str, float]:
+        found, parts = {}, (self.moments.regressions, self.stages.slices, self.variances(estimates))
+        for name, each, at, variance in zip(self.names, *parts, strict=True):
+            matrix = each.matrix[:, int(each.variable.family.ordered) :]
+            explained = np.var(matrix @ estimates[at][: matrix.shape[1]])
+            found[name] = float(explained / (explained + variance))
+        return found
+
+    def correlations(self, first: int) -> list[tuple[int, int, float]]:
+        found = zip(self.stages.pairs, self.stages.correlations.tolist(), strict=True)
+        return [(first + later, first + earlier, value) for (later, earlier), value in found]
+
+
+def _margin(name: str, each: Regression) -> Margin:
+    assert each.variable.observation
+    score = each.variable.own[each.rows]
+    return Margin.of(name, each.variable.observation, each.units, each.matrix, each.names, score)
+
+
+class ThreeStages:
+    def __init__(
+        self, model: "StructuralModel", regressors: str, groups: UnitValues | None, information: str
+    ) -> None:
+        design, self._model = model._design, model
+        design.rows.require_waves("The three-stage estimator")
+        if regressors not in ("own", "all"):
+            raise unknown_name("choice of regressors", regressors, ["own", "all"])
+        if any(variable.family.logistic for variable in design.variables):
+            raise BayespanelError("The three stages need normal errors. Use a probit family.")
+        if design.absorption:
+            raise BayespanelError(
+                "Units that are absorbed leave because of their errors, so each wave's regression "
+                "would be biased. Use fit_ml() or sample()."
+            )
+        codes, suffixes = np.zeros(model.n_units, dtype=int), [""]
+        if groups is not None:
+            found = by_unit(model.panel, design.rows, groups, "groups")
+            codes, levels = pd.factorize(found, sort=True)
+            suffixes = [f" | {found.name or 'group'}={level}" for level in levels]
+        if len(suffixes) > _MOST_GROUPS:
+            raise BayespanelError(
+                f"groups has {len(suffixes):,} values; the limit is {_MOST_GROUPS}."
+            )
+        self._groups = [
+            _Group(
+                Moments(design, model._errors, codes == at, regressors == "all"),
+                codes.size,
+                information,
+                suffix,
+            )
+            for at, suffix in enumerate(suffixes)
+        ]
+        self.reduced_form = self._gathered(information)
+
+    def _gathered(self, information: str) -> ReducedForm:
+        model, groups = self._model, self._groups
+        notes = [note for group in groups for note in group.stages.notes]
+        notes += [_LAG_WARNING] * bool(model._design.lags and model._errors.name != "iid")
+        for note in notes:
+            warn(note)
+        details: dict = {"logliks": {}, "r_squared": {}, "correlations": []}
+        for group in groups:
+            details["correlations"] += group.correlations(len(details["logliks"]))
+            details["logliks"] |= zip(group.names, group.stages.logliks.tolist(), strict=True)
+            details["r_squared"] |= group.r_squared(group.stages.estimates)
+        labels = [label + group.suffix for group in groups for label in group.labels]
+        params = pd.Series(np.concatenate([group.stages.estimates for group in groups]), labels)
+        roots = [np.linalg.qr(np.asarray(group.stages.influence), mode="r").T for group in groups]
+        facts = [f"Reduced form: {len(labels):,} estimates; information {information}"]
+        record = Record("Unrestricted", facts, model.n_units, model.n_obs, True, {}, notes, details)
+        return ReducedForm(model, params, linalg.block_diag(*roots), record)
+
+    def fit(
+        self, weights: str, fixed: Mapping[str, float] | None, by_group: Sequence[str]
+    ) -> DistanceEstimates:
+        space, groups = self._model._space, self._groups
+        held, own = space.some({} if fixed is None else fixed), self._differing(by_group)
+        start = self._model._start("MAP", held)
+        # The first group's parameters come first, then those in which each other one differs.
+        origin = np.concatenate([np.arange(len(space)), *[own] * (len(groups) - 1)])
+        places = np.tile(np.arange(len(space)), (len(groups), 1))
+        places[1:, own] = np.arange(len(space), origin.size).reshape(len(groups) - 1, own.size)
+        labels = np.array(space.labels, dtype=object)[origin]
+        for group, at in zip(groups, places, strict=True):
+            labels[at[own]] += group.suffix
+        vector, free = start.point[origin], ~np.isin(origin, list(held))
+        low, high, reach = np.array([space.low, space.high, np.linalg.norm(start.basis, axis=1)])[:, origin]
+
+        def implied(point: Floats) -> list[Floats]:
+            vector[free] = Folded(low[free], high[free]).natural(point)[0]
+            return [g.implied(space.split(vector[at])) for g, at in zip(groups, places, strict=True)]
+
+        notes: list[str] = []
+        while True:
+            first = Folded(low[free], high[free]).point(vector[free])
+            found = self.reduced_form._nearest(lambda at: np.concatenate(implied(at)), first, weights)
+            fitted, ends = implied(found.point), np.where(vector - low < high - vector, low, high)
+            if not (stuck := free & (np.abs(vector - ends) < 1e-2 * reach)).any():
+                break
+            vector[stuck], free[stuck] = ends[stuck], False
+            notes += [f"{labels[at]} is at the boundary {ends[at]:g}, and is held there." for at in np.flatnonzero(stuck)]
+
+        spread, shares = np.full((vector.size, found.spread.shape[1]), np.nan), {}
+        spread[free] = Folded(low[free], high[free]).natural(found.point)[1][:, None] * found.spread
+        for group, at, values in zip(groups, places, fitted, strict=True):
+            shares |= group.r_squared(values)
+            if not group.moments.is_possible(space.split(vector[at])):
+                notes.append(f"The estimated covariance{group.suffix} is not positive definite.")
+        params = pd.Series(vector, labels)
+        return self.reduced_form._third_stage(found, params, spread, notes, shares, free)
+
+    def _differing(self, by_group: Sequence[str]) -> np.ndarray:
+        space, names = self._model._space, [by_group] if isinstance(by_group, str) else by_group
+        if names and len(self._groups) < 2:
+            raise BayespanelError("by_group= needs groups=, a column with two or more values.")
+        own = np.zeros(len(space), dtype=bool)
+        for name in names:
+            own[space.slices[name] if name in space.slices else space.position(name)] = True
+        return np.flatnonzero(own)
