@@ -1,0 +1,1 @@
+"""Generalised estimating equations for a binary outcome, arrays in and out."""

@@ -1,0 +1,1 @@
+"""The population-averaged model of a binary outcome."""
