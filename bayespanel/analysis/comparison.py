@@ -1,11 +1,13 @@
 """Estimates side by side."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayespanel.analysis.scales import common_scale
 from bayespanel.analysis.sources import named_results
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import BayespanelError, unknown_name
@@ -23,20 +25,15 @@ class Comparison:
     ----------
     table
         For each result, the columns estimate, std_error, lower and upper.
+    notes
+        Which coefficients were rescaled and how, and which are not comparable.
     """
 
-    def __init__(self, results: dict[str, Result], level: float) -> None:
+    def __init__(self, results: dict[str, Result], level: float, scale: str = "auto") -> None:
         self._results, self._level = results, level
+        tables, self.notes = common_scale(results, level, scale)
         labels = list(dict.fromkeys(label for r in results.values() for label in r.params.index))
-        self.table = pd.concat(
-            {
-                name: pd.DataFrame({"estimate": result.params, "std_error": result.std_errors})
-                .join(result.conf_int(level))
-                .reindex(labels)
-                for name, result in results.items()
-            },
-            axis=1,
-        )
+        self.table = pd.concat({name: own.reindex(labels) for name, own in tables.items()}, axis=1)
 
     def __repr__(self) -> str:
         shown = [(name, part) for name in self._results for part in ("estimate", "std_error")]
@@ -48,7 +45,7 @@ class Comparison:
             elif result.method == "NUTS":
                 facts += ", posterior mean and sd"
             lines += [facts, *(f"  {note}" for note in result.notes)]
-        return "\n".join(lines)
+        return "\n".join([*lines, "", *self.notes] if self.notes else lines)
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":
         """A forest plot of the estimates with their intervals, for all labels or these."""
@@ -58,7 +55,11 @@ class Comparison:
                 raise unknown_name("parameter", label, self.table.index)
         table = self.table.loc[list(labels)] if labels else self.table
         count = len(self._results)
-        figure, (axes,) = new_figure(7, 1.3 + len(table) * (0.16 + 0.09 * count))
+        caption = [line for note in self.notes for line in textwrap.wrap(note, 105)]
+        height = 1.3 + len(table) * (0.16 + 0.09 * count) + 0.14 * len(caption)
+        figure, (axes,) = new_figure(7, height)
+        if caption:
+            figure.supxlabel(literal("\n".join(caption)), x=0.01, ha="left", fontsize=8)
         axes.axvline(0, color="0.7", linewidth=0.8)
         for at, (name, style) in enumerate(zip(self._results, series_styles(), strict=False)):
             own, heights = table[name], np.arange(len(table)) + (at - (count - 1) / 2) * 0.6 / count
@@ -75,14 +76,20 @@ class Comparison:
 
 
 def compare(
-    *results: Result | Mapping[str, Result], level: float = 0.95, **named: Result
+    *results: Result | Mapping[str, Result],
+    level: float = 0.95,
+    scale: str = "auto",
+    **named: Result,
 ) -> Comparison:
     """Set results side by side: `compare(ml, post)`, or `compare(pooled=one, dynamic=other)`.
 
     A dict from names to results works too. `level` is that of the intervals.
+
+    With `scale="auto"`, a result of `gee` among them puts the coefficients of threshold models on
+    its population-averaged scale. "population" does so always, and "own" never.
     """
     listed = results[0] if len(results) == 1 else results
     found = named_results(listed) if results else {}
     if set(found) & set(named):
         raise BayespanelError("Two results have the same name: name each of them.")
-    return Comparison(named_results(found | named), level)
+    return Comparison(named_results(found | named), level, scale)
