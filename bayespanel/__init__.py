@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
     from bayespanel.models.autoregression.model import CensoredVAR as CensoredVAR
+    from bayespanel.models.gee.model import gee as gee
     from bayespanel.models.linear import LinearModel as LinearModel
     from bayespanel.models.loading import load as load
     from bayespanel.models.selection.model import SelectionModel as SelectionModel
@@ -72,6 +73,7 @@ _HOMES = {
     "Wooldridge": "components.initial",
     "compare": "analysis.comparison",
     "dynamics": "analysis.dynamics",
+    "gee": "models.gee.model",
     "load": "models.loading",
     "ppc": "analysis.predictive",
     "response_patterns": "analysis.patterns",

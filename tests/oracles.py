@@ -26,6 +26,37 @@ def normal_loglik(lower, upper, covariance):
     return np.log(distribution.cdf(upper, lower_limit=lower))
 
 
+def mixed_normal_loglik(lower, upper, mean, covariance):
+    """One unit's log-likelihood where rows with equal bounds are exact, to about 1e-4."""
+    exact, lower, upper = lower == upper, lower - mean, upper - mean
+    rest, total = covariance[~exact][:, ~exact], 0.0
+    if exact.any():
+        own, cross = covariance[exact][:, exact], covariance[~exact][:, exact]
+        total = stats.multivariate_normal(cov=own).logpdf(upper[exact])
+        shift, rest = (
+            cross @ np.linalg.solve(own, upper[exact]),
+            rest - cross @ np.linalg.solve(own, cross.T),
+        )
+        lower, upper = lower[~exact] - shift, upper[~exact] - shift
+    if not rest.size:
+        return total
+    # Each coordinate given those before it, on a product grid of its quantiles.
+    shares, masses = special.roots_sh_legendre(24)
+    masses, shares = masses * 6 * shares * (1 - shares), shares**2 * (3 - 2 * shares)
+    root, points, weights = np.linalg.cholesky(rest), np.empty((1, 0)), np.ones(1)
+    for row in range(len(rest)):
+        low, high = (
+            special.ndtr((end[row] - points @ root[row, :row]) / root[row, row])
+            for end in (lower, upper)
+        )
+        weights = weights * (high - low)
+        if row < len(rest) - 1:
+            drawn = np.clip(special.ndtri(low[:, None] + np.outer(high - low, shares)), -9, 9)
+            points = np.column_stack([np.repeat(points, shares.size, axis=0), drawn.ravel()])
+            weights = np.outer(weights, masses).ravel()
+    return total + np.log(weights.sum())
+
+
 def central_differences(function, point, step=1e-5):
     """One row of derivatives for each coordinate."""
     steps = step * np.eye(len(point))

@@ -105,7 +105,7 @@ class Priors(Mapping[str, Prior]):
                 options["initval"] = np.linspace(-1, 1, len(block.entries))
             (family, centred), group = next(iter(groups.items()))
             if block.restarts:
-                sizes = np.diff([0, *block.restarts, len(block.entries)])
+                sizes = np.diff([0, *block.restarts, len(block.entries)]).tolist()
                 pieces = [
                     pm.Flat(
                         f"{block.name}_{k + 1}",

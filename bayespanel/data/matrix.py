@@ -1,7 +1,7 @@
 """Evaluating formula terms on the rows of a panel."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import formulaic
@@ -12,10 +12,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.panel import Panel
-from bayespanel.data.rows import spell_lengths
+from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
 from bayespanel.exceptions import BayespanelError
 
 INTERCEPT = "Intercept"
+MISSING_REGRESSOR = "missing regressor"
 
 # A column is collinear when less than this share of its variation is its own.
 _COLLINEAR = 1e-7
@@ -62,8 +63,11 @@ class Variables:
         return (rows >= 0) & self.column(source.column).notna().to_numpy()[rows]
 
     def all_known(self, terms: Terms) -> Bools:
+        return self.each_known(terms.sources.values())
+
+    def each_known(self, sources: Iterable[Source]) -> Bools:
         known = np.ones(self.panel.n_rows, dtype=bool)
-        for source in terms.sources.values():
+        for source in sources:
             known &= self.known(source)
         return known
 
@@ -88,6 +92,25 @@ class Variables:
             )
         # Small integer types, as Stata files have, would overflow in a square.
         return numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64))
+
+
+def drop_unknown(
+    choice: RowChoice,
+    variables: Variables,
+    outcomes: list[str],
+    seen: Bools,
+    sources: list[Source],
+    among: Bools | bool = True,
+) -> None:
+    """Leave out the rows that lack a source, each for its reason. `seen` rows have an outcome."""
+    age = waves_since_first(variables.panel, seen)
+    for source in sorted(sources, key=lambda source: -source.depth):
+        unknown = among & ~variables.known(source)
+        if source.depth > 0:
+            choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
+            absent = variables.earlier(source.depth) < 0
+            choice.drop(unknown & (absent | (source.column in outcomes)), "lag unknown after a gap")
+    choice.drop(among & ~variables.each_known(sources), MISSING_REGRESSOR)
 
 
 class TermMatrix:

@@ -146,7 +146,9 @@ class DistanceEstimates(_StagedEstimates):
     @property
     def _distance(self) -> Distance:
         plain: dict[str, Any] = self._record.details["distance"]
-        arrays: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in plain.items()}
+        arrays: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in plain.items()
+        }
         return Distance(spread=self._spread, **arrays)
 
     @property

@@ -2,53 +2,70 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from bayespanel.components.families import Interval, Tobit
-from bayespanel.components.initial import Heckman, Wooldridge, as_terms
+from bayespanel.components.initial import BhargavaSargan, Heckman, Wooldridge, as_terms
 from bayespanel.components.prior import Prior
+from bayespanel.components.shocks import Covariance
 from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel
 from bayespanel.data.safe_formula import require_safe
 from bayespanel.data.survey import evaluated_text, split_selection
 from bayespanel.exceptions import BayespanelError, BayespanelWarning
 from bayespanel.inference import archive
+from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.models.autoregression.model import CensoredVAR
 from bayespanel.models.autoregression.result import ALSEstimates
+from bayespanel.models.gee.model import GEEModel
+from bayespanel.models.gee.result import GEEEstimates
 from bayespanel.models.linear import LinearModel
 from bayespanel.models.selection.model import SelectionModel
 from bayespanel.models.threshold.model import ThresholdModel
+from bayespanel.models.threshold.system import SystemModel, specifications
 from bayespanel.ops.rules import GHK
 from bayespanel.ops.state import STATE_RULES
 
 _MODELS: dict[str, Any] = {
-    kind.__name__: kind for kind in (ThresholdModel, SelectionModel, LinearModel, CensoredVAR)
+    kind.__name__: kind
+    for kind in (ThresholdModel, SelectionModel, LinearModel, CensoredVAR, GEEModel, SystemModel)
 }
 _RESULTS: dict[str, Any] = {
     "fit": Fit,
     "posterior": Posterior,
     "estimates": Estimates,
     "als": ALSEstimates,
+    "reduced_form": ReducedForm,
+    "distance": DistanceEstimates,
+    "gee": GEEEstimates,
 }
 _SETTINGS = {
-    kind.__name__: kind for kind in (Heckman, Wooldridge, Prior, Tobit, Interval, GHK, *STATE_RULES)
+    kind.__name__: kind
+    for kind in (Heckman, BhargavaSargan, Wooldridge, Prior, Tobit, Interval, GHK, *STATE_RULES)
 }
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Posterior | Estimates:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    covariance: Callable[..., Any] | None = None,
+) -> Fit | Posterior | Estimates:
     """Read a result that `save` wrote. Its model is rebuilt from the data in the file.
 
     Formulas may hold only columns, constants, operators and numerical functions, unless the file
-    is `trusted`: then they are evaluated as Python, like any formula that you write.
+    is `trusted`: then they are evaluated as Python, like any formula that you write. A file holds
+    no code, so for a model with a `Covariance`, pass its function as `covariance`.
     """
     saved = archive.read(path)
     description = saved.description
     if description["model"] not in _MODELS:
         raise BayespanelError(f"This release cannot rebuild a {description['model']}.")
-    arguments = _revived(description["arguments"])
+    arguments = _revived(description["arguments"], covariance)
     if not trusted:
         for terms in _formulas(description["model"], arguments):
             require_safe(terms)
@@ -63,11 +80,20 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Poster
     return kind._restore(model, description["result"], saved.groups)
 
 
-def _revived(value: Any) -> Any:
+def _revived(value: Any, covariance: Callable[..., Any] | None) -> Any:
+    if isinstance(value, list):
+        return [_revived(item, covariance) for item in value]
     if not isinstance(value, dict):
         return value
     if set(value) != {"class", "arguments"}:
-        return {key: _revived(item) for key, item in value.items()}
+        return {key: _revived(item, covariance) for key, item in value.items()}
+    if value["class"] == Covariance.__name__:
+        if covariance is None:
+            raise BayespanelError(
+                "This model has a covariance function, and a file holds no code. Pass the same "
+                "function as bp.load(path, covariance=...)."
+            )
+        return Covariance(covariance, **_revived(value["arguments"], None))
     if value["class"] not in _SETTINGS:
         raise BayespanelError(f"This release cannot rebuild the setting {value['class']!r}.")
     return _SETTINGS[value["class"]](**value["arguments"])
@@ -83,9 +109,16 @@ def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
         return [*terms, split_selection(arguments.get("selection"))[1]]
     if model == SelectionModel.__name__:
         return evaluated_text(arguments["formula"], str(arguments["selection"]))
-    outcome, regressors = split_formula(arguments["formula"])
     initial, mundlak = arguments.get("initial"), arguments.get("mundlak")
     if not isinstance(mundlak, str | bool | None):
         raise BayespanelError("The file is damaged: its Mundlak terms are not text.")
-    others = [getattr(initial, "formula", None), getattr(initial, "variables", None), mundlak]
-    return [f"0 + {outcome}", regressors, *(t for t in others if isinstance(t, str) and t)]
+    texts = [getattr(initial, "formula", None), getattr(initial, "variables", None), mundlak]
+    if model == SystemModel.__name__:
+        for each in specifications(
+            arguments["equations"], arguments["family"], arguments["factors"]
+        ):
+            texts += [f"0 + {each.outcome}" * (each.family is not None), each.terms]
+    else:
+        outcome, regressors = split_formula(arguments["formula"])
+        texts += [f"0 + {outcome}", regressors]
+    return [text for text in texts if isinstance(text, str) and text]

@@ -1,34 +1,75 @@
-"""Arminger's absorbing-state model (section 6), on liver disease that ends in death."""
+"""Arminger's model of unemployment (section 4), on simulated men and on real union members."""
 
+import numpy as np
 import pandas as pd
 
 import bayespanel as bp
+from models.arminger1992 import published
 
-LEVELS = ["stage 1-2", "stage 3", "stage 4", "dead"]
-_DIED = 2
+FORMULA = "EST ~ lag(EST) + NBDL + NBDLS + ALT + ALTSQ + FST + BST2"
+INITIAL = " + ".join(list(published.INITIAL)[1:])
 
 
-def disease_panel(visits: pd.DataFrame) -> bp.Panel:
-    """One wave for each visit of pbcseq, and one more for a death."""
-    visits = visits.sort_values(["id", "day"])
-    visits = visits.assign(
-        wave=visits.groupby("id").cumcount(), code=visits["stage"].clip(lower=2) - 2
+def simulated_data(n_units: int = published.N_UNITS, seed: int = 1992) -> pd.DataFrame:
+    """Outcomes from his estimates. He does not describe the regressors, so theirs are made up."""
+    rng, shape, truth = np.random.default_rng(seed), (n_units, 4), published.TABLE_2
+
+    def per_unit(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values[:, None], 4, axis=1) * 1.0
+
+    spells, age = rng.poisson(0.6, n_units), per_unit(rng.integers(22, 56, n_units))
+    months = np.minimum(rng.gamma(1.0, 7.0, n_units) * spells, 60).round()
+    recent = (rng.random(shape) < 0.2) * rng.integers(1, 25, shape)
+    x = {"ALD": per_unit(months), "ALDSQ": per_unit(months**2 / 100), "ALH": per_unit(spells)}
+    x |= {"ALT": age, "ALTSQ": age**2 / 100, "NBDL": recent, "NBDLS": recent**2 / 100}
+    shares = {"GZ": 0.08, "BB1": 0.6, "BB2": 0.2, "BST2": 0.35, "FST": 0.7}
+    x |= {name: per_unit(rng.random(n_units) < share) for name, share in shares.items()}
+
+    scales = np.array([1, 1, 1 / truth["lambda[2]"], 1 / truth["lambda[3]"]])
+    covariance = np.full((4, 4), truth["sigma_alpha^2"])
+    covariance[0, 1:] = covariance[1:, 0] = [
+        published.TABLE_1_CORRELATIONS[t, 0] * scales[t] for t in (1, 2, 3)
+    ]
+    np.fill_diagonal(covariance, scales**2)
+    latent = rng.multivariate_normal(np.zeros(4), covariance, n_units)
+    latent[:, 0] += sum(
+        slope * x.get(name, np.ones(shape))[:, 0] for name, slope in published.INITIAL.items()
     )
-    last = visits[visits["status"] == _DIED].groupby("id").tail(1)
-    deaths = last[["id", "age", "sex", "trt"]].assign(
-        wave=last["wave"] + 1, code=LEVELS.index("dead")
-    )
-    rows = pd.concat([visits, deaths], ignore_index=True)
-    rows["disease"] = pd.Categorical.from_codes(rows["code"], LEVELS, ordered=True)
-    return bp.Panel(rows, "id", "wave")
+    for t in 1, 2, 3:
+        latent[:, t] += truth[f"constant[{t}]"] + truth["lag(EST)"] * (latent[:, t - 1] > 0)
+        latent[:, t] += sum(
+            truth[name] * values[:, t] for name, values in x.items() if name in truth
+        )
+    unit, wave = np.indices(shape)
+    columns = {"id": unit, "wave": wave, "EST": 1 * (latent > 0), **x}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
-def absorbing_model(panel: bp.Panel, errors: str = "re") -> bp.ThresholdModel:
-    """As in the paper, regressors that change are taken from the wave before."""
+def paper_model(panel: bp.Panel, formula: str, initial: str) -> bp.ThresholdModel:
+    """Eq. 56 and 57 under proportionality: common slopes, and a constant and a scale by wave."""
+    start = bp.Heckman(initial, correlation="free")
     return bp.ThresholdModel(
-        "disease ~ sex + I(age / 10) + trt + wave + lag(np.log(bili)) + lag(albumin)",
-        panel,
-        "ordered_probit",
-        errors,
-        absorbing="dead",
+        f"{formula} + C({panel.time})", panel, initial=start, heteroskedastic=True
     )
+
+
+def unemployment_model(data: pd.DataFrame) -> bp.ThresholdModel:
+    return paper_model(bp.Panel(data, "id", "wave"), FORMULA, INITIAL)
+
+
+def union_model(wages: pd.DataFrame) -> bp.ThresholdModel:
+    """The same design for union membership in wagepan's first four years."""
+    panel, regressors = (
+        bp.Panel(wages.query("year <= 1983"), "nr", "year"),
+        "married + educ + black + hisp",
+    )
+    return paper_model(panel, f"union ~ lag(union) + {regressors}", regressors)
+
+
+def mixed_system(wages: pd.DataFrame) -> bp.SystemModel:
+    """A binary, a metric and an ordered outcome in wagepan's last three years."""
+    wages = wages.query("year >= 1985")
+    wages = wages.assign(workload=1 * (wages["hours"] >= 2080) + (wages["hours"] > 2080))
+    family = {"union": "probit", "lwage": "gaussian", "workload": "ordered_probit"}
+    equations = [f"{outcome} ~ educ + black + married" for outcome in family]
+    return bp.SystemModel(equations, bp.Panel(wages, "nr", "year"), family)

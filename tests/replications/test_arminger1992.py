@@ -1,5 +1,5 @@
 import bayespanel as bp
-from models.arminger1992.specification import absorbing_model, disease_panel
+from models.arminger1992.absorbing import absorbing_model, disease_panel
 
 
 def test_every_death_and_later_visit_of_pbcseq_is_explained():

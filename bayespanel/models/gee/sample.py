@@ -8,10 +8,10 @@ from bayespanel.classical.pooled import PooledModel
 from bayespanel.classical.separation import find_separation
 from bayespanel.components.families import Family
 from bayespanel.data.formula import Terms, split_formula
-from bayespanel.data.matrix import TermMatrix, Variables, redundant_columns
+from bayespanel.data.matrix import TermMatrix, Variables, drop_unknown, redundant_columns
 from bayespanel.data.outcome import Outcome, coded, evaluate_outcome
 from bayespanel.data.panel import Panel
-from bayespanel.data.rows import RowChoice, Rows, waves_since_first
+from bayespanel.data.rows import RowChoice, Rows
 from bayespanel.exceptions import BayespanelError, listing
 
 
@@ -58,7 +58,7 @@ class BinarySample:
             self.start = (
                 PooledModel(self.matrix, outcome.codes[choice.kept], 2, family).fit().coefficients
             )
-        self.rows = Rows(panel, choice.kept, np.zeros_like(choice.kept))
+        self.rows = Rows(panel, choice.kept)
         self.outcome: Floats = outcome.codes[choice.kept].astype(float)
 
     def _drop_columns(self, positions: list[int]) -> None:
@@ -113,14 +113,8 @@ def _reads_outcome(terms: Terms, outcome: Outcome) -> bool:
 
 def _drop_unknown(choice: RowChoice, variables: Variables, outcome: Outcome, terms: Terms) -> None:
     choice.drop(outcome.codes < 0, "missing outcome")
-    age = waves_since_first(variables.panel, outcome.codes >= 0)
-    for source in sorted(terms.sources.values(), key=lambda source: -source.depth):
-        if source.depth > 0:
-            unknown = ~variables.known(source)
-            after_gap = (variables.earlier(source.depth) < 0) | (source.column == outcome.name)
-            choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
-            choice.drop(unknown & after_gap, "lag unknown after a gap")
-    choice.drop(~variables.all_known(terms), "missing regressor")
+    sources = list(terms.sources.values())
+    drop_unknown(choice, variables, [outcome.name], outcome.codes >= 0, sources)
     if not choice.kept.any():
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in choice.left_out.items())
         raise BayespanelError(

@@ -57,6 +57,15 @@ class Design:
 
         text: object = getattr(initial, "formula", getattr(initial, "variables", False))
         starting = {v: self._other_terms(text, v) for v in self.variables if self._starts(v)}
+        for reader in self.variables:
+            for link in reader.terms.links:
+                # A link that reads an initial value fixes that value's scale.
+                if (
+                    link.depth
+                    or reader not in starting
+                    or link.column in reader.specification.measures
+                ):
+                    next(v for v in self.variables if v.name == link.column).anchored = True
         mean_terms = self._other_terms(mundlak, self.variables[0])
         choice = RowChoice(panel)
         if self.absorption:
@@ -98,11 +107,9 @@ class Design:
         recoded = {v.name: v.as_regressor(v.score) for v in self.outcomes}
         self.data = Variables(self.panel, recoded, spells)
         for variable in self.variables:
-            own = variable.specification
-            text = own.regressors + "".join(f" + latent(`{name}`)" for name in own.measures)
+            text = variable.specification.terms
             variable.terms = self.data.terms(text, _has_no_level(variable), names)
             for link in variable.terms.links:
-                self.variables[names.index(link.column)].anchored = True
                 if (link.column, link.depth) == (variable.name, 0):
                     raise BayespanelError(
                         f"latent({link.column}) cannot explain itself in the same wave: write "

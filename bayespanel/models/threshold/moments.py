@@ -134,7 +134,9 @@ class Moments:
             earlier, at = np.divmod(cells + offset, width)
             equation = design.variables[at[0]].equations[int(design.cells.initial[first + offset])]
             ancestors.append((first + offset, equation))
-            columns += self._columns(equation, earlier, self._all_waves or earlier[0] != rows[0])
+            columns += self._columns(
+                equation, earlier, self._all_waves or bool(earlier[0] != rows[0])
+            )
 
         names, full = [name for name, _ in columns], np.column_stack([c for _, c in columns])
         redundant = redundant_columns(full, [INTERCEPT] + [""] * (len(names) - 1))

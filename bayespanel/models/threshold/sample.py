@@ -9,7 +9,7 @@ import numpy as np
 from bayespanel._types import Bools, Ints
 from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.data.formula import Source, Terms
-from bayespanel.data.matrix import Variables
+from bayespanel.data.matrix import MISSING_REGRESSOR, Variables, drop_unknown
 from bayespanel.data.rows import (
     RowChoice,
     Rows,
@@ -21,8 +21,6 @@ from bayespanel.exceptions import BayespanelError
 
 if TYPE_CHECKING:
     from bayespanel.models.threshold.variable import Variable
-
-_MISSING_REGRESSOR = "missing regressor"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,33 +71,33 @@ def choose_sample(
     first = [s for each in latents for s in starting.get(each, each.terms).sources.values()]
     seen = ~np.isnan([each.score for each in latents]).all(axis=0)
     # A row without outcomes can still carry a latent lag on.
-    bridges = choice.kept & ~seen & variables.all_known(mean_terms) & _known(variables, main)
+    bridges = choice.kept & ~seen & variables.all_known(mean_terms) & variables.each_known(main)
     choice.drop(~seen, "missing outcome")
-    choice.drop(~variables.all_known(mean_terms), _MISSING_REGRESSOR)
-    n_initial, can_start = max(lags + habits, default=1), choice.kept & _known(variables, first)
+    choice.drop(~variables.all_known(mean_terms), MISSING_REGRESSOR)
+    n_initial, can_start = max(lags + habits, default=1), choice.kept & variables.each_known(first)
     is_initial, restarts = np.zeros((2, panel.n_rows), dtype=bool)
     anchor, may_restart = np.full(panel.n_rows, -1), getattr(initial, "gaps", "") == "restart"
 
     if isinstance(initial, Heckman | BhargavaSargan) and starting:
         age = waves_since_first(panel, can_start)
-        choice.drop((age < n_initial) & ~can_start, _MISSING_REGRESSOR)
+        choice.drop((age < n_initial) & ~can_start, MISSING_REGRESSOR)
         is_initial = choice.kept & (age < n_initial)
         if may_restart:
-            after_gap = ~_known(variables, [*(Source(name, 1) for name in outcomes)]) & ~_known(
-                variables, main
-            )
-            lagged = _known(variables, [source for source in main if source.depth])
+            after_gap = ~variables.each_known(
+                [*(Source(name, 1) for name in outcomes)]
+            ) & ~variables.each_known(main)
+            lagged = variables.each_known([source for source in main if source.depth])
             restarts = can_start & ~is_initial & (after_gap | ~lagged)
             is_initial = is_initial | restarts
     elif isinstance(initial, Wooldridge):
-        choice.drop(~can_start, _MISSING_REGRESSOR)
-        can_start &= _known(
-            variables, [Source(outcomes[0], depth) for depth in range(1, n_initial)]
+        choice.drop(~can_start, MISSING_REGRESSOR)
+        can_start &= variables.each_known(
+            [Source(outcomes[0], depth) for depth in range(1, n_initial)]
         )
         choice.drop(waves_since_first(panel, can_start) < 1, "initial wave, conditioned on")
         anchor = first_row_where(panel, can_start)
 
-    _drop_unknown(choice, variables, outcomes, seen, main, ~is_initial)
+    drop_unknown(choice, variables, outcomes, seen, main, ~is_initial)
     chosen = choice.kept
     if habits:
         chosen, anew = _chained(
@@ -123,13 +121,6 @@ def choose_sample(
     return Sample(rows, choice.left_out, int(restarts.sum()), anchor[rows.index[rows.starts[:-1]]])
 
 
-def _known(variables: Variables, sources: list[Source]) -> Bools:
-    known = np.ones(variables.panel.n_rows, dtype=bool)
-    for source in sources:
-        known &= variables.known(source)
-    return known
-
-
 def _chained(
     variables: Variables,
     habits: list[int],
@@ -149,21 +140,3 @@ def _chained(
     last = np.full(panel.n_units, -1)
     last[panel._unit_code[chosen & kept]] = np.flatnonzero(chosen & kept)
     return chosen & (np.arange(panel.n_rows) <= last[panel._unit_code]), anew
-
-
-def _drop_unknown(
-    choice: RowChoice,
-    variables: Variables,
-    outcomes: list[str],
-    seen: Bools,
-    sources: list[Source],
-    among: Bools,
-) -> None:
-    age = waves_since_first(variables.panel, seen)
-    for source in sorted(sources, key=lambda source: -source.depth):
-        unknown = among & ~variables.known(source)
-        if source.depth > 0:
-            choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
-            absent = variables.earlier(source.depth) < 0
-            choice.drop(unknown & (absent | (source.column in outcomes)), "lag unknown after a gap")
-    choice.drop(among & ~_known(variables, sources), _MISSING_REGRESSOR)

@@ -59,7 +59,7 @@ class _Regressions:
             return 0.8 * (marker - marker.mean())
         rough = np.full(variable.seen.size, variable.centre)
         rough[variable.seen] = variable.observation.stand_in(variable.own[variable.seen])
-        if variable.categories and variable.anchored:
+        if variable.categories and self._design.links:
             # Spread within a class keeps a latent lag apart from the observed one.
             rough += 0.4 * variable.size * np.random.default_rng(0).standard_normal(rough.size)
         return rough if variable.family.scaled else rough * self._stretch(variable)

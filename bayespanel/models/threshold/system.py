@@ -74,8 +74,8 @@ class SystemModel(StructuralModel):
             raise BayespanelError(
                 'A system starts by bp.Heckman(formula, gaps=...) or "exogenous".'
             )
-        specifications = self._specifications()
-        self._design = design = Design(specifications, panel, initial, named=True)
+        written = specifications(self.equations, family, self.factors)
+        self._design = design = Design(written, panel, initial, named=True)
         design.rows.require_waves("A system")
         self.outcomes = [variable.name for variable in design.outcomes]
         self._categories = design.outcomes[0].categories if len(self.outcomes) == 1 else None
@@ -90,37 +90,6 @@ class SystemModel(StructuralModel):
             "each factor more indicators; or use correlated=False, simpler errors or more waves."
         )
         self._warn_of_exogenous_start(any(member.errors.terms for member in members))
-
-    def _specifications(self) -> list[Specification]:
-        written = [split_formula(equation) for equation in self.equations]
-        regressors = {_plain(left): (left, right) for left, right in written}
-        if len(regressors) < len(written):
-            raise BayespanelError("An outcome has two equations. Give it one.")
-        for factor, indicators in self.factors.items():
-            for name in factor, *indicators:
-                regressors.setdefault(name, (f"`{name}`", "1"))
-        outcomes = [name for name in regressors if name not in self.factors]
-        if not outcomes:
-            raise BayespanelError(
-                'A system needs equations, such as ["y1 ~ x", "y2 ~ latent(y1)"].'
-            )
-        family = self.family
-        families = dict(family) if isinstance(family, Mapping) else dict.fromkeys(outcomes, family)
-        _require_known("outcome in family", families, outcomes)
-        if lacking := [name for name in outcomes if name not in families]:
-            raise BayespanelError(f"family has no entry for {listing(lacking)}. Add one for each.")
-        return [
-            Specification(name, right, None)
-            if name in self.factors
-            else Specification(
-                left,
-                right,
-                read_normal_family(families[name]),
-                tuple(factor for factor, own in self.factors.items() if name in own),
-                tuple(factor for factor, own in self.factors.items() if name == own[0]),
-            )
-            for name, (left, right) in regressors.items()
-        ]
 
     def _members(self) -> list[Member]:
         variables, errors = self._design.variables, self.errors
@@ -162,6 +131,37 @@ class SystemModel(StructuralModel):
             "integration": None if isinstance(self._rule, Exact) else self._rule,
         }
         return arguments, self._design.columns
+
+
+def specifications(
+    equations: Sequence[str], family: Any, factors: Mapping[str, Sequence[str]]
+) -> list[Specification]:
+    written = [split_formula(equation) for equation in equations]
+    regressors = {_plain(left): (left, right) for left, right in written}
+    if len(regressors) < len(written):
+        raise BayespanelError("An outcome has two equations. Give it one.")
+    for factor, indicators in factors.items():
+        for name in factor, *indicators:
+            regressors.setdefault(name, (f"`{name}`", "1"))
+    outcomes = [name for name in regressors if name not in factors]
+    if not outcomes:
+        raise BayespanelError('A system needs equations, such as ["y1 ~ x", "y2 ~ latent(y1)"].')
+    families = dict(family) if isinstance(family, Mapping) else dict.fromkeys(outcomes, family)
+    _require_known("outcome in family", families, outcomes)
+    if lacking := [name for name in outcomes if name not in families]:
+        raise BayespanelError(f"family has no entry for {listing(lacking)}. Add one for each.")
+    return [
+        Specification(name, right, None)
+        if name in factors
+        else Specification(
+            left,
+            right,
+            read_normal_family(families[name]),
+            tuple(factor for factor, own in factors.items() if name in own),
+            tuple(factor for factor, own in factors.items() if name == own[0]),
+        )
+        for name, (left, right) in regressors.items()
+    ]
 
 
 def _plain(outcome: str) -> str:

@@ -154,23 +154,33 @@ class ThreeStages:
         for group, at in zip(groups, places, strict=True):
             labels[at[own]] += group.suffix
         vector, free = start.point[origin], ~np.isin(origin, list(held))
-        low, high, reach = np.array([space.low, space.high, np.linalg.norm(start.basis, axis=1)])[:, origin]
+        low, high, reach = np.array([space.low, space.high, np.linalg.norm(start.basis, axis=1)])[
+            :, origin
+        ]
 
         def implied(point: Floats) -> list[Floats]:
             vector[free] = Folded(low[free], high[free]).natural(point)[0]
-            return [g.implied(space.split(vector[at])) for g, at in zip(groups, places, strict=True)]
+            return [
+                g.implied(space.split(vector[at])) for g, at in zip(groups, places, strict=True)
+            ]
 
         notes: list[str] = []
         while True:
             first = Folded(low[free], high[free]).point(vector[free])
-            found = self.reduced_form._nearest(lambda at: np.concatenate(implied(at)), first, weights)
+            found = self.reduced_form._nearest(
+                lambda at: np.concatenate(implied(at)), first, weights
+            )
             fitted, ends = implied(found.point), np.where(vector - low < high - vector, low, high)
             if not (stuck := free & (np.abs(vector - ends) < 1e-2 * reach)).any():
                 break
             vector[stuck], free[stuck] = ends[stuck], False
-            notes += [f"{labels[at]} is at the boundary {ends[at]:g}, and is held there." for at in np.flatnonzero(stuck)]
+            notes += [
+                f"{labels[at]} is at the boundary {ends[at]:g}, and is held there."
+                for at in np.flatnonzero(stuck)
+            ]
 
-        spread, shares = np.full((vector.size, found.spread.shape[1]), np.nan), {}
+        shares: dict[str, float] = {}
+        spread = np.full((vector.size, found.spread.shape[1]), np.nan)
         spread[free] = Folded(low[free], high[free]).natural(found.point)[1][:, None] * found.spread
         for group, at, values in zip(groups, places, fitted, strict=True):
             shares |= group.r_squared(values)

@@ -30,6 +30,10 @@ class Specification:
     measures: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
 
+    @property
+    def terms(self) -> str:
+        return self.regressors + "".join(f" + latent(`{name}`)" for name in self.measures)
+
 
 class Variable:
     """`score` is on the panel's sorted rows. `place` adds what is on the model's rows."""
