@@ -15,6 +15,7 @@ from scipy import special
 from bayespanel._types import Floats
 from bayespanel.data.formula import split_formula
 from bayespanel.exceptions import unknown_name
+from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result, tails
@@ -72,8 +73,11 @@ def _link(model: Any) -> str | None:
 def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     """Change the table's coefficients, and say what was done."""
     model, link = result.model, _link(result.model)
-    if not (isinstance(model, ThresholdModel) and isinstance(result, Fit | Posterior) and link):
+    if not (isinstance(model, ThresholdModel) and link):
         return "not rescaled, as it is not a probit or logit ThresholdModel."
+    if list(result.params.index) != model.labels:
+        return "not rescaled, as its parameters are not the model's own."
+    assert isinstance(result, Fit | Posterior | Estimates)
 
     def divisor(vector: Floats) -> float:
         variance = model._persistent_variance(model._space.split(vector))
@@ -93,7 +97,9 @@ def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     else:
         # The model takes real vectors only, hence differences instead of a complex step.
         slopes, held = np.zeros(vector.size), ("fixed", "boundary")
-        free = np.array([result.status.get(label) not in held for label in result.params.index])
+        free = result.std_errors.notna().to_numpy()
+        if isinstance(result, Fit):
+            free = np.array([result.status.get(label) not in held for label in result.params.index])
         for at in np.flatnonzero(free & ~is_beta):
             step = 1e-6 * max(abs(vector[at]), 1e-2) * (np.arange(vector.size) == at)
             slopes[at] = (divisor(vector + step) - divisor(vector - step)) / (2 * step[at])

@@ -57,11 +57,10 @@ class SystemErrors(CellErrors):
         self._own_start = those([m.starts and (m.scaled or m.anchored) for m in members])
         self._linked = those([m.correlated for m in members])
         self._linked_effects = np.intersect1d(self._effects, self._linked)
+        # An AR(1) shock is stationary, so its correlations hold in the initial wave too.
+        plain = np.setdiff1d(self._linked, self._serial)
         self._start_pairs = [
-            (h, k)
-            for h in self._linked
-            for k in self._linked
-            if k < h and {h, k} & {*self._starting}
+            (h, k) for h in plain for k in plain if k < h and {h, k} & {*self._starting}
         ]
 
     def _names(self, chosen: Sequence[int] | Ints) -> list[str]:

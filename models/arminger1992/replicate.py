@@ -21,7 +21,7 @@ def four_estimators(draws: int = 1000) -> dict:
     panel = bp.Panel(bp.examples.wagepan().query("year <= 1983"), "nr", "year")
     model = bp.ThresholdModel("union ~ married + educ + black + hisp", panel)
     return {
-        "Three-stage": model.fit_three_stage(),
+        "Three-stage": model.fit_three_stage(weights="diagonal"),
         "GEE": bp.gee(model.formula, panel, "probit"),
         "ML": model.fit_ml(),
         "NUTS": model.sample(draws, random_seed=1992, progressbar=False),

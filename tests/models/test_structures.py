@@ -42,7 +42,7 @@ def test_a_systems_latent_graph_integrates_to_its_likelihood(design):
     assert_agrees(*design(9))
 
 
-def dynamic_system(n_units):
+def dynamic_system(n_units, errors="re+ar1"):
     frame = structures.simultaneous(n_units, missing=0)[0].panel.data
     frame = pd.concat([frame, frame.assign(t=frame.t + 3, x=frame.z, z=frame.x**2)[frame.t < 3]])
     equations = ["a ~ x + lag(latent(b)) + lag(a)", "b ~ z + lag(latent(b)) + latent(a)"]
@@ -50,15 +50,16 @@ def dynamic_system(n_units):
         equations,
         panel_of(frame),
         {"a": "probit", "b": "gaussian"},
-        {"a": "iid", "b": "re+ar1"},
+        {"a": "iid", "b": errors},
         bp.Heckman("x"),
     )
     return model, dict(zip(model.labels, np.linspace(0.25, 0.6, len(model.labels)), strict=True))
 
 
-def test_a_dynamic_system_matches_the_model_written_out():
-    model, p = dynamic_system(30)
-    rho, r, eps = p["rho[b]"], p["rho_shocks[b, a]"], p["sigma_eps[b]"]
+@pytest.mark.parametrize("errors", ["re", "re+ar1"])
+def test_a_dynamic_system_matches_the_model_written_out(errors):
+    model, p = dynamic_system(30, errors)
+    rho, r, eps = p.get("rho[b]", 0), p["rho_shocks[b, a]"], p["sigma_eps[b]"]
 
     def oracle(unit):
         # Every latent value as a constant plus loadings on 11 independent standard normals.
@@ -67,7 +68,7 @@ def test_a_dynamic_system_matches_the_model_written_out():
         for t, row in enumerate(unit.itertuples()):
             own, other = normals[2 * t : 2 * t + 2]
             if t == 0:
-                r0 = p["rho_initial[b, a]"]
+                r0 = p.get("rho_initial[b, a]", r * np.sqrt(1 - rho**2))
                 shock = r0 * own + np.sqrt(1 - r0**2) * other
                 a, b = (
                     (p[f"initial[{k}, Intercept]"] + p[f"initial[{k}, x]"] * row.x) * one
