@@ -19,7 +19,9 @@ from bayespanel.data.repeats import Distinct, distinct, kinds
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels import ghk, quadrature
 from bayespanel.ops.base import as_data
+from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs
+from bayespanel.ops.ordering import least_likely_first
 from bayespanel.ops.quadrature import IndependentOp, RandomEffectOp
 from bayespanel.ops.rules import GHK, Exact, GaussHermite, Quadrature, Rule
 from bayespanel.ops.state import STATE_RULES, apply_state_rule, carried
@@ -46,6 +48,9 @@ class Intervals(Protocol):
 class NormalIntegrator:
     """For normal errors with any covariance."""
 
+    # Set by the model: parameter values from the data alone, at which GHK's order is chosen.
+    rough_values: Callable[[], Values] | None = None
+
     def __init__(self, errors: CellErrors, data: Intervals) -> None:
         self._errors, self._data, self._cells = errors, data, data.cells
         self._closed_form = not np.any(data.cells.seen & ~data.cells.exact)
@@ -70,30 +75,47 @@ class NormalIntegrator:
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         """One log-likelihood per unit."""
-        order, starts = self._order
+        simulator = rule if isinstance(rule, GHK) else GHK(1)
+        order = self.order(simulator)
         return GHKOp().with_rule(
-            *self._data.bounds(values, order),
-            self._packed(values),
-            starts,
-            self._cells.exact[order],
-            rule if isinstance(rule, GHK) else GHK(1),
+            *self._ghk_inputs(values, order), self._starts, self._cells.exact[order], simulator
         )
+
+    def order(self, rule: GHK) -> Ints:
+        """The cells that are seen, unit by unit, as this rule takes them."""
+        return self._chosen_order if rule.reorders and not self._closed_form else self._time_order
 
     def drawer(self, values: Values) -> tuple[list, EffectDrawer]:
         """Tensors to evaluate, and the function that draws the effects given them and the data."""
         raise BayespanelError('For the unit effects of this model, sample with form="latent".')
 
     @cached_property
-    def _order(self) -> tuple[Ints, Ints]:
-        """The cells that are seen, and where each unit starts among them."""
+    def _starts(self) -> Ints:
+        """Where each unit starts among the cells that are seen."""
+        return np.append(0, np.cumsum(np.bincount(self._cells.unit[self._cells.seen])))
+
+    @cached_property
+    def _time_order(self) -> Ints:
         cells, seen = self._cells, np.flatnonzero(self._cells.seen)
         # Exact cells go first, so that the others are simulated given them.
-        order = seen[np.lexsort((~cells.exact[seen], cells.unit[seen]))]
-        return order, np.append(0, np.cumsum(np.bincount(cells.unit[seen])))
+        return seen[np.lexsort((~cells.exact[seen], cells.unit[seen]))]
 
-    def _packed(self, values: Values) -> Tensor:
-        order, starts = self._order
-        one, other = (order[side] for side in packed_pairs(starts))
+    @cached_property
+    def _chosen_order(self) -> Ints:
+        """Chosen once: an order that followed the parameters would make the likelihood jump."""
+        order = self._time_order
+        if self.rough_values is None:
+            return order
+        values = {name: as_data(value) for name, value in self.rough_values().items()}
+        lower, upper, packed = interpreted([], self._ghk_inputs(values, order))()
+        exact = self._cells.exact[order]
+        return order[least_likely_first(lower, upper, packed, self._starts, exact)]
+
+    def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
+        return *self._data.bounds(values, order), self._packed(values, order)
+
+    def _packed(self, values: Values, order: Ints) -> Tensor:
+        one, other = (order[side] for side in packed_pairs(self._starts))
         if not self._data.links:
             pairs, kind = self._cells.distinct_pairs(one, other)
             return gathered(pt.as_tensor_variable(self._errors.covariance(values, pairs)), kind)
@@ -197,7 +219,8 @@ class Integrator(NormalIntegrator):
 
             return [values["sigma_alpha"], *self._standardised(values)], by_quadrature
 
-        (order, starts), rule, links = self._order, GHK(256), self._data.links
+        rule, starts, links = GHK(256), self._starts, self._data.links
+        order = self.order(rule)
         settings = starts, self._cells.exact[order], rule.uniforms(starts)[0], rule.definite_draws
         loading = values["sigma_alpha"] * errors.row_weights(values)
         loading = links.times(links.carry(values), loading) if links else loading
@@ -205,7 +228,7 @@ class Integrator(NormalIntegrator):
         def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
             return sigma * ghk.draw_effects(*row_data, *settings, rng)
 
-        inputs = *self._data.bounds(values, order), self._packed(values), gathered(loading, order)
+        inputs = *self._ghk_inputs(values, order), gathered(loading, order)
         return [values["sigma_alpha"], *inputs], by_ghk
 
     def state_inputs(self, values: Values) -> list[Tensor]:

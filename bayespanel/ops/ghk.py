@@ -98,7 +98,8 @@ def ghk_loglik(
         True for rows that are seen exactly, with their value in `upper`. The result is then their
         density times the conditional probability of the other rows.
     rule
-        By default `GHK(draws=128)`. The accuracy is not checked here.
+        By default `GHK(draws=128)`. The accuracy is not checked here. After its exact rows, a
+        unit's rows are simulated in the order of their coordinates.
     """
     coordinate, covariance = np.asarray(coordinate), pt.as_tensor_variable(covariance)
     if coordinate.shape != np.shape(unit) or coordinate.dtype.kind not in "iu":

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from bayespanel._types import Floats, Ints
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.kernels.lanes import WIDTH
+from bayespanel.ops.lattice_points import lattice_points
 
 
 class Rule(ABC):
@@ -114,10 +115,12 @@ class GHK(Rule):
     draws
         Draws per unit. By default chosen automatically, from 128 up to 8,192.
     method
-        "sobol": one scrambled Sobol set, shifted at random for each unit and folded.
+        "lattice": one rank-1 lattice, shifted at random for each unit and folded.
+        "sobol": one scrambled Sobol set, shifted and folded likewise.
         "halton": each unit takes the next stretch of the plain Halton sequences.
         "antithetic" and "random": pseudo-random numbers, in mirrored pairs or not.
-        All but "sobol" keep every unit's draws in memory.
+        With the first two, a model takes each unit's least likely rows first. The others take the
+        rows in time order, as published results do, and keep every unit's draws in memory.
     primes, burn
         For "halton": one base for each row of the longest unit (by default 2, 3, 5, ...), and the
         number of leading elements to skip.
@@ -126,7 +129,7 @@ class GHK(Rule):
     """
 
     draws: int | None = None
-    method: str = "sobol"
+    method: str = "lattice"
     primes: tuple[int, ...] | None = None
     burn: int = 0
     seed: int = 0
@@ -134,7 +137,7 @@ class GHK(Rule):
     tolerance: ClassVar[float] = 0.05
 
     def __post_init__(self) -> None:
-        methods = ["sobol", "halton", "antithetic", "random"]
+        methods = ["lattice", "sobol", "halton", "antithetic", "random"]
         if self.method not in methods:
             raise unknown_name("GHK method", self.method, methods)
         require_count("draws", self.definite_draws)
@@ -154,6 +157,11 @@ class GHK(Rule):
     def definite_draws(self) -> int:
         return 128 if self.draws is None else self.draws
 
+    @property
+    def reorders(self) -> bool:
+        """Whether a model may choose the order of each unit's rows."""
+        return self.method in ("lattice", "sobol")
+
     def ladder(self) -> list[Self]:
         doublings = range(7 if self.draws is None else 1)
         return [replace(self, draws=self.definite_draws << k) for k in doublings]
@@ -165,7 +173,9 @@ class GHK(Rule):
         """The kernel's points and shifts for units that start at these rows."""
         n_units, size, draws = starts.size - 1, int(np.diff(starts).max()), self.definite_draws
         rng, shifts = np.random.default_rng(self.seed), np.empty(0)
-        if self.method == "sobol":
+        if self.method == "lattice":
+            sample, shifts = lattice_points(draws, size)[None], rng.random(starts[-1])
+        elif self.method == "sobol":
             sample = qmc.Sobol(size, rng=rng).random_base2((draws - 1).bit_length())[None, :draws]
             shifts = rng.random(starts[-1])
         elif self.method == "halton":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayespanel._types import Floats, Tensor
+from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.data.sample import Sample
 from bayespanel.inference.protocol import Start
@@ -19,6 +19,7 @@ from bayespanel.models.starting import assembled
 from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs
+from bayespanel.ops.ordering import least_likely_first
 from bayespanel.ops.rules import GHK, Rule
 
 
@@ -44,17 +45,36 @@ class JointModel:
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         """The density of what is seen exactly, times the probability of the rest given that."""
+        order = self._chosen_order if isinstance(rule, GHK) and rule.reorders else self._time_order
+        exact, simulator = self.coordinates.exact.ravel(), rule if isinstance(rule, GHK) else GHK(1)
+        return GHKOp().with_rule(
+            *self._ghk_inputs(values, order), self._starts, exact[order], simulator
+        )
+
+    @property
+    def _starts(self) -> Ints:
+        return np.append(0, np.cumsum(self.coordinates.seen.sum(axis=1)))
+
+    @property
+    def _time_order(self) -> Ints:
+        """The flat positions of what is seen, unit by unit, with the exact values first."""
+        at = self.coordinates
+        return np.flatnonzero(at.seen)[np.lexsort((~at.exact[at.seen], np.nonzero(at.seen)[0]))]
+
+    @cached_property
+    def _chosen_order(self) -> Ints:
+        """Chosen once: an order that followed the parameters would make the likelihood jump."""
+        order, values = self._time_order, self.space.split(as_data(self.start({}).point))
+        lower, upper, packed = interpreted([], self._ghk_inputs(values, order))()
+        exact = self.coordinates.exact.ravel()[order]
+        return order[least_likely_first(lower, upper, packed, self._starts, exact)]
+
+    def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
         at, (mean, root) = self.coordinates, self._reduced_form(values)
-        unit, coordinate = np.nonzero(at.seen)
-        order = np.lexsort((coordinate, ~at.exact[unit, coordinate], unit))
-        unit, coordinate, size = unit[order], coordinate[order], at.lower.shape[1]
-        starts, exact = np.append(0, np.cumsum(at.seen.sum(axis=1))), at.exact[unit, coordinate]
-        later, earlier = packed_pairs(starts)
-        packed = (root @ root.T).ravel()[as_data(coordinate[later] * size + coordinate[earlier])]
-        shift = mean.ravel()[as_data(unit * size + coordinate)]
-        lower, upper = (as_data(edge[unit, coordinate]) - shift for edge in (at.lower, at.upper))
-        simulator = rule if isinstance(rule, GHK) else GHK(1)
-        return GHKOp().with_rule(lower, upper, packed, starts, exact, simulator)
+        size, shift = at.lower.shape[1], mean.ravel()[as_data(order)]
+        one, other = (order[side] % size for side in packed_pairs(self._starts))
+        lower, upper = (as_data(edge.ravel()[order]) - shift for edge in (at.lower, at.upper))
+        return lower, upper, (root @ root.T).ravel()[as_data(one * size + other)]
 
     def add_latent_likelihood(self, values: Values) -> None:
         """The unit effects, the hidden values, and the density of each wave given those before."""

@@ -1,0 +1,57 @@
+"""The order in which GHK takes a unit's rows. It changes the error, not the integral."""
+
+import numpy as np
+from scipy import special, stats
+
+from bayespanel._types import Bools, Floats, Ints
+
+
+def least_likely_first(
+    lower: Floats, upper: Floats, covariance: Floats, starts: Ints, exact: Bools
+) -> Ints:
+    """A permutation within units of the rows, which are given as `GHKOp` takes them.
+
+    Exact rows lead. Each later place goes to the row whose interval is least likely, given that the
+    rows before it are at their truncated means: the ordering of Genz and Bretz.
+    """
+    order, sizes = np.arange(lower.size), np.diff(starts)
+    triangles = sizes * (sizes + 1) // 2
+    packed_starts = np.cumsum(triangles) - triangles
+    for size in np.unique(sizes[sizes > 1]):
+        units, own = np.flatnonzero(sizes == size), np.arange(size)
+        rows, later = starts[units, None] + own, np.maximum.outer(own, own)
+        square = later * (later + 1) // 2 + np.minimum.outer(own, own)
+        matrices = covariance[packed_starts[units, None, None] + square]
+        # Impossible values give a poor order, but still an order.
+        with np.errstate(all="ignore"):
+            order[rows] = rows[:, :1] + _pivots(lower[rows], upper[rows], matrices, exact[rows])
+    return order
+
+
+def _pivots(lower: Floats, upper: Floats, covariance: Floats, exact: Bools) -> Ints:
+    """A pivoted Cholesky factorisation of units of one size, all at once."""
+    units, pivots = np.arange(len(lower)), np.empty(lower.shape, dtype=np.int64)
+    mean, variance = np.zeros(lower.shape), covariance.diagonal(axis1=1, axis2=2).copy()
+    factor, taken = np.zeros(covariance.shape), np.zeros(lower.shape, dtype=bool)
+    for step in range(lower.shape[1]):
+        scale = np.sqrt(variance)
+        low, high = (lower - mean) / scale, (upper - mean) / scale
+        log_mass = _log_mass(low, high)
+        score = np.select([taken, exact], [np.inf, -np.inf], np.nan_to_num(log_mass))
+        # The earliest of the rows that tie, so that rounding does not decide.
+        pivots[:, step] = np.argmax(score <= score.min(axis=1, keepdims=True) + 1e-7, axis=1)
+        at = units, pivots[:, step]
+        edges = np.exp(stats.norm.logpdf([low[at], high[at]]) - log_mass[at])
+        expected = np.where(exact[at], high[at], edges[0] - edges[1])
+        explained = np.einsum("ukj,uk->uj", factor[:, :step], factor[units, :step, at[1]])
+        factor[:, step] = column = (covariance[at] - explained) / scale[at][:, None]
+        mean += column * expected[:, None]
+        variance -= column * column
+        taken[at] = True
+    return pivots
+
+
+def _log_mass(low: Floats, high: Floats) -> Floats:
+    # Mirrored into the lower tail, where nothing cancels.
+    far, near = special.log_ndtr([np.minimum(low, -high), np.minimum(high, -low)])
+    return near + np.log1p(-np.exp(far - near))
