@@ -2,22 +2,28 @@
 
 Each peer gets its cheapest setting that is as accurate as our default. Our draws are then doubled
 until we are at least as accurate as that. The error is the root mean square over the units' log
-probabilities. Our time includes the gradient, but not the Sobol points, which a fit makes once.
+probabilities. Our time includes the gradient. The rows are in the order that a model of these data
+chooses, which knows nothing of the true parameters. A fit makes that order and the points once, so
+their time is reported apart.
 """
 
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, stats
 from threadpoolctl import threadpool_limits
 
-from bayespanel._types import Floats
+import bayespanel as bp
+from bayespanel._types import Floats, Ints
 from bayespanel.kernels.ghk import ghk_loglik
+from bayespanel.ops.lattice_points import _generator
 from bayespanel.ops.rules import GHK
 from benchmarks.harness import describe_machine, median_seconds, report
 
@@ -33,19 +39,29 @@ type Problem = tuple[Floats, Floats, Floats]
 type Peer = Callable[[Problem, int], tuple[Floats, Callable[[], float]]]
 
 
-def make_problem(waves: int) -> Problem:
+def make_problem(waves: int) -> tuple[Problem, bp.Panel]:
     rng = np.random.default_rng(waves)
     covariance = 1 + linalg.toeplitz(0.5 ** np.arange(waves))
-    index = 0.2 + 0.7 * rng.standard_normal((N_UNITS, waves))
+    x = rng.standard_normal((N_UNITS, waves))
+    index = 0.2 + 0.7 * x
     positive = index + rng.multivariate_normal(np.zeros(waves), covariance, N_UNITS) > 0
-    return np.where(positive, -index, -np.inf), np.where(positive, np.inf, -index), covariance
+    bounds = np.where(positive, -index, -np.inf), np.where(positive, np.inf, -index)
+    unit, wave = np.divmod(np.arange(x.size), waves)
+    frame = pd.DataFrame({"unit": unit, "wave": wave, "x": x.ravel(), "y": 1 * positive.ravel()})
+    return (*bounds, covariance), bp.Panel(frame, "unit", "wave")
 
 
-def our_work(problem: Problem, rule: GHK, sort: bool = False) -> Callable[[], Floats]:
+def models_order(panel: bp.Panel) -> tuple[Ints, float]:
+    """Each unit's waves as a new model takes them, and the seconds that it needs to choose."""
+    model = bp.ThresholdModel("y ~ x", panel, errors="re+ar1")
+    began = time.perf_counter()
+    cells = model._integrator.order(GHK()).reshape(N_UNITS, -1)
+    return cells % cells.shape[1], time.perf_counter() - began
+
+
+def our_work(problem: Problem, order: Ints, rule: GHK) -> Callable[[], Floats]:
     lower, upper, covariance = problem
     starts = np.arange(0, lower.size + 1, len(covariance))
-    # Models take the waves in order. The least likely first is more accurate, for the reference.
-    order = np.argsort(np.minimum(upper, -lower)) if sort else np.indices(lower.shape)[1]
     lower, upper = (np.take_along_axis(bounds, order, axis=1) for bounds in (lower, upper))
     later, earlier = np.tril_indices_from(covariance)
     packed = covariance[order[:, later], order[:, earlier]].ravel()
@@ -72,11 +88,11 @@ def pmvnorm(problem: Problem, budget: int) -> tuple[Floats, Callable[[], float]]
     return np.array(found), lambda: seconds
 
 
-def compare(problem: Problem, reference: Floats, name: str, peer: Peer) -> None:
+def compare(problem: Problem, order: Ints, reference: Floats, name: str, peer: Peer) -> None:
     def error(found: Floats) -> float:
         return float(np.sqrt(np.mean((found - reference) ** 2)))
 
-    wanted = error(our_work(problem, RULES[0])())
+    wanted = error(our_work(problem, order, RULES[0])())
     for budget in BUDGETS:
         found, timer = peer(problem, budget)
         if (theirs := error(found)) <= wanted:
@@ -84,12 +100,16 @@ def compare(problem: Problem, reference: Floats, name: str, peer: Peer) -> None:
     else:
         raise SystemExit(f"{name} does not come within {wanted:.2g} of the reference.")
     for rule in RULES:
-        work = our_work(problem, rule)
+        _generator.cache_clear()
+        began = time.perf_counter()
+        work = our_work(problem, order, rule)
+        set_up = time.perf_counter() - began
         if (ours := error(work())) <= theirs:
             seconds, peers = median_seconds(work, 9 if rule.definite_draws < 10_000 else 3), timer()
             return report(
                 f"{N_UNITS} units in {len(problem[2])} waves",
-                f"{1000 * seconds:.1f} ms with {rule.draws} draws, error {ours:.2g}",
+                f"{1000 * seconds:.1f} ms with {rule.draws} draws, error {ours:.2g} "
+                f"(and {1000 * set_up:.1f} ms once for the points)",
                 f"{name} {1000 * peers:.0f} ms with maxpts {budget}, error {theirs:.2g}",
                 peers / seconds,
                 TARGET,
@@ -103,7 +123,9 @@ if __name__ == "__main__":
     describe_machine()
     with threadpool_limits(1):
         for waves in WAVES:
-            problem = make_problem(waves)
-            reference = our_work(problem, REFERENCE, sort=True)()
-            compare(problem, reference, "SciPy", scipy_cdf)
-            compare(problem, reference, "mvtnorm", pmvnorm)
+            problem, panel = make_problem(waves)
+            orders, seconds = zip(*(models_order(panel) for _ in range(3)), strict=True)
+            print(f"Ordering {waves} waves, once for a model: {1000 * np.median(seconds):.1f} ms")
+            reference = our_work(problem, orders[0], REFERENCE)()
+            compare(problem, orders[0], reference, "SciPy", scipy_cdf)
+            compare(problem, orders[0], reference, "mvtnorm", pmvnorm)

@@ -6,6 +6,8 @@ from scipy import stats
 import bayespanel as bp
 from bayespanel.ops import ghk_loglik
 from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.lattice_points import lattice_points
+from bayespanel.ops.ordering import least_likely_first
 from tests import oracles
 from tests.checks import Z_LIMIT
 
@@ -33,14 +35,43 @@ def assert_unbiased(values, expected):
     assert values.mean() == pytest.approx(expected, abs=Z_LIMIT * error + 3e-7)
 
 
-@pytest.mark.parametrize("method", ["sobol", "halton", "antithetic", "random"])
+@pytest.mark.parametrize("method", ["lattice", "sobol", "halton", "antithetic", "random"])
 def test_every_kind_of_draw_is_unbiased(method):
     expected = np.exp(oracles.normal_loglik(LOWER, UPPER, COVARIANCE))
     assert_unbiased(copies(400, bp.GHK(50, method)), expected)
 
 
-def test_sobol_draws_beat_random_ones():
-    assert copies(200, bp.GHK(128)).std() < copies(200, bp.GHK(128, "random")).std() / 4
+@pytest.mark.parametrize("draws", [100, 127, 128])
+def test_the_lattice_beats_sobol_draws_which_beat_random_ones(draws):
+    lattice, sobol, random = (
+        copies(200, bp.GHK(draws, method)).std() for method in ("lattice", "sobol", "random")
+    )
+    assert lattice < sobol < random / 4
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 50, 128, 4099])
+def test_a_lattice_is_even_in_every_dimension(count):
+    points = np.sort(lattice_points(count, 40), axis=0)
+    assert np.all(points == np.arange(count)[:, None] / count)
+
+
+@pytest.mark.parametrize(
+    ("lower", "exact", "expected"),
+    [
+        # Given row 1, its near copy in row 2 is likelier than row 0.
+        ([0.0, 1.0, 0.9], False, [1, 0, 2]),
+        ([40.0, 50.0, 0.0], False, [1, 0, 2]),
+        ([0.0, 0.0, 1e-12], False, [0, 1, 2]),
+        ([0.0, 1.0, 2.0], [False, False, True], [2, 0, 1]),
+        ([np.nan, 1.0, np.inf], [False, True, False], [1, 0, 2]),
+    ],
+)
+def test_the_least_likely_row_given_those_before_goes_next(lower, exact, expected):
+    # A unit of one row stands before the unit of three.
+    lower, exact = np.append(0.0, lower), np.append(False, np.broadcast_to(exact, 3))
+    packed, upper = np.array([1, 1, 0, 1, 0, 0.95, 1]), np.where(exact, lower, np.inf)
+    order = least_likely_first(lower, upper, packed, np.array([0, 1, 4]), exact)
+    assert order.tolist() == [0, *np.add(expected, 1)]
 
 
 def test_exact_coordinates_give_a_density_times_a_conditional_probability():
