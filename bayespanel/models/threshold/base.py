@@ -48,6 +48,11 @@ class StructuralModel(PanelModel):
             raise BayespanelError("The model has no parameters. Write 'y ~ 1' for an intercept.")
         self.priors = Priors(self._space, priors)
         self._rule = self._integrator.choose(integration)
+        self._integrator.rough_values = self._rough_values
+
+    def _rough_values(self) -> Values:
+        start = pooled_start(self._design, self._errors, self._space, {}, with_prior=True)
+        return self._space.split(start.point)
 
     def _require_identified_structure(self, remedy: str) -> None:
         start = pooled_start(self._design, self._errors, self._space, {}, with_prior=True)
