@@ -46,12 +46,13 @@ def mixed_normal_loglik(lower, upper, mean, covariance):
     root, points, weights = np.linalg.cholesky(rest), np.empty((1, 0)), np.ones(1)
     for row in range(len(rest)):
         low, high = (
-            special.ndtr((end[row] - points @ root[row, :row]) / root[row, row])
-            for end in (lower, upper)
+            (end[row] - points @ root[row, :row]) / root[row, row] for end in (lower, upper)
         )
-        weights = weights * (high - low)
+        sign = np.where(low > -high, -1, 1)
+        low, high = special.ndtr(sign * low), special.ndtr(sign * high)
+        weights = weights * np.abs(high - low)
         if row < len(rest) - 1:
-            drawn = np.clip(special.ndtri(low[:, None] + np.outer(high - low, shares)), -9, 9)
+            drawn = sign[:, None] * special.ndtri(low[:, None] + np.outer(high - low, shares))
             points = np.column_stack([np.repeat(points, shares.size, axis=0), drawn.ravel()])
             weights = np.outer(weights, masses).ravel()
     return total + np.log(weights.sum())

@@ -58,7 +58,7 @@ class SystemErrors(CellErrors):
         self._linked = those([m.correlated for m in members])
         self._linked_effects = np.intersect1d(self._effects, self._linked)
         # An AR(1) shock is stationary, so its correlations hold in the initial wave too.
-        plain = np.setdiff1d(self._linked, self._serial)
+        plain = np.setdiff1d(self._linked, self._serial).tolist()
         self._start_pairs = [
             (h, k) for h in plain for k in plain if k < h and {h, k} & {*self._starting}
         ]

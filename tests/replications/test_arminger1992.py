@@ -2,8 +2,8 @@ import pytest
 
 import bayespanel as bp
 from models.arminger1992 import published, specification, tables
-from tests.checks import Z_LIMIT, assert_within
 from models.arminger1992.absorbing import absorbing_model, disease_panel
+from tests.checks import Z_LIMIT, assert_within
 
 
 def test_every_death_and_later_visit_of_pbcseq_is_explained():
