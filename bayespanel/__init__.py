@@ -13,10 +13,15 @@ if TYPE_CHECKING:
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
     from bayespanel.analysis.dynamics import dynamics as dynamics
+    from bayespanel.analysis.effects import effects as effects
+    from bayespanel.analysis.effects import margins as margins
     from bayespanel.analysis.patterns import response_patterns as response_patterns
+    from bayespanel.analysis.prediction import forecast as forecast
+    from bayespanel.analysis.prediction import predict as predict
     from bayespanel.analysis.predictive import ppc as ppc
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
     from bayespanel.analysis.states import states as states
+    from bayespanel.analysis.transitions import transitions as transitions
     from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
     from bayespanel.components.families import Interval as Interval
     from bayespanel.components.families import Tobit as Tobit
@@ -73,12 +78,17 @@ _HOMES = {
     "Wooldridge": "components.initial",
     "compare": "analysis.comparison",
     "dynamics": "analysis.dynamics",
+    "effects": "analysis.effects",
+    "forecast": "analysis.prediction",
     "gee": "models.gee.model",
     "load": "models.loading",
+    "margins": "analysis.effects",
     "ppc": "analysis.predictive",
+    "predict": "analysis.prediction",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
+    "transitions": "analysis.transitions",
     "unseen_outcomes": "analysis.unseen",
 }
 _MODULES = ("examples", "ops")

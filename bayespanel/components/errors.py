@@ -1,7 +1,9 @@
 """An error structure: persistent terms plus a shock, on given rows."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,6 +52,12 @@ class CellErrors(ABC):
 
     def derived(self, values: Values) -> dict[str, Tensor]:
         return {}
+
+    def on(self, cells: Cells) -> Self:
+        """With the same parameters, in other cells: to simulate or to take covariances."""
+        other = copy.copy(self)
+        other.cells = cells
+        return other
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         """One draw for each cell."""
@@ -175,7 +183,12 @@ class ErrorStructure(CellErrors):
             return total
         free = pairs.earlier.initial & ~pairs.same
         keys = [tuple(key) for key in self._start_pairs]
-        wanted = zip(pairs.earlier.rank[free], pairs.distance[free], strict=True)
+        wanted = list(zip(pairs.earlier.rank[free], pairs.distance[free], strict=True))
+        if not set(wanted) <= set(keys):
+            raise BayespanelError(
+                "A freely correlated start has no correlation with waves further from it than in "
+                "the fitted data. Use bp.Heckman() without that option."
+            )
         position = np.zeros(free.size, dtype=int)
         position[free] = [1 + keys.index(key) for key in wanted]
         later, earlier = (
@@ -196,7 +209,7 @@ class ErrorStructure(CellErrors):
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         markov = isinstance(self.serial, AR1Shock | None) and not self.free_start
-        if not markov or (self.by_wave and len(rows) != len(self.rows)):
+        if not markov or (self.by_wave and len(rows) != len(self.cells.rows)):
             return super().simulate(values, rows, rng)
         weight, total = self.weight(values, rows.initial), np.zeros(len(rows))
         for term in self.persistent:

@@ -51,6 +51,9 @@ class NormalIntegrator:
     # Set by the model: parameter values from the data alone, at which GHK's order is chosen.
     rough_values: Callable[[], Values] | None = None
 
+    # Whether a unit's past is drawn as its persistent terms, and not as its whole errors.
+    by_terms = False
+
     def __init__(self, errors: CellErrors, data: Intervals) -> None:
         self._errors, self._data, self._cells = errors, data, data.cells
         self._closed_form = not np.any(data.cells.seen & ~data.cells.exact)
@@ -88,6 +91,23 @@ class NormalIntegrator:
     def drawer(self, values: Values) -> tuple[list, EffectDrawer]:
         """Tensors to evaluate, and the function that draws the effects given them and the data."""
         raise BayespanelError('For the unit effects of this model, sample with form="latent".')
+
+    def past_drawer(self, values: Values) -> tuple[list, EffectDrawer]:
+        """The same for each seen cell's latent value less its mean; see `by_terms`."""
+        order, draw = self._ghk_drawer()
+
+        def vectors(rng: np.random.Generator, *inputs: Floats) -> Floats:
+            found = np.full(len(self._cells), np.nan)
+            found[order] = draw(rng, *inputs, np.zeros(order.size))[1]
+            return found
+
+        return list(self._ghk_inputs(values, order)), vectors
+
+    def _ghk_drawer(self) -> tuple[Ints, Callable[..., tuple[Floats, Floats]]]:
+        rule, starts = GHK(1 if self._closed_form else 256), self._starts
+        order = self.order(rule)
+        settings = starts, self._cells.exact[order], rule.uniforms(starts)[0], rule.definite_draws
+        return order, lambda rng, *inputs: ghk.draw_effects(*inputs, *settings, rng)
 
     @cached_property
     def _starts(self) -> Ints:
@@ -140,7 +160,8 @@ class Integrator(NormalIntegrator):
         self.by_filter = (
             independent and errors.has_state and not errors.factors and not data.cells.exact.any()
         )
-        if errors.family.logistic and not (self._by_effect or self.by_filter):
+        self.by_terms = self.by_filter or (self._by_effect and not data.cells.exact.any())
+        if errors.family.logistic and not self.by_terms:
             raise BayespanelError(
                 f"With errors={errors.name!r}, a latent lag or a freely correlated start, the "
                 "errors must be normal: a logistic shock allows one unit effect or factor, and a "
@@ -194,42 +215,53 @@ class Integrator(NormalIntegrator):
         )
 
     def drawer(self, values: Values) -> tuple[list, EffectDrawer]:
-        errors, rows, logistic = self._errors, self._rows, self._errors.family.logistic
+        errors, links = self._errors, self._data.links
         if not errors.has_effect or errors.free_start:
             hint = " For its states, use bp.states()." * errors.has_state
             start = " with a freely correlated start" * errors.free_start
             raise BayespanelError(
                 f"errors={errors.name!r}{start} has no unit effects to draw.{hint}"
             )
-        if self.by_filter:
-
-            def by_filter(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-                return (
-                    sigma
-                    * smoothing.draw(row_data, rows.starts, logistic, rng)[1][rows.starts[:-1]]
-                )
-
-            return [values["sigma_alpha"], *self.state_inputs(values)], by_filter
-
-        if self._by_effect and not self._cells.exact.any():
-
-            def by_quadrature(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-                settings = rows.starts, logistic, Quadrature().definite_step
-                return sigma * quadrature.draw_effects(*row_data, *settings, rng)
-
-            return [values["sigma_alpha"], *self._standardised(values)], by_quadrature
-
-        rule, starts, links = GHK(256), self._starts, self._data.links
-        order = self.order(rule)
-        settings = starts, self._cells.exact[order], rule.uniforms(starts)[0], rule.definite_draws
+        if self.by_terms:
+            inputs, firsts = self._term_inputs(values), self._rows.starts[:-1]
+            return [
+                values["sigma_alpha"],
+                *inputs,
+            ], lambda rng, sigma, *given: sigma * self._draw_terms(rng, *given)[1][firsts]
+        order, draw = self._ghk_drawer()
         loading = values["sigma_alpha"] * errors.row_weights(values)
         loading = links.times(links.carry(values), loading) if links else loading
+        inputs = [*self._ghk_inputs(values, order), gathered(loading, order)]
+        return [
+            values["sigma_alpha"],
+            *inputs,
+        ], lambda rng, sigma, *given: sigma * draw(rng, *given)[0]
 
-        def by_ghk(rng: np.random.Generator, sigma: float, *row_data: Floats) -> Floats:
-            return sigma * ghk.draw_effects(*row_data, *settings, rng)
+    def past_drawer(self, values: Values) -> tuple[list, EffectDrawer]:
+        if not self.by_terms:
+            return super().past_drawer(values)
 
-        inputs = *self._ghk_inputs(values, order), gathered(loading, order)
-        return [values["sigma_alpha"], *inputs], by_ghk
+        def terms(rng: np.random.Generator, scale: Floats, *inputs: Floats) -> Floats:
+            state, effect = self._draw_terms(rng, *inputs)
+            return scale * (
+                inputs[2] * state + inputs[3] * effect if self.by_filter else inputs[2] * effect
+            )
+
+        scale = pt.as_tensor_variable(self._errors.scales(values, self._rows))
+        return [scale, *self._term_inputs(values)], terms
+
+    def _term_inputs(self, values: Values) -> list[Tensor]:
+        return self.state_inputs(values) if self.by_filter else list(self._standardised(values))
+
+    def _draw_terms(self, rng: np.random.Generator, *inputs: Floats) -> Floats:
+        """In each row, a draw of its standardised state and of its unit's effect."""
+        rows, logistic = self._rows, self._errors.family.logistic
+        if self.by_filter:
+            return smoothing.draw(inputs, rows.starts, logistic, rng)
+        settings = rows.starts, logistic, Quadrature().definite_step
+        return np.array(
+            [np.zeros(len(rows)), quadrature.draw_effects(*inputs, *settings, rng)[rows.unit]]
+        )
 
     def state_inputs(self, values: Values) -> list[Tensor]:
         """The five values of each row that the state's kernels take."""

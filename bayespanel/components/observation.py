@@ -23,7 +23,7 @@ class Observation:
     def __init__(
         self, family: FamilySetting, expression: str, panel: Panel, among: Bools | None = None
     ) -> None:
-        self.kind = read_family(family)
+        self.kind, self._expression = read_family(family), expression
         self.family = family = Tobit(0.0) if family == "tobit" else family
         self.name, values, self.inputs = evaluate_outcome(expression, panel, among)
         self.ordered, self.scaled = self.kind.ordered, self.kind.scaled
@@ -46,7 +46,7 @@ class Observation:
         """Which scores are exact, and for the rest, how many cuts the latent outcome is above."""
         if self.categories:
             return np.zeros(score.size, dtype=bool), score.astype(np.int64)
-        low, high = self._range
+        low, high = self.range
         return (score > low) & (score < high), np.where(score >= high, self.limits.size, 0)
 
     def cuts(self, values: Values) -> Tensor:
@@ -65,8 +65,28 @@ class Observation:
     def scored(self, latent: Floats, values: Values) -> Floats:
         """What would be seen of these latent outcomes."""
         if not self.categories:
-            return np.clip(latent, *self._range)
+            return np.clip(latent, *self.range)
         return np.where(np.isnan(latent), np.nan, np.searchsorted(self.cuts(values), latent))
+
+    def score_in(self, panel: Panel) -> Floats:
+        """Its scores in other data, which need not have it."""
+        if not set(self.inputs or [self.name]) <= set(panel._rows.columns):
+            return np.full(panel.n_rows, np.nan)
+        values = evaluate_outcome(self._expression, panel)[1]
+        if not self.categories:
+            numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+            known, score = np.isfinite(numbers), np.clip(numbers, *self.range)
+        else:
+            score = pd.Index(self.categories.levels, dtype=object).get_indexer(
+                values.astype(object)
+            )
+            known = score >= 0
+        if (odd := ~known & values.notna().to_numpy()).any():
+            raise BayespanelError(
+                f"{self.name!r} holds {listing(map(repr, values[odd].unique()), 3)}, which the "
+                "fitted data do not. Code it as they do, or leave it missing."
+            )
+        return np.where(known, score, np.nan)
 
     def in_spell(self, score: Floats) -> Bools:
         """Whether each score is above the lowest category, or is not censored."""
@@ -99,13 +119,13 @@ class Observation:
         return self.name + f"; {censored:,} rows are censored" * isinstance(self.family, Tobit)
 
     @property
-    def _range(self) -> tuple[float, float]:
+    def range(self) -> tuple[float, float]:
         family = self.family
         lower, upper = (family.lower, family.upper) if isinstance(family, Tobit) else (None, None)
         return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
     def _warn_of_values_beyond_limits(self) -> None:
-        low, high = self._range
+        low, high = self.range
         if beyond := int(np.sum((self.score < low) | (self.score > high))):
             warn(
                 f"{beyond:,} values of {self.name!r} lie beyond the limits of {self.family}. They "

@@ -1,5 +1,6 @@
 """Evaluating formula terms on the rows of a panel."""
 
+import copy
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -49,6 +50,9 @@ class Variables:
                     "of a ThresholdModel or a SystemModel. Otherwise make it a column first."
                 )
         return terms
+
+    def has(self, name: str) -> bool:
+        return name in self._recoded or name in self.panel._rows.columns
 
     def column(self, name: str) -> pd.Series:
         return self._recoded[name] if name in self._recoded else self.panel._column(name)
@@ -118,10 +122,7 @@ class TermMatrix:
 
     def __init__(self, terms: Terms, variables: Variables, rows: Ints) -> None:
         self.terms, self._variables = terms, variables
-        self._frame = pd.DataFrame(
-            {name: variables.values(source, rows) for name, source in terms.sources.items()},
-            index=pd.RangeIndex(rows.size),
-        )
+        self._frame = self._read(rows)
         unfitted = formulaic.ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
         matrix = self._evaluate(unfitted, self._frame)
         self._spec = matrix.model_spec
@@ -132,10 +133,30 @@ class TermMatrix:
             raise BayespanelError(
                 f"{terms.text!r} gives values that are not numbers. Wrap categories in C()."
             ) from None
+        self._require_finite(rows)
+
+    def on(self, variables: Variables, rows: Ints) -> "TermMatrix":
+        """The same columns, with the same coding, in other data."""
+        other = copy.copy(self)
+        other._variables = variables
+        other._frame = other._read(rows)
+        other.values = other.with_constants({}).reshape(rows.size, len(self.names))
+        other._require_finite(rows)
+        return other
+
+    def _read(self, rows: Ints) -> pd.DataFrame:
+        columns = {name: self._variables.values(s, rows) for name, s in self.terms.sources.items()}
+        return pd.DataFrame(columns, index=pd.RangeIndex(rows.size))
+
+    def inputs(self) -> dict[Source, pd.Series]:
+        """Each source's values in its rows."""
+        return {source: self._frame[name] for name, source in self.terms.sources.items()}
+
+    def _require_finite(self, rows: Ints) -> None:
         for name, finite in zip(self.names, np.isfinite(self.values).T, strict=True):
             if not finite.all():
                 raise BayespanelError(
-                    f"{name} is inf or NaN in {variables.panel._name_rows(rows[~finite])}. "
+                    f"{name} is inf or NaN in {self._variables.panel._name_rows(rows[~finite])}. "
                     "Change the transform, or set its input to NaN to leave those rows out."
                 )
 
@@ -160,7 +181,9 @@ class TermMatrix:
         frame = self._frame.copy() if rows is None else pd.DataFrame(index=pd.RangeIndex(rows.size))
         for name, source in self.terms.sources.items():
             if source in constants:
-                frame[name] = pd.Series(constants[source], frame.index, self._frame[name].dtype)
+                given, kind = constants[source], self._frame[name].dtype
+                fractional = kind.kind == "i" and np.any(np.asarray(given, float) % 1)
+                frame[name] = pd.Series(given, frame.index, float if fractional else kind)
             elif rows is not None:
                 frame[name] = self._variables.values(source, rows)
         with warnings.catch_warnings():

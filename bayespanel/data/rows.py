@@ -92,6 +92,17 @@ class Rows:
         first = self.index[np.unique(self.clock, return_index=True)[1]]
         return self._panel._column(self._panel.time).iloc[first].astype(str).tolist()
 
+    def adopt_waves(self, other: "Rows") -> None:
+        """Number the waves as these other rows do, for parameters that belong to a wave."""
+        clocks = np.unique(other.clock)
+        if (unknown := ~np.isin(self.clock, clocks)).any():
+            raise BayespanelError(
+                f"The model has parameters for each wave, and none for the time of "
+                f"{self._panel._name_rows(self.index[unknown])}. Use its own waves, or a model "
+                "whose parameters do not vary by wave."
+            )
+        self.wave, self.times = np.searchsorted(clocks, self.clock), other.times
+
     def require_waves(self, what: str) -> None:
         if self.continuous:
             raise BayespanelError(

@@ -1,5 +1,6 @@
 """A panel with non-response: every eligible wave, who responded, and the regressors there."""
 
+import copy
 import difflib
 import re
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.data.attendance import read_attendance, read_indicator
+from bayespanel.data.attendance import Attendance, read_attendance, read_indicator
 from bayespanel.data.completion import completed, taken
 from bayespanel.data.formula import Terms, split_formula
 from bayespanel.data.matrix import Variables
@@ -111,6 +112,31 @@ class Survey:
                 past = pd.Series(derived.of_past(self.attendance, response, score))
                 recoded[name] = past.astype("Int64") if derived.role == "response" else past
         return Variables(self.grid, recoded)
+
+    def derived_in(self, panel: Panel, score: Floats) -> dict[str, pd.Series]:
+        """The derived columns that other data have the makings of. Their rows are all the waves."""
+        columns, other = panel._rows.columns, copy.copy(self)
+        answers = np.where(np.isnan(score), 0, 1)
+        if self.has_indicator and self.indicator in columns:
+            answers = read_indicator(panel, str(self.indicator))
+        informed = self.indicator in columns if self.has_indicator else answers.any()
+        rows = np.arange(panel.n_rows)
+        other.attendance, other.grid = (
+            Attendance(panel, rows, rows, rows, answers == 1, False, {}),
+            panel,
+        )
+        if not other.attendance.times.equals(self.attendance.times):
+            for derived in (d for d in self.derived.values() if d.function == "history"):
+                raise BayespanelError(
+                    f"history({derived.column}) needs the same waves as the fitted data."
+                )
+        other.derived = {
+            name: derived
+            for name, derived in self.derived.items()
+            if (derived.column in columns if derived.role == "regressor" else informed)
+        }
+        variables = other.variables(score)
+        return {name: variables.column(name) for name in other.derived}
 
     def _summary(self, derived: Derived) -> pd.Series:
         attendance, column = self.attendance, self.grid._column(derived.column)

@@ -258,12 +258,13 @@ def draw_effects(
     points: Floats,
     n_draws: int,
     rng: np.random.Generator,
-) -> Floats:
-    """One draw per unit, given its data, of a standard normal z with Cov(row, z) = loading.
+) -> tuple[Floats, Floats]:
+    """Given its data, a draw of each unit's standard normal z with Cov(row, z) = loading, and of
+    its vector.
 
     One of the unit's freshly shifted GHK draws is picked by weight; given that, z is normal.
     """
-    effects = np.full(starts.size - 1, np.nan)
+    effects, vectors = np.full(starts.size - 1, np.nan), np.full(lower.size, np.nan)
     longest = longest_unit(starts)
     factor, tape = np.empty(triangle(longest)), np.empty(longest * _RECORD)
     heights, shifts, slopes = np.empty(2 * _BLOCK), np.empty(longest), np.empty(longest)
@@ -295,5 +296,9 @@ def draw_effects(
                     best, mean = score, 0.0
                     for t in range(size):
                         mean += slopes[t] * tape[t * _RECORD + _DRAW + k]
+                        vectors[begin + t] = 0.0
+                        for j in range(t + 1):
+                            drawn = tape[j * _RECORD + _DRAW + k]
+                            vectors[begin + t] += factor[triangle(t) + j] * drawn
         effects[unit] = mean + math.sqrt(variance) * rng.standard_normal()
-    return effects
+    return effects, vectors

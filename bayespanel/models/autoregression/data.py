@@ -54,9 +54,13 @@ class WideData:
         self.y = self.wide(
             np.column_stack([as_numbers(n, panel._column(n), panel) for n in outcomes])
         )
-        self.exogenous_names, self.exogenous = self.regressors(as_terms("exogenous", exogenous))
+        # The formulas of the model's own regressors.
+        self.matrices: list[TermMatrix] = []
+        self.exogenous_names, self.exogenous = self.regressors(
+            as_terms("exogenous", exogenous), True
+        )
         self.predetermined_names, self.predetermined = self.regressors(
-            as_terms("predetermined", predetermined)
+            as_terms("predetermined", predetermined), True
         )
         if twice := set(self.exogenous_names) & set(self.predetermined_names):
             raise BayespanelError(
@@ -65,7 +69,7 @@ class WideData:
 
         indicator, others = split_selection(selection)
         self.indicator = indicator and indicator.strip("`")
-        self.selection_names, self.selection_regressors = self.regressors(others)
+        self.selection_names, self.selection_regressors = self.regressors(others, True)
         if selection is not None and lower is not None:
             raise BayespanelError(
                 "Give lower= for censoring or selection= for selection, not both."
@@ -108,7 +112,7 @@ class WideData:
         table[self.panel._unit_code, self.panel._wave] = values
         return table
 
-    def regressors(self, text: str) -> tuple[list[str], Floats]:
+    def regressors(self, text: str, own: bool = False) -> tuple[list[str], Floats]:
         variables = Variables(self.panel)
         terms = variables.terms(text or "1", force_intercept=True)
         used = {source.column for source in terms.sources.values()}
@@ -119,6 +123,7 @@ class WideData:
         if not used:
             return [], self.wide(np.empty((self.panel.n_rows, 0)))
         matrix = TermMatrix(terms, variables, rows)
+        self.matrices += [matrix] * own
         kept = [at for at, name in enumerate(matrix.names) if name != INTERCEPT]
         values = np.full((self.panel.n_rows, len(kept)), np.nan)
         values[rows] = matrix.values[:, kept]

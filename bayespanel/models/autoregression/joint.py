@@ -11,6 +11,7 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.data.sample import Sample
 from bayespanel.inference.protocol import Start
+from bayespanel.kernels.ghk import draw_effects
 from bayespanel.models.autoregression.coordinates import Coordinates
 from bayespanel.models.autoregression.covariance import CovarianceStructure
 from bayespanel.models.autoregression.data import WideData
@@ -28,20 +29,19 @@ class JointModel:
         self, data: WideData, lags: int, time_effects: bool, heteroskedastic: bool
     ) -> None:
         self.coordinates = Coordinates(data, lags)
-        self._mean = MeanStructure(self.coordinates, time_effects)
+        self.mean = MeanStructure(self.coordinates, time_effects)
         self._covariance = CovarianceStructure(self.coordinates, heteroskedastic)
-        self.space = ParameterSpace(self._mean.blocks() + self._covariance.blocks())
+        self.space = ParameterSpace(self.mean.blocks() + self._covariance.blocks())
 
     def start(self, fixed: Mapping[str, float]) -> Start:
-        return assembled(self.space, [self._mean.guess(), *self._covariance.guesses()], fixed)
+        return assembled(self.space, [self.mean.guess(), *self._covariance.guesses()], fixed)
 
     def _reduced_form(self, values: Values) -> tuple[Tensor, Tensor]:
-        """Each unit's mean, and a square root of the covariance that all share."""
-        lagged, coefficients = self._mean.matrices(values)
+        """The features' coefficients in each unit's mean, and a square root of the covariance."""
+        lagged, coefficients = self.mean.matrices(values)
         identity = np.eye(self.coordinates.lower.shape[1])
         carried = pt.linalg.solve_triangular(identity - lagged, identity, lower=False)
-        mean = as_data(self._mean.features) @ (coefficients @ carried)
-        return mean, carried.T @ self._covariance.root(values)
+        return coefficients @ carried, carried.T @ self._covariance.root(values)
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         """The density of what is seen exactly, times the probability of the rest given that."""
@@ -70,7 +70,8 @@ class JointModel:
         return order[least_likely_first(lower, upper, packed, self._starts, exact)]
 
     def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
-        at, (mean, root) = self.coordinates, self._reduced_form(values)
+        at, (slopes, root) = self.coordinates, self._reduced_form(values)
+        mean = as_data(self.mean.features) @ slopes
         size, shift = at.lower.shape[1], mean.ravel()[as_data(order)]
         one, other = (order[side] % size for side in packed_pairs(self._starts))
         lower, upper = (as_data(edge.ravel()[order]) - shift for edge in (at.lower, at.upper))
@@ -80,7 +81,7 @@ class JointModel:
         """The unit effects, the hidden values, and the density of each wave given those before."""
         import pymc as pm
 
-        at, (lagged, coefficients) = self.coordinates, self._mean.matrices(values)
+        at, (lagged, coefficients) = self.coordinates, self.mean.matrices(values)
         n_units, width, n_initial = at.units.size, at.width, at.lags * at.width
         joint, (scales, within) = (
             self._covariance.joint_root(values),
@@ -93,7 +94,7 @@ class JointModel:
         )
 
         latent = self._latent_values()
-        errors = latent - latent @ lagged - as_data(self._mean.features) @ coefficients
+        errors = latent - latent @ lagged - as_data(self.mean.features) @ coefficients
         initial = errors[:, :n_initial] - standard @ joint[width:, :width].T
         pm.Potential("initial_waves", _log_density(initial, joint[width:, width:]).sum())
         shocks = errors[:, n_initial:].reshape((n_units, -1, width)) - alpha[:, None]
@@ -131,12 +132,46 @@ class JointModel:
         )
 
     @cached_property
-    def _moments(self) -> Callable[..., list[Any]]:
+    def reduced_form(self) -> Callable[..., list[Any]]:
         vector = pt.dvector("parameters")
         return interpreted([vector], self._reduced_form(self.space.split(vector)))
 
+    @cached_property
+    def _given_data(self) -> Callable[..., list[Any]]:
+        values = self.space.split(vector := pt.dvector("parameters"))
+        roots = self._covariance.joint_root(values), self._covariance.shocks(values)[1]
+        return interpreted([vector], [*roots, *self._ghk_inputs(values, self._chosen_order)])
+
+    def draw_given_data(
+        self, vector: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """A draw of every coordinate and of the unit effects; and the shocks' correlation factor."""
+        at, order, rule = self.coordinates, self._chosen_order, GHK(256)
+        (slopes, root), (joint, within, *inputs) = (
+            self.reduced_form(vector),
+            self._given_data(vector),
+        )
+        settings = (
+            self._starts,
+            at.exact.ravel()[order],
+            rule.uniforms(self._starts)[0],
+            rule.definite_draws,
+        )
+        # A draw that ignores the data, moved by its miss there, is one that is given them.
+        normals = rng.standard_normal((len(at.seen), root.shape[1]))
+        miss = -normals @ root.T
+        miss.ravel()[order] += draw_effects(*inputs, np.zeros(order.size), *settings, rng)[1]
+        patterns, kind = np.unique(at.seen, axis=0, return_inverse=True)
+        sizes = np.linalg.norm(root, axis=1)
+        gains = np.linalg.pinv(patterns[:, :, None] * (root / sizes[:, None]))
+        normals += np.einsum("uij,uj->ui", gains[kind], miss * at.seen / sizes)
+        effects = normals[:, : at.width] @ joint[: at.width, : at.width].T
+        return self.mean.features @ slopes + normals @ root.T, effects, within
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_moments"}
+        return {
+            k: value for k, value in vars(self).items() if k not in ("reduced_form", "_given_data")
+        }
 
     @cached_property
     def observed(self) -> Sample:
@@ -146,7 +181,8 @@ class JointModel:
     def simulate(self, values: Values, rng: np.random.Generator) -> Sample:
         """New outcomes for the model's rows. What no rule explains stays missing."""
         at, data = self.coordinates, self.coordinates.data
-        mean, root = self._moments(np.concatenate(list(values.values())))
+        slopes, root = self.reduced_form(np.concatenate(list(values.values())))
+        mean = self.mean.features @ slopes
         latent = mean + rng.standard_normal((len(mean), root.shape[1])) @ root.T
         latent = latent.reshape(len(mean), at.n_waves, at.width)
         y = np.maximum(latent[:, :, : len(data.names)], data.limits)

@@ -12,6 +12,7 @@ from bayespanel.components.prior import Prior
 from bayespanel.data.matrix import INTERCEPT, redundant_columns
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.coordinates import Coordinates
+from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.starting import Guess
 from bayespanel.ops.base import as_data
 
@@ -46,15 +47,14 @@ class MeanStructure:
 
     def __init__(self, coordinates: Coordinates, time_effects: bool) -> None:
         self._at, data, lags = coordinates, coordinates.data, coordinates.lags
-        self._columns: list[Floats] = [np.ones(coordinates.units.size)]
+        # After a constant, each feature is a regressor in a wave.
+        self._columns: list[tuple[str, int]] = []
         self._slopes: list[_Term] = []
         self._intercepts: list[_Term] = []
         later, units = np.arange(lags, coordinates.n_waves), coordinates.units
         current = _by_name(data.predetermined_names, data.predetermined[units])
-        summaries = {f"initial({name})": values[:, 0] for name, values in current.items()}
         exogenous = _by_name(data.exogenous_names, data.exogenous[units])
-        summaries |= {f"mean({name})": np.nanmean(v, axis=1) for name, v in exogenous.items()}
-        summaries = {name: np.tile(v[:, None], len(data.times)) for name, v in summaries.items()}
+        summarised = summaries(data, current | exogenous)
         instruments = _by_name(data.selection_names, data.selection_regressors[units])
 
         for variable, name in enumerate(coordinates.names):
@@ -68,7 +68,7 @@ class MeanStructure:
                     ends = coordinates.at(later, variable), coordinates.at(later - lag, other)
                     size = coordinates.centres[other], coordinates.scales[other]
                     self._slopes.append(_Term(*label, *ends, True, *size))
-            kept = self._independent(own | summaries, later, time_effects)
+            kept = self._independent(own | summarised, later, time_effects)
             if lost := [regressor for regressor in own if regressor not in kept]:
                 raise BayespanelError(
                     f"The coefficient of {lost[0]} is not identified: the time effects or other "
@@ -80,6 +80,7 @@ class MeanStructure:
                     ("selection", regressor) if selects and regressor in own else label,
                     variable,
                     later,
+                    regressor,
                     values,
                 )
             for waves in later[:, None] if time_effects else [later]:
@@ -87,8 +88,10 @@ class MeanStructure:
                 self._add_intercept("delta", entry, variable, waves)
             for waves in np.arange(lags)[:, None]:
                 entry = coordinates.label(waves[0], variable)
-                for regressor, values in self._independent(own | summaries, waves, True).items():
-                    self._add(("initial", f"{entry}, {regressor}"), variable, waves, values)
+                for regressor, values in self._independent(own | summarised, waves, True).items():
+                    self._add(
+                        ("initial", f"{entry}, {regressor}"), variable, waves, regressor, values
+                    )
                 self._add_intercept("initial_intercept", entry, variable, waves)
 
         order = [f"ar{lag + 1}" for lag in range(lags)] + ["beta", "selection", "effect", "initial"]
@@ -96,8 +99,14 @@ class MeanStructure:
         self._terms = sorted(
             self._slopes + self._intercepts, key=lambda t: self._order.index(t.block)
         )
+        self.features = self.features_from(
+            current | exogenous | instruments | summarised, units.size
+        )
+
+    def features_from(self, wide: dict[str, Floats], n_units: int) -> Floats:
+        columns = [np.ones(n_units), *(wide[name][:, wave] for name, wave in self._columns)]
         # What is unknown belongs to waves that the model does not cover.
-        self.features: Floats = np.nan_to_num(np.column_stack(self._columns))
+        return np.nan_to_num(np.column_stack(columns))
 
     def _independent(
         self, columns: dict[str, Floats], waves: Ints, by_wave: bool
@@ -113,9 +122,11 @@ class MeanStructure:
         places = enumerate(columns.items(), 1 + dummies.shape[1])
         return {name: values for at, (name, values) in places if at not in redundant}
 
-    def _add(self, label: tuple[str, str], variable: int, waves: Ints, values: Floats) -> None:
-        sources, own = len(self._columns) + np.arange(waves.size), values[:, waves]
-        self._columns += list(own.T)
+    def _add(
+        self, label: tuple[str, str], variable: int, waves: Ints, name: str, values: Floats
+    ) -> None:
+        sources, own = 1 + len(self._columns) + np.arange(waves.size), values[:, waves]
+        self._columns += [(name, int(wave)) for wave in waves]
         size = float(np.nanmean(own)), float(np.nanstd(own))
         self._slopes.append(_Term(*label, self._at.at(waves, variable), sources, False, *size))
 
@@ -149,7 +160,7 @@ class MeanStructure:
         vector, size = pt.concatenate([[0.0], *present]), self._at.lower.shape[1]
         places = {
             True: np.zeros((size, size), int),
-            False: np.zeros((len(self._columns), size), int),
+            False: np.zeros((1 + len(self._columns), size), int),
         }
         for at, term in enumerate(self._terms, 1):
             places[term.is_lag][term.sources, term.targets] = at
@@ -177,6 +188,15 @@ class MeanStructure:
             for t in self._terms
         ]
         return Guess(labels, point + basis @ (_FIRST_GUESS * np.array(own)), basis * sizes)
+
+
+def summaries(data: WideData, wide: dict[str, Floats]) -> dict[str, Floats]:
+    """From regressors by unit and wave, what the unit effects depend on, in the same form."""
+    found = {f"initial({name})": wide[name][:, 0] for name in data.predetermined_names}
+    for name in data.exogenous_names:
+        counts = np.sum(~np.isnan(wide[name]), axis=1)
+        found[f"mean({name})"] = np.nansum(wide[name], axis=1) / np.where(counts, counts, np.nan)
+    return {name: np.tile(values[:, None], len(data.times)) for name, values in found.items()}
 
 
 def _by_name(names: list[str], values: Floats) -> dict[str, Floats]:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Seed, Tensor
+from bayespanel._types import Bools, Seed, Tensor
 from bayespanel.components.initial import as_terms
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
@@ -20,9 +20,14 @@ from bayespanel.inference.protocol import Start
 from bayespanel.models.autoregression import als, classical
 from bayespanel.models.autoregression.data import Limits, Regressors, WideData
 from bayespanel.models.autoregression.joint import JointModel
+from bayespanel.models.autoregression.prediction import (
+    AutoregressionForecaster,
+    AutoregressionSurface,
+)
 from bayespanel.models.autoregression.projections import seen_past
 from bayespanel.models.autoregression.result import ALSEstimates
 from bayespanel.models.base import PanelModel
+from bayespanel.models.prediction import Forecaster, Surface
 from bayespanel.ops.rules import GHK, Exact, Rule
 
 
@@ -231,6 +236,16 @@ class CensoredVAR(PanelModel):
 
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
         return self._joint.simulate(values, rng), None
+
+    def _surface(self, panel: Panel | None) -> Surface:
+        return AutoregressionSurface(self._joint, panel)
+
+    def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
+        return AutoregressionForecaster(self._joint, panel, pending)
+
+    @property
+    def _has_outcome(self) -> Bools:
+        return self._involved
 
     def _has_data_of(self, other: "CensoredVAR") -> bool:
         return np.array_equal(self._data.y, other._data.y, equal_nan=True)

@@ -24,6 +24,7 @@ from bayespanel.exceptions import (
 from bayespanel.inference.estimates import Record
 from bayespanel.models.gee.result import GEEEstimates
 from bayespanel.models.gee.sample import BinarySample
+from bayespanel.models.gee.surface import GEESurface
 
 _FAMILIES = ("logit", "probit")
 _WORKING: dict[str, type[Working] | None] = {
@@ -126,6 +127,9 @@ class GEEModel:
     def left_out(self) -> dict[str, int]:
         """The number of the panel's rows that cannot be used, by reason."""
         return dict(self._sample.left_out)
+
+    def _surface(self, panel: Panel | None) -> GEESurface:
+        return GEESurface(self._sample, self.family == "logit", self.panel, panel)
 
     def __repr__(self) -> str:
         return "\n".join(self._describe())

@@ -40,6 +40,7 @@ class BinarySample:
                 "that can be used. Check its coding, and the regressors' missing values."
             )
         evaluated = TermMatrix(terms, variables, np.flatnonzero(choice.kept))
+        self.terms, self.coding = evaluated, outcome
         self.matrix, self.names = evaluated.values, evaluated.names
         if redundant := redundant_columns(self.matrix, self.names):
             reasons = "; ".join(f"{self.names[at]} is {why}" for at, why in redundant.items())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats, Seed, Tensor
+from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.components.marginal import EffectDrawer
 from bayespanel.components.observation import Observation
@@ -23,9 +23,11 @@ from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.protocol import Start
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.models.base import PanelModel
+from bayespanel.models.prediction import Forecaster, Surface
 from bayespanel.models.selection import graphs, two_step
 from bayespanel.models.selection.design import SelectionDesign
 from bayespanel.models.selection.outcome import SurveyOutcome
+from bayespanel.models.selection.prediction import SelectionForecaster, SelectionSurface
 from bayespanel.models.selection.simulate import Simulator
 from bayespanel.models.selection.structure import Structure
 from bayespanel.ops.rules import Quadrature, Rule
@@ -167,6 +169,16 @@ class SelectionModel(PanelModel):
 
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         return self._simulator.comparable(self._simulator(values, rng))
+
+    def _surface(self, panel: Panel | None) -> Surface:
+        return SelectionSurface(self._design, self._structure, panel)
+
+    def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
+        return SelectionForecaster(self._design, self._structure, panel, pending)
+
+    @property
+    def _has_outcome(self) -> Bools:
+        return self._design.survey.responding_rows
 
     def _observations(self) -> list[Observation]:
         return [self._design.outcome.rule]

@@ -25,8 +25,8 @@ class Regressors(LinearIndex):
         n_cuts: int = 0,
     ) -> None:
         self.entries, self._survey, self._variables = entries, survey, variables
-        self._terms = TermMatrix(terms, variables, entries)
-        super().__init__(name, title, self._terms.names, self._terms.values, n_cuts)
+        self.terms = TermMatrix(terms, variables, entries)
+        super().__init__(name, title, self.terms.names, self.terms.values, n_cuts)
         # The sources that depend on past responses or outcomes.
         self.dynamic = {
             source: survey.derived[source.column]
@@ -38,7 +38,7 @@ class Regressors(LinearIndex):
     def known(self) -> Bools:
         """The entries in which all is known that does not depend on the past."""
         known = np.ones(self._survey.grid.n_rows, dtype=bool)
-        for source in self._terms.terms.sources.values():
+        for source in self.terms.terms.sources.values():
             if source not in self.dynamic:
                 known &= self._variables.known(source)
         return known
@@ -55,7 +55,7 @@ class Regressors(LinearIndex):
         matrix[~usable] = np.nan
         if usable.any():
             given = {source: values[usable] for source, values in past.items()}
-            matrix[usable] = self._terms.with_constants(given, entries[usable])[:, self.kept]
+            matrix[usable] = self.terms.with_constants(given, entries[usable])[:, self.kept]
         return np.where(np.isinf(matrix), np.nan, matrix)
 
     @cached_property
@@ -63,15 +63,13 @@ class Regressors(LinearIndex):
         """With stand-ins for the past."""
         stand_ins = {s: self._variables.values(s, self.entries[:1])[0] for s in self.dynamic}
         matrix = np.full((self.known.size, len(self.names)), np.nan)
-        found = self._terms.with_constants(stand_ins, np.flatnonzero(self.known))[:, self.kept]
+        found = self.terms.with_constants(stand_ins, np.flatnonzero(self.known))[:, self.kept]
         matrix[self.known] = np.where(np.isinf(found), np.nan, found)
         return matrix
 
     @cached_property
     def _plain_columns(self) -> dict[Source, Ints] | None:
         """Where each dynamic source stands, if none is inside a transform or an interaction."""
-        columns = {
-            s: np.flatnonzero(self._terms.reading(s.column)[self.kept]) for s in self.dynamic
-        }
+        columns = {s: np.flatnonzero(self.terms.reading(s.column)[self.kept]) for s in self.dynamic}
         plain = all(self.names[at] == self.dynamic[s].label for s in columns for at in columns[s])
         return columns if plain else None

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats, Seed, Tensor
+from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.components.errors import CellErrors
 from bayespanel.components.identification import unidentified
 from bayespanel.components.marginal import EffectDrawer, NormalIntegrator
@@ -16,18 +16,22 @@ from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
 from bayespanel.data.formula import Terms
+from bayespanel.data.panel import Panel
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.protocol import Start
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.models.base import PanelModel
+from bayespanel.models.prediction import Forecaster, Surface
 from bayespanel.models.starting import refuse_or_keep_unseen_levels
 from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.forecast import ThresholdForecaster
 from bayespanel.models.threshold.graphs import add_latent_likelihood
 from bayespanel.models.threshold.moments import Moments
 from bayespanel.models.threshold.simulate import Simulator
 from bayespanel.models.threshold.start import pooled_start
+from bayespanel.models.threshold.surface import ThresholdSurface
 from bayespanel.models.threshold.three_stage import ThreeStages
 from bayespanel.ops.rules import Rule
 
@@ -142,6 +146,18 @@ class StructuralModel(PanelModel):
             product of scores ("opg"), as in lavaan.
         """
         return ThreeStages(self, regressors, groups, information).fit(weights, fixed, by_group)
+
+    def _surface(self, panel: Panel | None) -> Surface:
+        design = self._design if panel is None else self._design.on(panel)
+        return ThresholdSurface(design, self._errors.on(design.cells), self._space)
+
+    def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
+        fitted = self._design, self._errors, self._integrator, self._space
+        return ThresholdForecaster(*fitted, panel, pending)
+
+    @property
+    def _has_outcome(self) -> Bools:
+        return np.asarray(~np.isnan(self._design.scores).all(axis=1))
 
     def _observations(self) -> list[Observation]:
         return [each.observation for each in self._design.variables if each.observation]

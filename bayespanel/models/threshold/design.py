@@ -1,6 +1,8 @@
 """From specifications and a panel to equations on rows."""
 
+import copy
 from collections.abc import Collection, Sequence
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,9 +19,9 @@ from bayespanel.data.panel import Panel
 from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
 from bayespanel.exceptions import BayespanelError, warn
-from bayespanel.models.threshold import unit_columns
 from bayespanel.models.threshold.equation import Equation, Role
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
+from bayespanel.models.threshold.unit_columns import InitialOutcomes, Summaries, UnitColumns
 from bayespanel.models.threshold.variable import Specification, Variable
 from bayespanel.ops.base import as_data
 
@@ -46,8 +48,7 @@ class Design:
     ) -> None:
         self.panel, self._named, self._varying = panel, named, varying
         self.variables = [Variable(each, panel, absorbing) for each in specifications]
-        self.outcomes = [each for each in self.variables if each.observation]
-        self.absorption = self.variables[0].absorption
+        self._read_outcomes()
         self._read_terms()
         self.lags = sorted({depth for v in self.variables for depth in self._lags_in(v.terms)})
         habits = sorted({link.depth for v in self.variables for link in v.terms.links} - {0})
@@ -67,19 +68,13 @@ class Design:
                 ):
                     next(v for v in self.variables if v.name == link.column).anchored = True
         mean_terms = self._other_terms(mundlak, self.variables[0])
-        choice = RowChoice(panel)
-        if self.absorption:
-            choice.drop(self.absorption.after, "after absorption")
-        self.sample = choose_sample(
-            choice, self.data, self.variables, initial, starting, mean_terms, self.lags, habits
-        )
-        self.rows = rows = self.sample.rows
-        for variable in self.variables:
-            variable.place(rows, rows.initial & (variable in starting), self.sample.left_out)
+        self._starting = [starting.get(variable) for variable in self.variables]
+        self._mean_terms, self._habits, self._by_wave = mean_terms, habits, by_wave
+        self._choose_rows()
         self._warn_of_lost_absorptions()
-
-        means = unit_columns.mundlak_means(mean_terms, mundlak is True, self.data, rows)
+        means = Summaries(mean_terms, mundlak is True, "mean", self.data, self.sample)
         for variable in self.variables:
+            variable.measure(self.sample.left_out)
             self._add_equations(variable, starting.get(variable), means)
         used = [*(v.terms for v in self.variables), *starting.values(), mean_terms]
         self.columns = {panel.unit, panel.time} | {
@@ -88,17 +83,39 @@ class Design:
         self.columns |= {
             c for v in self.outcomes if v.observation for c in v.observation.inputs or [v.name]
         }
-        first, seen, exact = (
-            np.column_stack([getattr(v, n) for v in self.variables])
-            for n in ("initial", "seen", "exact")
-        )
-        self.cells = Cells(rows, first, seen, exact, by_wave)
         self.blocks = self._lay_out_blocks()
         links = [link for variable in self.variables for link in self._links_of(variable)]
         self.links = Links(links, self.cells) if links else None
 
-    def _read_terms(self) -> None:
-        names = [variable.name for variable in self.variables]
+    def on(self, panel: Panel, pending: Bools | None = None) -> Self:
+        """The same model in other data, on every row that has its regressors.
+
+        With `pending`, those data continue its own units, and these rows are yet to be drawn.
+        """
+        other = copy.copy(self)
+        nothing = np.zeros(panel.n_rows, dtype=bool)
+        other.panel = panel
+        other.variables = [
+            v.on(panel, nothing if pending is None else pending) for v in self.variables
+        ]
+        other._read_outcomes()
+        other._choose_rows(every_row=pending is None)
+        if self._by_wave or any(variable.equations[0].by_wave for variable in self.variables):
+            other.rows.adopt_waves(self.rows)
+        units = None if pending is None else self.rows.units.get_indexer(other.rows.units)
+        for variable in other.variables:
+            variable.equations = [
+                equation.on(
+                    other.data, other.sample, np.flatnonzero(variable.initial == first), units
+                )
+                for first, equation in enumerate(variable.equations)
+            ]
+        other.links = self.links and Links(self.links.each, other.cells)
+        return other
+
+    def _read_outcomes(self) -> None:
+        self.outcomes = [each for each in self.variables if each.observation]
+        self.absorption = self.variables[0].absorption
         spells = {
             v.name: v.observation.in_spell(np.nan_to_num(v.score)) & ~np.isnan(v.score)
             for v in self.outcomes
@@ -106,6 +123,23 @@ class Design:
         }
         recoded = {v.name: v.as_regressor(v.score) for v in self.outcomes}
         self.data = Variables(self.panel, recoded, spells)
+
+    def _choose_rows(self, every_row: bool = False) -> None:
+        variables, choice = self.variables, RowChoice(self.panel)
+        if self.absorption:
+            choice.drop(self.absorption.after, "after absorption")
+        starting = {v: terms for v, terms in zip(variables, self._starting, strict=True) if terms}
+        rules = self.initial, starting, self._mean_terms, self.lags, self._habits
+        self.sample = choose_sample(choice, self.data, variables, *rules, every_row)
+        self.rows = rows = self.sample.rows
+        for variable in variables:
+            variable.place(rows, rows.initial & (variable in starting))
+        flags = zip(*((v.initial, v.seen, v.exact) for v in variables), strict=True)
+        first, seen, exact = map(np.column_stack, flags)
+        self.cells = Cells(rows, first, seen, exact, self._by_wave)
+
+    def _read_terms(self) -> None:
+        names = [variable.name for variable in self.variables]
         for variable in self.variables:
             text = variable.specification.terms
             variable.terms = self.data.terms(text, _has_no_level(variable), names)
@@ -135,24 +169,21 @@ class Design:
             )
         return terms
 
-    def _add_equations(
-        self, variable: Variable, starting: Terms | None, means: unit_columns.UnitColumns
-    ) -> None:
-        initial, summaries = self.initial, {}
-        if isinstance(initial, Wooldridge) and starting:
-            depth, automatic = max(self.lags, default=1), initial.variables is None
-            summaries = unit_columns.initial_outcomes(
-                variable.name,
-                variable.score,
-                variable.categories if variable.dummies else None,
-                depth,
-                self.data,
-                self.sample.anchors,
-            ) | unit_columns.regressor_summaries(
-                starting, automatic, initial.method, self.data, self.sample
-            )
+    def _add_equations(self, variable: Variable, starting: Terms | None, means: Summaries) -> None:
+        initial, source = self.initial, (self.data, self.sample)
+        summaries: list[UnitColumns] = []
 
-        def equation(terms: Terms, columns: unit_columns.UnitColumns, first: bool) -> Equation:
+        def balanced() -> bool:
+            return len(self.rows) == len(self.rows.units) * np.unique(self.rows.clock).size
+
+        if isinstance(initial, Wooldridge) and starting:
+            method = initial.method.replace("auto", "history" if balanced() else "means")
+            summaries = [
+                InitialOutcomes(variable.name, max(self.lags, default=1), *source),
+                Summaries(starting, initial.variables is None, method, *source),
+            ]
+
+        def equation(terms: Terms, columns: list[UnitColumns], first: bool) -> Equation:
             shared = first and variable.anchored
             intercept = shared or not _has_no_level(variable)
             role = Role(
@@ -162,7 +193,7 @@ class Design:
                 np.flatnonzero(variable.initial == first),
                 not first and self._varying,
             )
-            return Equation(terms, columns | means, self.data, self.rows, positions, role, varying)
+            return Equation(terms, [*columns, means], *source, positions, role, varying)
 
         variable.equations = [equation(variable.terms, summaries, False)]
         held = [(name, 0) for name in variable.specification.marks]
@@ -171,7 +202,7 @@ class Design:
         ]
         if isinstance(initial, Heckman | BhargavaSargan) and starting:
             if isinstance(initial, BhargavaSargan) and initial.formula is None:
-                summaries = unit_columns.later_regressors(starting, self.data, self.rows)
+                summaries = [Summaries(starting, True, "later" if balanced() else "mean", *source)]
             variable.equations.append(equation(starting, summaries, True))
 
     def _lay_out_blocks(self) -> list[Block]:
@@ -210,6 +241,14 @@ class Design:
         """Each cell's linear index, without the latent regressors."""
         parts = [variable.index(values) for variable in self.variables]
         return parts[0] if len(parts) == 1 else pt.stack(parts, axis=1).ravel()
+
+    def index_values(self, values: Values) -> Floats:
+        """The same as numbers, with a column for each variable."""
+        index = np.empty((len(self.rows), len(self.variables)))
+        for at, variable in enumerate(self.variables):
+            for equation in variable.equations:
+                index[equation.positions, at] = equation.matrix @ equation.coefficients(values)
+        return index
 
     def bounds(
         self, values: Values, positions: Ints | None = None, scale: Tensor = None

@@ -1,7 +1,9 @@
 """One linear index, with its cuts and the coefficients of any latent regressors."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from bayespanel.data.formula import Source, Terms
 from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import unknown_name
+from bayespanel.models.threshold.sample import Sample
 from bayespanel.models.threshold.unit_columns import UnitColumns, varies_within
 
 
@@ -36,19 +39,19 @@ class Equation(LinearIndex):
     def __init__(
         self,
         terms: Terms,
-        unit_columns: UnitColumns,
+        summaries: Sequence[UnitColumns],
         variables: Variables,
-        rows: Rows,
+        sample: Sample,
         positions: Ints,
         role: Role,
         varying: Collection[str] | bool = False,
     ) -> None:
-        self.positions, self.role = positions, role
+        self.positions, self.role, self._summaries, rows = positions, role, summaries, sample.rows
         # The latent regressors whose coefficients follow the columns' in its block.
         self.links: list[Source] = []
         self.own_blocks: list[Block] = []
         self.terms = TermMatrix(terms, variables, rows.index[positions])
-        self._by_unit = np.column_stack([np.empty((len(rows.units), 0)), *unit_columns.values()])
+        unit_columns = self._summarise(variables, sample)
         bases = self.terms.names + list(unit_columns)
         split = np.append(self._varying(varying, rows), np.zeros(len(unit_columns), dtype=bool))
         waves = np.unique(rows.wave[positions]).tolist() if split.any() else []
@@ -69,6 +72,26 @@ class Equation(LinearIndex):
         )
         # Each column's name without its wave.
         self.bases = [bases[at] for at in self._column[self.kept]]
+
+    def _summarise(self, variables: Variables, sample: Sample) -> list[str]:
+        columns = {k: v for each in self._summaries for k, v in each(variables, sample).items()}
+        self._by_unit = np.column_stack([np.empty((len(sample.rows.units), 0)), *columns.values()])
+        return list(columns)
+
+    def on(self, variables: Variables, sample: Sample, positions: Ints, units: Ints | None) -> Self:
+        """In other data. If those continue some of its own `units`, their summaries are kept."""
+        other, rows = copy.copy(self), sample.rows
+        other.positions, other.terms = positions, self.terms.on(variables, rows.index[positions])
+        if units is None:
+            other._summarise(variables, sample)
+        else:
+            other._by_unit = self._by_unit[units]
+        other.matrix = other.completed(other.terms.values, rows, positions)
+        return other
+
+    @property
+    def by_wave(self) -> bool:
+        return self._clock is not None
 
     def _varying(self, varying: Collection[str] | bool, rows: Rows) -> Bools:
         names = np.array(self.terms.names, dtype=object)

@@ -61,15 +61,17 @@ def choose_sample(
     mean_terms: Terms,
     lags: list[int],
     habits: list[int],
+    every_row: bool = False,
 ) -> Sample:
     """`starting` has the regressors of initial equations, or those that Wooldridge summarises.
 
-    `lags` are the depths at which outcomes are regressors, and `habits` latent variables.
+    `lags` are the depths at which outcomes are regressors, and `habits` latent variables. With
+    `every_row`, a row needs no outcome of its own.
     """
     panel, outcomes = variables.panel, [v.name for v in latents if v.observation]
     main = [source for each in latents for source in each.terms.sources.values()]
     first = [s for each in latents for s in starting.get(each, each.terms).sources.values()]
-    seen = ~np.isnan([each.score for each in latents]).all(axis=0)
+    seen = ~np.isnan([each.score for each in latents]).all(axis=0) | every_row
     # A row without outcomes can still carry a latent lag on.
     bridges = choice.kept & ~seen & variables.all_known(mean_terms) & variables.each_known(main)
     choice.drop(~seen, "missing outcome")
@@ -92,7 +94,7 @@ def choose_sample(
     elif isinstance(initial, Wooldridge):
         choice.drop(~can_start, MISSING_REGRESSOR)
         can_start &= variables.each_known(
-            [Source(outcomes[0], depth) for depth in range(1, n_initial)]
+            [Source(outcomes[0], depth) for depth in range(n_initial)]
         )
         choice.drop(waves_since_first(panel, can_start) < 1, "initial wave, conditioned on")
         anchor = first_row_where(panel, can_start)

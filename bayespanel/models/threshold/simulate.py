@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayespanel._types import Floats, Ints
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.components.errors import CellErrors
 from bayespanel.components.parameters import Values
 from bayespanel.data.absorbing import rows_after
@@ -35,6 +35,11 @@ class _MainIndex:
         self._own_rows = len(rows) == len(design.rows)
         self._sizes = [self._n_values(source) for source in self._sources]
 
+        # Where sources stand that enter as they are, such as a metric lag.
+        plain = {str(source): at for at, source in enumerate(self._sources)}
+        dynamic = np.array(equation.names, dtype=object)[self._dynamic]
+        self._plain = [plain[name] for name in dynamic] if set(dynamic) <= set(plain) else None
+        self._static = equation.matrix[:, ~self._dynamic]
         count, self._table = math.prod(self._sizes), None
         if 0 < count <= min(_MOST_PASTS, _MOST_CELLS / (1 + positions.size * self._dynamic.sum())):
             pasts = itertools.product(*map(range, self._sizes))
@@ -79,9 +84,12 @@ class _MainIndex:
     def __call__(self, values: Values, positions: Ints, scores: Scores) -> Floats:
         slopes = self._equation.coefficients(values)
         past = [self._past(source, positions, scores) for source in self._sources]
+        at = np.searchsorted(self.positions, positions)
+        if self._table is None and self._plain is not None and self._own_rows:
+            columns = np.reshape([past[k] for k in self._plain], (-1, positions.size))
+            return self._static[at] @ slopes[~self._dynamic] + slopes[self._dynamic] @ columns
         if self._table is None:
             return self._matrix(positions, past) @ slopes
-        at = np.searchsorted(self.positions, positions)
         history = np.ravel_multi_index(np.array(past, dtype=int), self._sizes) if past else 0
         return (
             self._static[at] @ slopes[~self._dynamic]
@@ -108,19 +116,24 @@ class Simulator:
             self._warn_of_frozen_lag(variable)
 
     def __call__(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self.given(values, self._errors.simulate(values, self._rows, rng))
+
+    def given(self, values: Values, errors: Floats, wanted: Bools | None = None) -> Floats:
         """Scores on the panel's sorted rows, a column for each outcome.
 
-        After absorption they are NaN, or with `outlive` the absorbing code.
+        Only the `wanted` rows of the panel change, if those are given. After
+        absorption they are NaN, or with `outlive` the absorbing code.
         """
-        scores, absorption = self._draw(values, rng), self._design.absorption
+        scores, absorption = self._draw(values, errors, wanted), self._design.absorption
         if absorption:
             after = rows_after(self._design.panel, scores[:, 0], absorption.code)
             scores[after] = absorption.code if self._outlive else np.nan
         return scores
 
-    def _draw(self, values: Values, rng: np.random.Generator) -> Floats:
+    def _draw(self, values: Values, errors: Floats, wanted: Bools | None) -> Floats:
         design, rows, links = self._design, self._rows, self._design.links
-        latent = self._errors.simulate(values, rows, rng).reshape(len(rows), -1)
+        latent = errors.reshape(len(rows), -1)
+        kept = np.zeros(len(rows), dtype=bool) if wanted is None else ~wanted[rows.index]
         scores = {variable.name: variable.score.copy() for variable in design.outcomes}
         for at, variable in enumerate(design.variables):
             for initial in variable.equations[1:]:
@@ -128,9 +141,13 @@ class Simulator:
 
         in_turn = design.lags or (links and links.lagged)
         for positions in rows.by_rank if in_turn else [np.arange(len(rows))]:
+            positions = positions if links else positions[~kept[positions]]
             for first in np.unique(rows.initial[positions]):
                 own = positions[rows.initial[positions] == first]
                 self._advance(values, own, first & self._starts, latent, scores)
+                for variable in design.outcomes if links else []:
+                    old = rows.index[own[kept[own]]]
+                    scores[variable.name][old] = variable.score[old]
         return np.column_stack(list(scores.values()))
 
     def _advance(

@@ -1,99 +1,104 @@
 """Regressors with one value per unit, which let the unit effect depend on what is observed."""
 
+from typing import Protocol
+
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Terms
 from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
-from bayespanel.data.outcome import Outcome
-from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.threshold.sample import Sample
 
-type UnitColumns = dict[str, Floats]
+
+class UnitColumns(Protocol):
+    def __call__(self, variables: Variables, sample: Sample) -> dict[str, Floats]:
+        """The columns by name, in the data that it was made for or in others."""
 
 
-def mundlak_means(terms: Terms, automatic: bool, variables: Variables, rows: Rows) -> UnitColumns:
-    """Each unit's means over its rows in the model."""
-    names, values = _summarised(terms, automatic, variables, rows, rows.index)
-    means = rows.unit_means(values)
-    return {f"mean({name})": column for name, column in zip(names, means.T, strict=True)}
-
-
-def initial_outcomes(
-    name: str,
-    score: Floats,
-    dummies: Outcome | None,
-    depth: int,
-    variables: Variables,
-    anchors: Ints,
-) -> UnitColumns:
+class InitialOutcomes:
     """The outcomes that Wooldridge's approach conditions on, as numbers or as dummies."""
-    columns = {}
-    for back in range(depth):
-        values = score[variables.earlier(back)[anchors]]
-        label = f"initial({name}{f', {depth - back}' * (depth > 1)})"
-        if dummies is None:
-            columns[label] = values
-            continue
-        for code in np.unique(values)[1:]:
-            columns[f"{label}[T.{dummies.levels[int(code)]}]"] = (values == code).astype(float)
-    return columns
+
+    def __init__(self, name: str, depth: int, variables: Variables, sample: Sample) -> None:
+        self._name, self._depth = name, depth
+        self._levels = [
+            own.dropna().sort_values().unique()[1:] if own.dtype == "category" else None
+            for own in self._outcomes(variables, sample)
+        ]
+
+    def _outcomes(self, variables: Variables, sample: Sample) -> list:
+        column = variables.column(self._name)
+        return [column.iloc[variables.earlier(k)[sample.anchors]] for k in range(self._depth)]
+
+    def __call__(self, variables: Variables, sample: Sample) -> dict[str, Floats]:
+        columns = {}
+        for back, own in enumerate(self._outcomes(variables, sample)):
+            label = f"initial({self._name}{f', {self._depth - back}' * (self._depth > 1)})"
+            if (levels := self._levels[back]) is None:
+                columns[label] = own.to_numpy(float)
+            else:
+                columns |= {
+                    f"{label}[T.{level}]": (own == level).to_numpy(float) for level in levels
+                }
+        return columns
 
 
-def later_regressors(terms: Terms, variables: Variables, rows: Rows) -> UnitColumns:
-    """The regressors that vary, in each later wave; in an unbalanced panel, their means."""
-    names, values = _summarised(terms, True, variables, rows, rows.index)
-    if np.any(np.diff(rows.starts) < len(rows.times)):
-        return mundlak_means(terms, True, variables, rows)
-    return _by_wave(names, values, rows, first=1)
+class Summaries:
+    """Some regressors over a unit's rows. With `automatic`, those that vary over units and time.
 
+    `method` is "mean"; "means", which adds the values in the row conditioned on; "history", their
+    values in each wave; or "later", in each but the first.
+    """
 
-def _by_wave(names: list[str], values: Floats, rows: Rows, first: int = 0) -> UnitColumns:
-    history = values.reshape(len(rows.units), len(rows.times), len(names))
-    return {
-        f"{name}@{rows.times[wave]}": history[:, wave, column]
-        for column, name in enumerate(names)
-        for wave in range(first, len(rows.times))
-    }
+    def __init__(
+        self, terms: Terms, automatic: bool, method: str, variables: Variables, sample: Sample
+    ) -> None:
+        self._method, rows = method, sample.rows
+        self._wanted, self._matrix = np.empty(0, dtype=int), None
+        if terms.sources:
+            self._matrix = matrix = TermMatrix(terms, variables, self._evaluated(sample))
+            wanted, own = np.array(matrix.names) != INTERCEPT, matrix.values[: len(rows)]
+            if automatic:
+                wanted &= varies_within(own, rows.unit) & varies_within(own, rows.clock)
+            self._wanted, self._variables = np.flatnonzero(wanted), variables
+            self._waves = (
+                np.unique(rows.clock),
+                rows.times if method in ("history", "later") else [],
+            )
 
-
-def regressor_summaries(
-    terms: Terms, automatic: bool, method: str, variables: Variables, sample: Sample
-) -> UnitColumns:
-    """The regressors' whole history, or their means and initial values."""
-    rows = sample.rows
-    evaluated = np.concatenate([rows.index, sample.anchors])
-    names, values = _summarised(terms, automatic, variables, rows, evaluated)
-    later, first = values[: len(rows)], values[len(rows) :]
-    n_waves = np.unique(rows.clock).size
-    complete = np.diff(rows.starts) == n_waves
-    if method == "history" and names and not complete.all():
-        raise BayespanelError(
-            f'Wooldridge(method="history") needs every unit in all {n_waves} waves, which units '
-            f'{listing(rows.units[~complete])} are not. Use method="means".'
+    def _evaluated(self, sample: Sample) -> Ints:
+        return np.append(
+            sample.rows.index, sample.anchors[: None if self._method == "means" else 0]
         )
-    if method != "means" and complete.all():
-        return _by_wave(names, later, rows)
-    return {
-        f"{summary}({name})": table[:, column]
-        for summary, table in (("mean", rows.unit_means(later)), ("initial", first))
-        for column, name in enumerate(names)
-    }
 
-
-def _summarised(
-    terms: Terms, automatic: bool, variables: Variables, rows: Rows, evaluated: Ints
-) -> tuple[list[str], Floats]:
-    """The columns to summarise on the `evaluated` rows, which begin with the model's own."""
-    if not terms.sources:
-        return [], np.empty((evaluated.size, 0))
-    matrix = TermMatrix(terms, variables, evaluated)
-    wanted = np.array(matrix.names) != INTERCEPT
-    if automatic:
-        own = matrix.values[: len(rows)]
-        wanted &= varies_within(own, rows.unit) & varies_within(own, rows.clock)
-    return np.array(matrix.names)[wanted].tolist(), matrix.values[:, wanted]
+    def __call__(self, variables: Variables, sample: Sample) -> dict[str, Floats]:
+        rows, matrix = sample.rows, self._matrix
+        if matrix is None or not self._wanted.size:
+            return {}
+        if variables is not self._variables:
+            matrix = matrix.on(variables, self._evaluated(sample))
+        names, values = [matrix.names[at] for at in self._wanted], matrix.values[:, self._wanted]
+        if self._method in ("mean", "means"):
+            tables = {"mean": rows.unit_means(values[: len(rows)]), "initial": values[len(rows) :]}
+            return {
+                f"{summary}({name})": table[:, column]
+                for summary, table in tables.items()
+                for column, name in enumerate(names)
+                if len(table)
+            }
+        clocks, times = self._waves
+        own = np.isin(rows.clock, clocks)
+        if (lacking := np.bincount(rows.unit, own) < clocks.size).any():
+            raise BayespanelError(
+                f"The regressors' history needs every unit in all {clocks.size} waves, which units "
+                f'{listing(rows.units[lacking])} are not. Use method="means".'
+            )
+        history = values[own].reshape(len(rows.units), clocks.size, len(names))
+        return {
+            f"{name}@{times[wave]}": history[:, wave, column]
+            for column, name in enumerate(names)
+            for wave in range(self._method == "later", clocks.size)
+        }
 
 
 def varies_within(values: Floats, groups: Ints | Floats) -> Bools:

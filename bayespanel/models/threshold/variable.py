@@ -1,6 +1,8 @@
 """One latent variable of a model: what is seen of it, and its equations."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.families import FamilySetting, read_family
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
-from bayespanel.data.absorbing import Absorption, at_risk
+from bayespanel.data.absorbing import Absorption, at_risk, rows_after
 from bayespanel.data.formula import Terms
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.panel import Panel
@@ -61,6 +63,20 @@ class Variable:
         # Whether its initial values must be on the scale of the later ones.
         self.anchored = self.observation is None
 
+    def on(self, panel: Panel, pending: Bools) -> Self:
+        """In other data. Rows that are `pending` get a stand-in for an outcome yet to be drawn."""
+        other = copy.copy(self)
+        other.score = score = np.full(panel.n_rows, np.nan)
+        if self.observation:
+            stand_in = self.own[self.seen & (self.own != getattr(self.absorption, "code", None))][0]
+            score[:] = np.where(pending, stand_in, self.observation.score_in(panel))
+        if self.absorption:
+            other.absorption = replace(
+                self.absorption, after=rows_after(panel, score, self.absorption.code)
+            )
+            score[other.absorption.after] = np.nan
+        return other
+
     @property
     def n_cuts(self) -> int:
         return len(self.categories.levels) - 1 if self.categories and self.family.ordered else 0
@@ -81,17 +97,21 @@ class Variable:
         column = pd.Categorical.from_codes(codes, levels, ordered=True)
         return pd.Series(column.remove_categories(ended))
 
-    def place(self, rows: Rows, initial: Bools, left_out: dict[str, int]) -> None:
+    def place(self, rows: Rows, initial: Bools) -> None:
         self.initial, self.own = initial, self.score[rows.index]
         self.seen: Bools = ~np.isnan(self.own)
         self.exact: Bools = np.zeros(len(rows), dtype=bool)
         self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
+        if self.observation:
+            self.exact[self.seen], self.codes[self.seen] = self.observation.classify(
+                self.own[self.seen]
+            )
+
+    def measure(self, left_out: dict[str, int]) -> None:
+        """Find its centre and size, or that it has nothing to explain."""
         if self.observation is None:
             return
-        self.exact[self.seen], self.codes[self.seen] = self.observation.classify(
-            self.own[self.seen]
-        )
-        found = np.unique(self.own[self.seen & ~initial])
+        found = np.unique(self.own[self.seen & ~self.initial])
         if found.size < 2:
             state = (
                 f"is always {self.observation.decode(found).tolist()[0]!r}"

@@ -1,0 +1,202 @@
+"""Average partial effects, and average predictions at chosen values."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats
+from bayespanel.analysis.quantities import Quantities
+from bayespanel.analysis.uncertainty import Uncertainty
+from bayespanel.data.continuation import aligned
+from bayespanel.data.formula import Source
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.models.prediction import Expected, Surface
+
+# A weighted sum of expectations.
+type Contrast = list[tuple[float, Expected]]
+
+
+def effects(
+    result: Any,
+    variables: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = None,
+    *,
+    data: Any = None,
+    params: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    draws: int = 500,
+) -> Quantities:
+    """Each regressor's effect on the outcome, averaged over the rows and the latent variables.
+
+    It is a derivative for a metric regressor, and otherwise the change from the lowest level. Every
+    term that holds the regressor moves with it; its lags and its unit's means do not.
+
+    Parameters
+    ----------
+    result
+        A result; or a model, with `params`.
+    variables
+        Columns, or lags such as "lag(union)"; by default all. A dict gives for each the two values
+        between which to change it.
+    data
+        Other rows to average over.
+    draws
+        How many draws of a posterior to use.
+    """
+    known = Uncertainty(result, params, level, draws)
+    surface = known.model._surface(None if data is None else aligned(known.model.panel, data))
+    inputs, contrasts, notes = surface.inputs(), {}, []
+    names = [variables] if isinstance(variables, str) else variables
+    for source in inputs if names is None else [_source(surface, name) for name in names]:
+        name, values = surface.label(source), inputs[source]
+        ends = names[name] if isinstance(names, Mapping) else None
+        if ends is not None and (isinstance(ends, str) or np.shape(ends) != (2,)):
+            raise BayespanelError(f"Give two values of {name}, such as {{{name!r}: (0, 1)}}.")
+        if ends is None and (slope := _slope(surface, source, values)):
+            if _averages(surface, slope, known.vectors[0], None).any():
+                contrasts[name] = slope
+            else:
+                notes.append(f"{name} has the derivative 0. Give variables={{{name!r}: (a, b)}}.")
+            continue
+        base, *others = values.drop_duplicates().sort_values().tolist() if ends is None else ends
+        origin = _at(surface, {source: base})
+        for other in others:
+            contrasts[f"{name}: {base} → {other}"] = [
+                (1, _at(surface, {source: other})),
+                (-1, origin),
+            ]
+    if not contrasts:
+        raise BayespanelError(" ".join(["There is no effect to report.", *notes]))
+    return _tabulated(
+        "Average partial effects",
+        "regressor",
+        known,
+        result,
+        surface,
+        contrasts,
+        notes,
+        data is None,
+    )
+
+
+def margins(
+    result: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    data: Any = None,
+    params: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    draws: int = 500,
+) -> Quantities:
+    """The average prediction if every row had given values of some regressors.
+
+    `at` has a value or a list for each, such as {"educ": [10, 12, 16], "married": 1}, and all their
+    combinations are used. The other arguments are those of `effects`.
+    """
+    known = Uncertainty(result, params, level, draws)
+    surface = known.model._surface(None if data is None else aligned(known.model.panel, data))
+    cases: list[dict[str, Any]] = [{}]
+    for name, given in (at or {}).items():
+        cases = [
+            case | {name: value}
+            for case in cases
+            for value in (given if np.ndim(given) else [given])
+        ]
+    contrasts: dict[str, Contrast] = {
+        ", ".join(f"{name} = {value}" for name, value in case.items()) or "as observed": [
+            (1, _at(surface, {_source(surface, name): value for name, value in case.items()}))
+        ]
+        for case in cases
+    }
+    return _tabulated(
+        "Average predictions", "at", known, result, surface, contrasts, [], data is None
+    )
+
+
+def unit_weights(result: Any, surface: Surface) -> Floats:
+    """For each row, any weight that its unit had in the fit."""
+    weighting = getattr(result, "_weighting", None)
+    if weighting is None or not weighting.kind:
+        return np.ones(surface.rows.size)
+    by_label = pd.Series(weighting.weights, result.model._rows.units)
+    return np.asarray(by_label.reindex(surface.units, fill_value=0.0))
+
+
+def _source(surface: Surface, name: str) -> Source:
+    sources = {surface.label(source): source for source in surface.inputs()}
+    if name not in sources:
+        raise unknown_name("regressor", name, sources)
+    return sources[name]
+
+
+def _at(surface: Surface, changes: dict[Source, Any]) -> Expected:
+    for source, value in changes.items():
+        own = surface.inputs()[source]
+        allowed = list(own.cat.categories) if own.dtype == "category" else None
+        if pd.isna(value) or (
+            value not in allowed if allowed else isinstance(value, str) and own.dtype.kind != "M"
+        ):
+            choices = listing(allowed, 12) if allowed else "a number"
+            raise BayespanelError(f"{surface.label(source)} cannot be {value!r}. Use {choices}.")
+    return surface.expected(changes)
+
+
+def _slope(surface: Surface, source: Source, values: pd.Series) -> Contrast | None:
+    """None for a regressor that has levels."""
+    if values.dtype.kind not in "iuf" or values.nunique() == 2:
+        return None
+    spread = float(values.std()) if values.nunique() > 1 else 1.0
+    # The step stays on each value's own side of zero, where a logarithm ends.
+    step = 1e-4 * min(spread, 100 * float(values.abs()[values != 0].min()) if values.any() else 1.0)
+    try:
+        sides = [surface.expected({source: lambda own, s=sign: own + s * step}) for sign in (1, -1)]
+    except BayespanelError:
+        # C() has no columns for values between its levels.
+        return None
+    return [(0.5 / step, sides[0]), (-0.5 / step, sides[1])]
+
+
+def _averages(
+    surface: Surface, contrast: Contrast, vector: Floats, weights: Floats | None
+) -> Floats:
+    total = sum(w * np.array(list(each(vector).values())) for w, each in contrast)
+    counted = ~np.isnan(total) * surface.main * (1.0 if weights is None else weights)
+    return np.asarray(np.sum(np.nan_to_num(total) * counted, axis=1) / counted.sum(axis=1))
+
+
+def _tabulated(
+    title: str,
+    kind: str,
+    known: Uncertainty,
+    result: Any,
+    surface: Surface,
+    contrasts: dict[str, Contrast],
+    notes: list[str],
+    own_rows: bool,
+) -> Quantities:
+    weights = unit_weights(result, surface) if own_rows else None
+    plain = surface.expected({})(known.vectors[0])
+    for name, contrast in contrasts.items():
+        moved = sum(np.array(list(each(known.vectors[0]).values())) for _, each in contrast)
+        if np.any(~np.isfinite(moved) & np.isfinite(list(plain.values()))):
+            raise BayespanelError(
+                f"The formula is not defined around {name} in every row. Choose the regressors, or "
+                "two values for this one, with variables=."
+            )
+    index = pd.MultiIndex.from_product([list(plain), list(contrasts)], names=["quantity", kind])
+    shares = np.array([name.startswith("P(") and kind == "at" for name, _ in index])
+    table = known.of(
+        lambda vector: np.transpose(
+            [_averages(surface, each, vector, weights) for each in contrasts.values()]
+        ).ravel(),
+        shares,
+    )
+    weighted = ", with their units' weights" * bool(weights is not None and np.ptp(weights))
+    count = np.sum(surface.main & ~np.isnan(list(plain.values())).all(axis=0))
+    notes = [
+        f"Averaged over {count:,} rows{weighted}, and over the latent variables.",
+        *known.notes,
+        *notes,
+    ]
+    return Quantities(title, table.set_axis(index), notes, known.level)

@@ -1,0 +1,46 @@
+"""A table of quantities with their intervals, and its plot."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.inference.text import format_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Quantities:
+    """Attributes
+    ----------
+    table
+        The columns estimate, std_error, lower and upper, under an index of two levels.
+    notes
+        How they were found, and what was left out.
+    """
+
+    def __init__(self, title: str, table: pd.DataFrame, notes: list[str], level: float) -> None:
+        self.table, self.notes, self._title, self._level = table, notes, title, level
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title, format_table(self.table), "", *self.notes])
+
+    def plot(self) -> "Figure":
+        """A panel for each value of the outer index."""
+        groups = {name: own.droplevel(0) for name, own in self.table.groupby(level=0, sort=False)}
+        sizes = [len(own) + 1.0 for own in groups.values()]
+        height = 1.0 + 0.26 * sum(sizes) + 0.5 * len(groups)
+        figure, panels = new_figure(6.5, height, len(groups), height_ratios=sizes)
+        for axes, (name, own) in zip(panels, groups.items(), strict=True):
+            heights, style = np.arange(len(own)), next(series_styles())
+            axes.axvline(0, color="0.7", linewidth=0.8)
+            axes.hlines(heights, own["lower"], own["upper"], color=style["color"])
+            axes.plot(own["estimate"], heights, ls="", **style)
+            axes.set_yticks(heights, map(literal, own.index))
+            axes.set_ylim(len(own) - 0.5, -0.5)
+            axes.set_title(literal(name), loc="left", fontsize=10)
+        figure.suptitle(literal(self._title))
+        figure.supxlabel(f"Estimate and {100 * self._level:g}% interval", fontsize=10)
+        return figure

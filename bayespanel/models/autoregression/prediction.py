@@ -1,0 +1,161 @@
+"""An autoregression's expectations and forecasts, under its full-information model."""
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats
+from bayespanel.components.expectations import Spread, censored_expectations, event
+from bayespanel.data.formula import Source
+from bayespanel.data.matrix import INTERCEPT, Variables
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError
+from bayespanel.models.autoregression.data import WideData
+from bayespanel.models.autoregression.joint import JointModel
+from bayespanel.models.autoregression.mean import summaries
+from bayespanel.models.prediction import Changes, Expected, Surface, changed
+
+
+class _Columns:
+    """The regressors in a panel's rows, with NaN where they are unknown."""
+
+    def __init__(self, data: WideData, panel: Panel) -> None:
+        variables, self._size = Variables(panel), panel.n_rows
+        rows = [np.flatnonzero(variables.all_known(m.terms)) for m in data.matrices]
+        self._parts = [
+            (own, m.on(variables, own)) for own, m in zip(rows, data.matrices, strict=True)
+        ]
+        self.inputs = {s: values for _, m in self._parts for s, values in m.inputs().items()}
+
+    def __call__(self, changes: Changes) -> dict[str, Floats]:
+        found: dict[str, Floats] = {}
+        for rows, matrix in self._parts:
+            table = np.full((self._size, len(matrix.names)), np.nan)
+            table[rows] = matrix.with_constants(changed(matrix.inputs(), changes))
+            found |= zip(matrix.names, table.T, strict=True)
+        return {name: column for name, column in found.items() if name != INTERCEPT}
+
+
+class AutoregressionSurface(Surface):
+    """Given the regressors alone. A change acts in each row's own wave."""
+
+    def __init__(self, joint: JointModel, panel: Panel | None) -> None:
+        self._joint, at = joint, joint.coordinates
+        self.panel = panel = panel or at.data.panel
+        if np.any((panel._wave < 0) | (panel._wave >= at.n_waves)):
+            raise BayespanelError(
+                "New units need the model's own waves. For later ones, use bp.forecast()."
+            )
+        self._columns = _Columns(at.data, panel)
+        self._plain, wide = self._columns({}), {}
+        for name, column in self._plain.items():
+            wide[name] = np.full((panel.n_units, at.n_waves), np.nan)
+            wide[name][panel._unit_code, panel._wave] = column
+        known = np.ones((panel.n_units, at.n_waves), dtype=bool)
+        for values in wide.values():
+            known &= np.logical_and.accumulate(~np.isnan(values), axis=1)
+        known &= known[:, at.lags - 1 : at.lags]
+        self.rows = np.flatnonzero(known[panel._unit_code, panel._wave])
+        self.main = panel._wave[self.rows] >= at.lags
+        self._features = joint.mean.features_from(wide | summaries(at.data, wide), panel.n_units)
+
+    def inputs(self) -> dict[Source, pd.Series]:
+        return self._columns.inputs
+
+    def expected(self, changes: Changes) -> Expected:
+        joint, at, rows = self._joint, self._joint.coordinates, self.rows
+        moved = {
+            name: (own - self._plain[name])[rows] * self.main
+            for name, own in self._columns(changes).items()
+        }
+
+        def evaluate(vector: Floats) -> dict[str, Floats]:
+            (slopes, root), params = (
+                joint.reduced_form(vector),
+                dict(zip(joint.space.labels, vector, strict=True)),
+            )
+            means, variances, found = self._features @ slopes, np.sum(root**2, axis=1), {}
+            for variable, name in enumerate(at.names):
+                where, selects = at.at(self.panel._wave[rows], variable), name == at.data.indicator
+                label = "selection[{1}]" if selects else "beta[{0}, {1}]"
+                mean = means[self.panel._unit_code[rows], where]
+                mean = mean + sum(
+                    params.get(label.format(name, x), 0) * shift for x, shift in moved.items()
+                )
+                if selects:
+                    found[event(name, 1)] = Spread(variances[where]).below(mean)
+                else:
+                    found |= censored_expectations(
+                        name, mean, variances[where], (at.data.limits[variable], np.inf)
+                    )
+            return found
+
+        return evaluate
+
+
+class AutoregressionForecaster:
+    """The unit effects and the hidden past are drawn given the data, and the recursion goes on."""
+
+    def __init__(self, joint: JointModel, panel: Panel, pending: Bools) -> None:
+        self._joint, at = joint, joint.coordinates
+        self._unit = at.rows.units.get_indexer(panel.units)[panel._unit_code[pending]]
+        self._wave, self._x = (
+            panel._wave[pending],
+            {k: v[pending] for k, v in _Columns(at.data, panel)({}).items()},
+        )
+        follows = np.append(False, (np.diff(self._unit) == 0) & (np.diff(self._wave) == 1))
+        covered = at.covered[self._unit, at.at(np.clip(self._wave - 1, 0, at.n_waves - 1), 0)]
+        usable = (follows | (covered & (self._wave <= at.n_waves))) & (self._wave >= at.lags)
+        if not (
+            usable := usable & ~np.isnan([0 * self._wave, *self._x.values()]).any(axis=0)
+        ).all():
+            raise BayespanelError(
+                f"{panel._name_rows(np.flatnonzero(pending)[~usable])} cannot be forecast. Give "
+                "every wave since the unit's last, with all its regressors."
+            )
+        by_wave = {f"delta[{at.names[0]}]", f"sigma_eps[{at.names[0]}]"} - set(joint.space.labels)
+        if by_wave and self._wave.max() >= at.n_waves:
+            raise BayespanelError(
+                "Later waves have no time effect or variance of their own. To forecast them, fit "
+                "with time_effects=False and heteroskedastic=False."
+            )
+        data = at.data
+        wide = dict(
+            zip(
+                data.predetermined_names + data.exogenous_names,
+                np.dstack([data.predetermined, data.exogenous])[at.units].transpose(2, 0, 1),
+                strict=True,
+            )
+        )
+        self._summaries = {name: own[self._unit, 0] for name, own in summaries(data, wide).items()}
+
+    def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+        joint, at, unit, wave = self._joint, self._joint.coordinates, self._unit, self._wave
+        p, names = dict(zip(joint.space.labels, vector, strict=True)), at.data.names
+        past, effects, within = joint.draw_given_data(vector, rng)
+        latent = np.zeros((len(past), max(wave.max() + 1, at.n_waves), len(names)))
+        latent[:, : at.n_waves] = past.reshape(len(past), at.n_waves, -1)[..., : len(names)]
+        shocks = rng.standard_normal((wave.size, at.width)) @ within.T
+        for now in np.unique(wave):
+            own = wave == now
+            for k, name in enumerate(names):
+                key = at.label(now, k) if now < at.n_waves else name
+                level, size = (
+                    p.get(f"{b}[{name}]", p.get(f"{b}[{key}]")) for b in ("delta", "sigma_eps")
+                )
+                total = level + effects[unit[own], k] + size * shocks[own, k]
+                for block, columns in ("beta", self._x), ("effect", self._summaries):
+                    total += sum(
+                        p.get(f"{block}[{name}, {x}]", 0) * v[own] for x, v in columns.items()
+                    )
+                for lag in range(1, at.lags + 1):
+                    total += latent[unit[own], now - lag] @ [
+                        p[f"ar{lag}[{name}, {y}]"] for y in names
+                    ]
+                latent[unit[own], now, k] = total
+        found = {}
+        for name, limit, drawn in zip(names, at.data.limits, latent[unit, wave].T, strict=True):
+            found[f"E({name})"] = np.maximum(drawn, limit)
+            found |= (
+                {f"P({name} is uncensored)": 1.0 * (drawn > limit)} if np.isfinite(limit) else {}
+            )
+        return found

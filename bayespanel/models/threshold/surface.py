@@ -1,0 +1,77 @@
+"""A threshold model's expected outcomes, given the regressors alone."""
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Floats
+from bayespanel.components.algebra import by_layout
+from bayespanel.components.errors import CellErrors, ErrorStructure
+from bayespanel.components.expectations import Spread, expectations
+from bayespanel.components.parameters import ParameterSpace, Values
+from bayespanel.data.formula import Source
+from bayespanel.models.prediction import Changes, Expected, Surface, changed
+from bayespanel.models.threshold.design import Design
+
+
+class ThresholdSurface(Surface):
+    """A change acts in each row's own wave, with the past and the units' summaries as they are."""
+
+    def __init__(self, design: Design, errors: CellErrors, space: ParameterSpace) -> None:
+        self._design, self._errors, self._space = design, errors, space
+        self.panel, self.rows, self.main = design.panel, design.rows.index, ~design.rows.initial
+        self._cells = np.arange(len(design.cells))
+        self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
+
+    def inputs(self) -> dict[Source, pd.Series]:
+        mains = (variable.equations[0] for variable in self._design.variables)
+        return {source: own for main in mains for source, own in main.terms.inputs().items()}
+
+    def expected(self, changes: Changes) -> Expected:
+        design, shifts = self._design, {}
+        for at, main in enumerate(variable.equations[0] for variable in design.variables):
+            if own := changed(main.terms.inputs(), changes):
+                matrix = main.completed(main.terms.with_constants(own), design.rows, main.positions)
+                shifts[at, main] = matrix - main.matrix
+
+        def evaluate(vector: Floats) -> dict[str, Floats]:
+            values = self._space.split(vector)
+            found: dict[str, Floats] = {}
+            mean, variance = self._moments(values)
+            shift = np.zeros_like(mean)
+            for (at, main), matrix in shifts.items():
+                shift[main.positions, at] = matrix @ main.coefficients(values)
+            if design.links:
+                shift = shift @ design.links.within_row(values, np.zeros(mean.shape[1])).T
+            for at, variable in enumerate(design.variables):
+                for equation in variable.equations if variable.observation else []:
+                    assert variable.observation
+                    own = equation.positions
+                    given = (mean + shift)[own, at], self._spread(values, variance[own, at], own)
+                    cuts = variable.cuts(values, equation)
+                    for name, each in expectations(variable.observation, *given, cuts).items():
+                        found.setdefault(name, np.empty(len(mean)))[own] = each
+            return found
+
+        return evaluate
+
+    def _moments(self, values: Values) -> tuple[Floats, Floats]:
+        design, index = self._design, self._design.index_values(values)
+        if not design.links:
+            return index, self._errors.covariance(values, self._pairs)[self._kind].reshape(
+                index.shape
+            )
+        layouts, carry = design.cells.layouts, design.links.carry(values)
+        reduced = (
+            carry @ by_layout(layouts, self._errors.covariance(values, layouts.pairs)) @ carry.mT
+        )
+        variance = reduced.ravel()[layouts.flat(self._cells, self._cells)]
+        return layouts.multiply(carry, index.ravel()).reshape(index.shape), variance.reshape(
+            index.shape
+        )
+
+    def _spread(self, values: Values, variance: Floats, positions: np.ndarray) -> Spread:
+        errors = self._errors
+        if not (isinstance(errors, ErrorStructure) and errors.family.logistic):
+            return Spread(variance)
+        shock = errors.shock_covariance(values, self._pairs)[self._kind[positions]]
+        return Spread(variance - shock, np.sqrt(shock) / errors.family.shock_sd)
