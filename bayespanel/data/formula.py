@@ -8,6 +8,7 @@ exactly, and transforms only ever see those rows.
 import ast
 import copy
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
+from bayespanel.data.names import composed, hinting_at_backquotes, unknown_column
 from bayespanel.exceptions import BayespanelError, unknown_name
 
 # formulaic's exp10(x) is x ** 10, which nobody who writes it means.
@@ -60,9 +62,10 @@ class Terms:
         self.aliases: dict[str, str] = {}
         self._columns = list(columns)
         self._factors: dict[str, Factor] = {}
-        read = {term: _link(term, latent) for term in parse(text)}
+        with hinting_at_backquotes(text, self._columns):
+            read = {term: _link(term, latent) for term in parse(text)}
+            terms = [Term(map(self._rewritten, term.factors)) for term in read if not read[term]]
         self.links = list(dict.fromkeys(link for link in read.values() if link))
-        terms = [Term(map(self._rewritten, term.factors)) for term in read if not read[term]]
         if force_intercept and "1" not in map(str, terms):
             terms.insert(0, Term([Factor("1", eval_method="literal")]))
         self.formula = formulaic.SimpleFormula(terms)
@@ -103,7 +106,11 @@ class Terms:
 
     def _placeholder(self, column: str, depth: int, spell: bool = False) -> str:
         if column not in self._columns:
-            raise unknown_name("column", column, self._columns)
+            # Python rewrites some letters in an identifier, such as the micro sign and º.
+            same = [n for n in self._columns if _as_identifier(n) == _as_identifier(column)]
+            if len(same) != 1:
+                raise unknown_column(column, self._columns)
+            column = same[0]
         name = f"_source{len(self.sources)}_"
         self.sources[name] = Source(column, depth, spell)
         return name
@@ -158,6 +165,16 @@ class _LagPusher(ast.NodeTransformer):
         return inner
 
 
+def _as_identifier(name: object) -> object:
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
+def _with_composed_names(text: str) -> str:
+    """Quoted strings stay as they are, since they are compared with values."""
+    pieces = r"""("[^"]*"|'[^']*')|`[^`]*`|[^`"']+"""
+    return re.sub(pieces, lambda match: match[1] or composed(match[0]), text)
+
+
 def _link(term: Term, latent: Collection[str]) -> Source | None:
     factor, *others = term.factors
     if others or not latent or factor.eval_method != Factor.EvalMethod.PYTHON:
@@ -191,7 +208,7 @@ def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
 def parse(text: str) -> formulaic.SimpleFormula:
     """The terms of a right-hand side. Nothing is evaluated."""
     try:
-        formula = formulaic.Formula(text)
+        formula = formulaic.Formula(_with_composed_names(text) if isinstance(text, str) else text)
     except (FormulaicError, SyntaxError) as error:
         problem = str(error).splitlines()[0]
         raise BayespanelError(f"Cannot read the formula {text!r}: {problem}") from None
@@ -205,7 +222,8 @@ def parse(text: str) -> formulaic.SimpleFormula:
 
 def split_formula(formula: str) -> tuple[str, str]:
     """The outcome and the right-hand side."""
-    match = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.+)", str(formula), flags=re.DOTALL)
+    text = _with_composed_names(str(formula))
+    match = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.+)", text, flags=re.DOTALL)
     if match is None or not match.group(1).strip() or not match.group(2).strip():
         raise BayespanelError(f"A formula looks like 'y ~ x1 + x2', but got {formula!r}.")
     return match.group(1).strip(), match.group(2).strip()

@@ -13,6 +13,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
+from bayespanel.data.size import refuse_oversized
 from bayespanel.exceptions import BayespanelError
 
 INTERCEPT = "Intercept"
@@ -82,6 +83,7 @@ class Variables:
         if values.dtype.kind in "mM":
             return values.array
         if values.dtype.kind not in "iufb":
+            self.panel._refuse_numbers_as_text(source.column)
             return pd.Categorical(values).remove_unused_categories()
         numbers = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
         if np.isinf(numbers).any():
@@ -122,6 +124,7 @@ class TermMatrix:
             {name: variables.values(source, rows) for name, source in terms.sources.items()},
             index=pd.RangeIndex(rows.size),
         )
+        refuse_oversized(terms, self._frame)
         unfitted = formulaic.ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
         matrix = self._evaluate(unfitted, self._frame)
         self._spec = matrix.model_spec

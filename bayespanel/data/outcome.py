@@ -9,6 +9,7 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import parse
 from bayespanel.data.matrix import TermMatrix, Variables
+from bayespanel.data.names import hinting_at_backquotes
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, listing
 
@@ -58,6 +59,7 @@ def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) ->
 
 def as_numbers(name: str, values: pd.Series, panel: Panel) -> Floats:
     """A metric outcome, with NaN where it is missing."""
+    panel._refuse_numbers_as_text(name)
     plain = values.astype(object) if values.dtype == "category" else values
     if plain.dropna().infer_objects().dtype.kind not in "iufb":
         raise BayespanelError(
@@ -80,10 +82,14 @@ def evaluate_outcome(
 ) -> tuple[str, pd.Series, frozenset[str]]:
     """Its name, its values on the sorted rows or `among` some, and any columns that it is from."""
     among = np.ones(panel.n_rows, dtype=bool) if among is None else among
-    factors = [factor for term in parse(f"0 + {expression}") for factor in term.factors]
-    if len(factors) != 1:
-        raise BayespanelError(f"The left-hand side must be one outcome, not {expression!r}.")
-    if factors[0].eval_method.value == "lookup":
+    with hinting_at_backquotes(expression, panel._rows.columns):
+        factors = [factor for term in parse(f"0 + {expression}") for factor in term.factors]
+        if len(factors) != 1:
+            raise BayespanelError(f"The left-hand side must be one outcome, not {expression!r}.")
+        if plain := factors[0].eval_method.value == "lookup":
+            panel._column(factors[0].expr)
+    if plain:
+        panel._refuse_numbers_as_text(factors[0].expr)
         return factors[0].expr, panel._column(factors[0].expr).where(among), frozenset()
     variables = Variables(panel)
     terms = variables.terms(f"0 + {expression}")

@@ -1,12 +1,18 @@
 """Rows identified by unit and time."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayespanel._types import Floats, Ints
+from bayespanel.data.description import Description, describe
+from bayespanel.data.frames import own_copy, with_keys
+from bayespanel.data.names import composed, unknown_column
+from bayespanel.data.strays import refuse_numbers_as_text
 from bayespanel.data.time import elapsed_time, ranked_waves, stepped_waves
+from bayespanel.data.wide import Stubs
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
 _SPACINGS = ("step", "waves", "continuous")
@@ -18,9 +24,9 @@ class Panel:
     Parameters
     ----------
     data
-        The rows, in any order. Later changes to it do not reach the panel.
+        A pandas or Polars frame, in any row order. Later changes to it do not reach the panel.
     unit, time
-        Column names, or names of index levels.
+        Column names, or names of index levels. Omit both for a (unit, time) MultiIndex.
     spacing
         "step": one wave is the greatest common step of the times, so a skipped step is a gap.
         "waves": the distinct times are consecutive waves.
@@ -29,17 +35,24 @@ class Panel:
     Attributes
     ----------
     data
-        The rows as given.
+        The rows as given, in pandas.
     units
         The sorted unit labels.
+    notes
+        Sentences on what was detected, skipped or cleaned in reading or reshaping the data.
     """
 
-    def __init__(self, data: pd.DataFrame, unit: str, time: str, spacing: str = "step") -> None:
-        if not isinstance(data, pd.DataFrame):
-            raise BayespanelError(f"A Panel needs a pandas DataFrame, not {type(data).__name__}.")
+    def __init__(
+        self, data: Any, unit: str | None = None, time: str | None = None, spacing: str = "step"
+    ) -> None:
+        data, unit, time = with_keys(own_copy(data), unit, time)
         if spacing not in _SPACINGS:
             raise unknown_name("spacing", spacing, _SPACINGS)
-        self.data, self.unit, self.time, self.spacing = data.copy(), unit, time, spacing
+        self.data, self.unit, self.time, self.spacing = data, unit, time, spacing
+        self.notes: tuple[str, ...] = ()
+        # Why a file's column cannot be used. It matters only once the column is asked for.
+        self._faults: dict[str, str] = {}
+        self._vetted = {unit, time}
         rows = _with_keys_as_columns(self.data, unit, time)
 
         codes, self.units = _sorted_codes(rows[unit])
@@ -57,6 +70,29 @@ class Panel:
         self._wave: Ints = self._clock.astype(np.int64)
         if spacing == "continuous":
             self._wave = np.arange(len(rows)) - np.searchsorted(self._unit_code, self._unit_code)
+
+    @classmethod
+    def from_wide(
+        cls,
+        data: Any,
+        unit: str,
+        time: str = "time",
+        spacing: str = "step",
+        *,
+        stubs: Sequence[str] | None = None,
+    ) -> Self:
+        """A panel from one row per unit, with columns such as union1980 or union_1980.
+
+        `time` names the new column. `stubs`, such as ["union"], are detected if omitted. The
+        other columns are repeated at every time.
+        """
+        data, unit, time = with_keys(own_copy(data), unit, time)
+        if unit in data.index.names and unit not in data:
+            data = data.reset_index(unit)
+        found = Stubs(data.columns, unit, time, stubs)
+        panel = cls(found.long(data).reset_index(drop=True), unit, time, spacing)
+        panel.notes = tuple(found.notes(panel.data))
+        return panel
 
     @property
     def n_units(self) -> int:
@@ -76,6 +112,10 @@ class Panel:
         values = self._column(column).array.take(self._earlier(k), allow_fill=True)
         return self._as_given(values).rename(f"lag({column})" if k == 1 else f"lag({column}, {k})")
 
+    def describe(self) -> Description:
+        """The panel's shape and attendance, and each column's spread between and within units."""
+        return describe(self)
+
     def __repr__(self) -> str:
         same_unit = np.diff(self._unit_code) == 0
         with_gaps = np.unique(self._unit_code[1:][same_unit & (np.diff(self._wave) > 1)]).size
@@ -83,12 +123,19 @@ class Panel:
         return (
             f"Panel: {self.n_rows:,} rows, {self.n_units:,} units ({self.unit}), "
             f"{self.n_waves:,} waves ({self.time}), {shape}, {with_gaps:,} units with gaps"
-        )
+        ) + "".join(f"\n  {note}" for note in self.notes)
 
     def _column(self, name: str) -> pd.Series:
-        if name not in self._rows.columns:
-            raise unknown_name("column", name, self._rows.columns)
+        if (name := composed(name)) not in self._rows.columns:
+            raise unknown_column(name, self._rows.columns)
+        if name in self._faults:
+            raise BayespanelError(self._faults[name])
         return self._rows[name]
+
+    def _refuse_numbers_as_text(self, name: str) -> None:
+        if name in self._rows.columns and name not in self._vetted:
+            refuse_numbers_as_text(self._column(name), self._name_rows)
+            self._vetted.add(name)
 
     def _earlier(self, k: int) -> Ints:
         """For each sorted row, the same unit's row k waves earlier, or -1."""
@@ -129,18 +176,13 @@ def require_panel(panel: object) -> None:
 
 
 def _with_keys_as_columns(data: pd.DataFrame, unit: str, time: str) -> pd.DataFrame:
-    if data.empty:
-        raise BayespanelError("The data frame has no rows.")
     if unit == time:
         raise BayespanelError(f"unit and time must be different columns, but both are {unit!r}.")
-    if data.columns.has_duplicates:
-        twice = listing(data.columns[data.columns.duplicated()])
-        raise BayespanelError(f"Column names appear more than once: {twice}. Rename them.")
     levels = [name for name in (unit, time) if name in data.index.names and name not in data]
     rows = data.reset_index(levels) if levels else data
     for name in unit, time:
         if name not in rows.columns:
-            raise unknown_name("column", name, rows.columns)
+            raise unknown_column(name, rows.columns)
         missing = rows[name].isna().to_numpy()
         if missing.any():
             raise BayespanelError(

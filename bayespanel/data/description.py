@@ -1,0 +1,115 @@
+"""A panel's shape, attendance and columns at a glance."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Ints
+
+if TYPE_CHECKING:
+    from bayespanel.data.panel import Panel
+
+_COLUMNS = ["kind", "count", "mean", "sd", "between_sd", "within_sd", "min", "max", "levels"]
+_PATTERNS_SHOWN, _WAVES_SHOWN = 5, 60
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Description:
+    """What `Panel.describe` returns.
+
+    Attributes
+    ----------
+    table
+        A row for each column but the keys. `between_sd` is the standard deviation of the units'
+        means, and `within_sd` that of the deviations from them. `levels` counts distinct values.
+    waves
+        The number of units seen in each wave.
+    """
+
+    table: pd.DataFrame
+    waves: pd.Series
+    _heading: str
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(na_rep="", float_format=_short) if len(self.table) else ""
+        return f"{self._heading}\n\n{table}".rstrip()
+
+
+def describe(panel: "Panel") -> Description:
+    rows = {
+        name: _summary(column, panel._unit_code, name in panel._faults)
+        for name, column in panel._rows.items()
+        if name not in (panel.unit, panel.time)
+    }
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), _COLUMNS)
+    _, first, wave, counts = np.unique(panel._wave, True, True, True)
+    labels = pd.Index(panel._rows[panel.time].iloc[first])
+    if panel.spacing == "continuous":
+        labels = pd.RangeIndex(1, first.size + 1, name="visit")
+    waves = pd.Series(counts, labels, name="units")
+    sizes, ends = np.bincount(panel._unit_code), labels[[0, -1]].astype(str)
+    lines = [
+        repr(panel),
+        "",
+        f"Waves: {ends[0]} to {ends[1]}, with {counts.min():,} to {counts.max():,} units each",
+        f"Rows per unit: min {sizes.min():,}, median {np.median(sizes):g}, max {sizes.max():,}",
+        *_patterns(wave, sizes),
+    ]
+    return Description(table, waves, "\n".join(lines))
+
+
+def _summary(column: pd.Series, unit: Ints, unreadable: bool) -> dict[str, Any]:
+    known = column.notna().to_numpy()
+    values = column[known].infer_objects()
+    levels = (values.astype(str) if values.dtype == object else values).nunique()
+    row = {"kind": "unreadable" if unreadable else _kind(values, levels)}
+    if row["kind"] in ("binary", "numeric") and values.dtype.kind in "iufb":
+        numbers = pd.Series(values.to_numpy(float))
+        by_unit = numbers.groupby(unit[known])
+        with np.errstate(all="ignore"):
+            row |= {
+                "mean": numbers.mean(),
+                "sd": numbers.std(),
+                "between_sd": by_unit.mean().std(),
+                "within_sd": (numbers - by_unit.transform("mean")).std(),
+                "min": numbers.min(),
+                "max": numbers.max(),
+            }
+    return row | {"count": len(values), "levels": levels}
+
+
+def _kind(values: pd.Series, levels: int) -> str:
+    if values.empty:
+        return "empty"
+    if values.dtype == "category":
+        return "ordered" if values.cat.ordered else "categorical"
+    if values.dtype.kind in "iufb":
+        return "binary" if levels == 2 else "numeric"
+    dated = pd.api.types.infer_dtype(values).startswith(("date", "time", "period"))
+    return "date" if dated else "text"
+
+
+def _patterns(wave: Ints, sizes: Ints) -> list[str]:
+    n_waves = int(wave.max()) + 1
+    if n_waves > _WAVES_SHOWN:
+        return []
+    # A bit for each wave, the first wave highest.
+    bits = np.add.reduceat(np.int64(1) << (n_waves - 1 - wave), np.cumsum(sizes) - sizes)
+    patterns, counts = np.unique(bits, return_counts=True)
+    order = np.lexsort((-patterns, -counts))
+    shown = [
+        (f"{patterns[at]:0{n_waves}b}".replace("0", "."), counts[at])
+        for at in order[:_PATTERNS_SHOWN]
+    ]
+    if (rest := order[_PATTERNS_SHOWN:]).size:
+        shown.append((f"{rest.size:,} others", counts[rest].sum()))
+    width = max(len(text) for text, _ in shown)
+    return ["Commonest patterns (1 seen, . absent) and their units:"] + [
+        f"  {text:<{width}} {count:>8,} {count / sizes.size:>7.1%}" for text, count in shown
+    ]
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"

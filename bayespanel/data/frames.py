@@ -1,0 +1,71 @@
+"""Taking in a data frame, from pandas or Polars."""
+
+from typing import Any
+
+import pandas as pd
+
+from bayespanel.data.names import composed
+from bayespanel.exceptions import BayespanelError, listing
+
+
+def own_copy(data: Any) -> pd.DataFrame:
+    """A pandas frame that shares nothing with `data`."""
+    if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "collect_schema"):
+        data = _from_polars(data.lazy().collect())
+    if not isinstance(data, pd.DataFrame):
+        remedy = " To read a file, use bp.read_panel." * (
+            isinstance(data, str) or hasattr(data, "__fspath__")
+        )
+        raise BayespanelError(
+            f"A Panel needs a pandas or Polars DataFrame, not {type(data).__name__}.{remedy}"
+        )
+    data = data.copy()
+    if any(composed(name) != name for name in data.columns if isinstance(name, str)):
+        data = data.rename(columns=composed)
+    data.index = data.index.set_names([composed(name) for name in data.index.names])
+    if data.empty:
+        raise BayespanelError("The data frame has no rows.")
+    if data.columns.has_duplicates:
+        twice = listing(data.columns[data.columns.duplicated()])
+        raise BayespanelError(f"Column names appear more than once: {twice}. Rename them.")
+    return data
+
+
+def with_keys(
+    data: pd.DataFrame, unit: str | None, time: str | None
+) -> tuple[pd.DataFrame, str, str]:
+    """The frame and the names of its keys, which a two-level index supplies if they are omitted."""
+    if unit is not None and time is not None:
+        return data, composed(unit), composed(time)
+    if data.index.nlevels != 2 or unit is not None or time is not None:
+        raise BayespanelError(
+            "Name both keys, as in bp.Panel(df, unit='id', time='year'), or omit both for a "
+            "frame whose index has two levels: the unit, then the time."
+        )
+    first, second = data.index.levels
+    if _holds_dates(first) and not _holds_dates(second):
+        raise BayespanelError(
+            "The index has dates in its first level, where the unit belongs. "
+            "Use df.swaplevel(), or name unit= and time=."
+        )
+    unit, time = first.name or "unit", second.name or "time"
+    return data.rename_axis([unit, time]), unit, time
+
+
+def _holds_dates(level: pd.Index) -> bool:
+    return isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    frame = data.to_pandas()
+    for name, dtype in data.schema.items():
+        kind = type(dtype).__name__
+        if kind == "Enum":
+            order = dtype.categories.to_list()
+            frame[name] = pd.Categorical(frame[name].astype(object), order, ordered=True)
+        elif kind == "Categorical":
+            # Polars lists these in order of appearance, which would let row order pick the base.
+            frame[name] = frame[name].astype(object).astype("category")
+        elif kind in ("Decimal", "Boolean") and frame[name].dtype == object:
+            frame[name] = frame[name].astype(float if kind == "Decimal" else "boolean")
+    return frame

@@ -1,0 +1,46 @@
+"""Column names as people type them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bayespanel.exceptions import BayespanelError, unknown_name
+
+_PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014\u2212", "''\"\"---")
+
+
+def composed(name: Any) -> Any:
+    """A name with each accent joined to its letter, which macOS and some editors keep apart."""
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+
+
+def folded(text: object) -> str:
+    """Equal for texts that differ only in case, width, spacing, curly quotes or a final stop."""
+    plain = unicodedata.normalize("NFKC", str(text)).casefold().translate(_PLAIN_PUNCTUATION)
+    return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(plain.split()))
+
+
+def unknown_column(name: object, columns: Iterable[object]) -> BayespanelError:
+    columns = list(columns)
+    for column in columns:
+        if folded(column) == folded(name):
+            return BayespanelError(f"Unknown column {name!r}. Did you mean {column!r}?")
+    return unknown_name("column", name, columns)
+
+
+@contextmanager
+def hinting_at_backquotes(formula: str, columns: Iterable[object]) -> Iterator[None]:
+    """Adds a hint to an error, if the formula names a column without the backquotes it needs."""
+    try:
+        yield
+    except BayespanelError as error:
+        bare = re.sub(r"`[^`]*`", "`", composed(formula))
+        odd = [str(name) for name in columns if not re.fullmatch(r"[^\W\d]\w*|\d*", str(name))]
+        for name in sorted(odd, key=len, reverse=True):
+            if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", bare):
+                raise BayespanelError(
+                    f"Write the column {name!r} in backquotes, as `{name}`. {error}"
+                ) from None
+        raise

@@ -1,0 +1,69 @@
+"""Refusing dummies that are too many, before any is made."""
+
+import ast
+import math
+import os
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from bayespanel.data.formula import Terms
+from bayespanel.exceptions import BayespanelError
+
+_MOST_LEVELS = 1000
+# Building and factorising a matrix takes several copies of it.
+_COPIES = 4
+
+
+def refuse_oversized(terms: Terms, frame: pd.DataFrame) -> None:
+    """`frame` has a column for each of the terms' sources."""
+    factors = {factor.expr: factor for term in terms.formula for factor in term.factors}
+    levels = {expression: _n_levels(factor, frame) for expression, factor in factors.items()}
+    for expression, count in levels.items():
+        if count > _MOST_LEVELS:
+            raise BayespanelError(
+                f"{terms.restore(expression)} has {count:,} levels, and a categorical regressor "
+                f"may have at most {_MOST_LEVELS:,}. If it identifies units, leave it out: "
+                "errors='re' gives each unit an effect. Otherwise group its levels."
+            )
+    widths = {str(t): math.prod(levels[f.expr] for f in t.factors) for t in terms.formula}
+    # The search for collinear columns needs a square, however few the rows.
+    width, room = sum(widths.values()), _memory() / _COPIES
+    size = 8 * width * max(len(frame), width)
+    if size > room and max(widths.values()) > 1:
+        widest = max(widths, key=widths.__getitem__)
+        raise BayespanelError(
+            f"{terms.restore(widest)} gives up to {widths[widest]:,} dummies for {len(frame):,} "
+            f"rows, which need {size / 1e9:,.1f} GB. The limit is {room / 1e9:,.1f} GB, a quarter "
+            "of this computer's memory. Group its levels, or leave it out."
+        )
+
+
+def _n_levels(factor: Factor, frame: pd.DataFrame) -> int:
+    if factor.expr in frame:
+        column = frame[factor.expr]
+        return len(column.cat.categories) if column.dtype == "category" else 1
+    if not factor.expr.startswith("C("):
+        return 1
+    call = ast.parse(factor.expr, mode="eval").body
+    if not isinstance(call, ast.Call) or not call.args:
+        return 1
+    try:
+        with np.errstate(all="ignore"):
+            known = {**TRANSFORMS, **dict(frame.items())}
+            values = stateful_eval(ast.unparse(call.args[0]), known, None, {}, None)
+        return int(pd.Series(values).nunique())
+    except Exception:
+        # Evaluating the whole formula will meet the same fault, and explain it.
+        return 1
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        # Windows has no sysconf.
+        return 16e9

@@ -1,0 +1,125 @@
+import datetime
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+import bayespanel as bp
+from tests.panels import panel_of, simulate
+
+FRAME = simulate(40, 3, cuts=(-0.5, 0.5))
+HEALTH = {0: "poor", 1: "fair", 2: "good"}
+
+
+def read(path, **options):
+    return bp.read_panel(path, unit="id", time="t", **options)
+
+
+def workbook(path, merge=None, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    if merge:
+        sheet.merge_cells(merge)
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.csv", lambda path: FRAME.to_csv(path, index=False)),
+        ("a.tsv.gz", lambda path: FRAME.to_csv(path, sep="\t", index=False)),
+        ("a.xlsx", lambda path: FRAME.to_excel(path, index=False)),
+        ("a.parquet", lambda path: FRAME.set_index(["id", "t"]).to_parquet(path)),
+        ("old.DTA.gz", lambda path: FRAME.to_stata(path, write_index=False, version=114)),
+        ("new.dta", lambda path: FRAME.to_stata(path, write_index=False, version=118)),
+        ("a.sav", lambda path: pyreadstat.write_sav(FRAME, path)),
+    ],
+)
+def test_every_format_gives_the_same_frame(tmp_path, name, write):
+    write(tmp_path / name)
+    pd.testing.assert_frame_equal(read(tmp_path / name).data, FRAME, rtol=1e-14)
+
+
+def test_stata_labels_order_an_outcome_and_spare_numbers_and_keys(tmp_path):
+    frame = FRAME.assign(age=np.where(FRAME.id == 0, 99, 20 + FRAME.id), b=FRAME.y // 2)
+    labels = {
+        "y": {-9: "refused", **HEALTH},
+        "b": {0: "out", 1: "in", 9: "unknown"},
+        "age": {99: "refused"},
+        "t": {1: "spring", 2: "autumn", 3: "winter"},
+        "id": {0: "Ann"},
+    }
+    frame.to_stata(path := tmp_path / "a.dta", write_index=False, value_labels=labels)
+    panel = read(path)
+    pd.testing.assert_frame_equal(panel.data[["id", "t", "age"]], frame[["id", "t", "age"]])
+    assert panel.data.b.cat.categories.tolist() == ["out", "in"]
+    assert panel.data.y.cat.categories.tolist() == ["poor", "fair", "good"]
+    assert "99 = 'refused'" in repr(panel)
+    assert read(path, missing=["refused"]).data.age.isna().sum() == 3
+    assert read(path, numeric=["y"]).data.y.equals(FRAME.y)
+    for formula, family in ("y ~ x", "ordered_probit"), ("b ~ x", "probit"):
+        models = [bp.ThresholdModel(formula, p, family, "iid") for p in (panel, panel_of(frame))]
+        samples = [model._design.outcomes[0].score for model in models]
+        np.testing.assert_array_equal(*samples)
+
+
+def test_stata_extended_missing_values_and_quarters(tmp_path):
+    frame = pd.DataFrame({"id": 1, "t": [239, 240, 241, 242], "y": [1.0, "a", 0.0, "z"]})
+    pyreadstat.write_dta(
+        frame,
+        path := tmp_path / "a.dta",
+        missing_user_values={"y": ["a", "z"]},
+        variable_value_labels={"y": {0: "no", 1: "yes", "a": "refused"}},
+        variable_format={"t": "%tq"},
+    )
+    panel = read(path)
+    assert panel.data.y.cat.codes.tolist() == [1, -1, 0, -1]
+    assert panel.data.t[0] == pd.Period("2019Q4")
+    assert "2 in 'y'" in panel.notes[0]
+
+
+def test_spss_user_missing_values_are_no_categories(tmp_path):
+    frame = pd.DataFrame({"id": 1, "t": range(5), "y": [2, 9, 0, 1, 8], "x": [1.5, -1, 2, 3, 4]})
+    pyreadstat.write_sav(
+        frame,
+        path := tmp_path / "a.sav",
+        variable_value_labels={"y": HEALTH | {9: "refused"}},
+        missing_ranges={"y": [{"lo": 8, "hi": 9}], "x": [-1]},
+    )
+    panel = read(path)
+    assert panel.data.y.cat.codes.tolist() == [2, -1, 0, 1, -1]
+    assert panel.data.x.sum() == 10.5
+    assert "2 in 'y', 1 in 'x'" in panel.notes[0]
+
+
+def test_a_spreadsheet_laid_out_by_hand(tmp_path):
+    days = [datetime.date(2020, month, 1) for month in (1, 2, 3)]
+    rows = [
+        ["Wages"],
+        [None, " id", "t", "x", "z"],
+        [None, "007", days[0], 1.234, 1],
+        [None, None, days[1], "2,5", "two"],
+        [None, None, days[2], "#DIV/0!", 3],
+        [None, "Total", None, 3.734],
+    ]
+    panel = read(workbook(tmp_path / "a.xlsx", "B3:B5", about=[["Read me"]], data=rows))
+    assert panel.data.id.tolist() == ["007"] * 3
+    np.testing.assert_array_equal(panel.lag("x"), [np.nan, 1.234, 2.5])
+    for note in "Sheet: 'data'", "#DIV/0!, which reads as missing: 1", "footer: row 6":
+        assert note in repr(panel)
+    with pytest.raises(bp.BayespanelError, match="'z' has 'two' on row 4"):
+        panel.lag("z")
+
+
+def test_two_sheets_that_fit_need_a_choice(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", men=[["id", "t"], [1, 1]], women=[["id", "t"], [2, 1]])
+    with pytest.raises(bp.BayespanelError, match="sheet=, from: 'men', 'women'"):
+        read(path)
+    assert read(path, sheet="women").units[0] == read(path, sheet=2).units[0] == 2
