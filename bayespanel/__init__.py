@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bayespanel.components.prior import Prior as Prior
     from bayespanel.components.shocks import Covariance as Covariance
     from bayespanel.data.panel import Panel as Panel
+    from bayespanel.data.reading.files import read_panel as read_panel
     from bayespanel.exceptions import BayespanelError as BayespanelError
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
@@ -76,6 +77,7 @@ _HOMES = {
     "gee": "models.gee.model",
     "load": "models.loading",
     "ppc": "analysis.predictive",
+    "read_panel": "data.reading.files",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
