@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bayespanel.components.prior import Prior as Prior
     from bayespanel.components.shocks import Covariance as Covariance
     from bayespanel.data.panel import Panel as Panel
+    from bayespanel.data.reading.files import read_panel as read_panel
     from bayespanel.exceptions import BayespanelError as BayespanelError
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
@@ -85,6 +86,7 @@ _HOMES = {
     "margins": "analysis.effects",
     "ppc": "analysis.predictive",
     "predict": "analysis.prediction",
+    "read_panel": "data.reading.files",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
