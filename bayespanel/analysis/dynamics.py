@@ -12,6 +12,7 @@ from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import tails
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 from bayespanel.models.autoregression.model import CensoredVAR
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Dynamics:
+class Dynamics(Tabular):
     """Intervals are pointwise, from draws of the coefficients.
 
     Attributes
@@ -60,9 +61,19 @@ class Dynamics:
         lower, upper = np.quantile(values[1:], tails(self._level), axis=0)
         return {name: values[0], "lower": lower, "upper": upper}
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """The roots."""
+        return self.roots
+
+    def _table_title(self) -> str:
+        return "Roots"
+
+    def _table_notes(self) -> list[str]:
+        return [f"The process is stable in {100 * self.share_stable:.1f}% of draws."]
+
     def __repr__(self) -> str:
-        stable = f"The process is stable in {100 * self.share_stable:.1f}% of draws."
-        return f"Roots\n{format_table(self.roots)}\n\n{stable}"
+        return "\n".join([self._table_title(), format_table(self.roots), "", *self._table_notes()])
 
     def plot(self) -> "Figure":
         """The impulse responses: a column for each shock, and a row for each outcome."""
@@ -79,7 +90,10 @@ class Dynamics:
             )
             axes.plot(waves, path["estimate"], **style)
             axes.set_title(literal(f"{response} after one unit of {shock}"), fontsize=10)
-        figure.supxlabel(f"Waves since the shock, with {100 * self._level:g}% intervals")
+        figure.supylabel("Change in the latent outcome", fontsize=10)
+        figure.supxlabel(
+            f"Waves since the shock, with {100 * self._level:g}% intervals", fontsize=10
+        )
         return figure
 
 

@@ -11,6 +11,7 @@ from bayespanel.data.attendance import Attendance, read_attendance
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.survey import read_responses
 from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 from bayespanel.models.selection.model import SelectionModel
 
@@ -30,7 +31,7 @@ def unit_patterns(attendance: Attendance, response: Floats) -> tuple[Ints, list[
     return of_unit, [pattern.decode() for pattern in found]
 
 
-class ResponsePatterns:
+class ResponsePatterns(Tabular):
     """A pattern has an X for each response, a dot for each missed wave, and a dash if not eligible.
 
     Attributes
@@ -60,13 +61,18 @@ class ResponsePatterns:
             attendance.times,
         )
 
-    def __repr__(self) -> str:
+    def _table_title(self) -> str:
+        return "Response patterns (X responded, . missed, - not eligible)"
+
+    def _table_notes(self) -> list[str]:
         kinds = self.table.groupby("kind", sort=False)["units"].sum()
-        lines = ["Response patterns (X responded, . missed, - not eligible)"]
-        lines.append(format_table(self.table.head(_SHOWN)))
+        return [", ".join(f"{kind}: {count:,}" for kind, count in kinds.items())]
+
+    def __repr__(self) -> str:
+        lines = [self._table_title(), format_table(self.table.head(_SHOWN))]
         if len(rest := self.table.iloc[_SHOWN:]):
             lines.append(f"{len(rest):,} more patterns hold {rest['units'].sum():,} units.")
-        return "\n".join([*lines, "", ", ".join(f"{k}: {n:,}" for k, n in kinds.items())])
+        return "\n".join([*lines, "", *self._table_notes()])
 
     def plot(self, most: int = _SHOWN) -> "Figure":
         """The most frequent patterns with their numbers of units, under the rate in each wave."""

@@ -1,7 +1,7 @@
 """The table of selectivity tests, and what it comes to in words."""
 
-import html
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import special
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.hypotheses import wald_statistic
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 
 # A statistic with its degrees of freedom, or why the test cannot be made.
@@ -30,7 +31,19 @@ def wald_finding(gaps: Floats, spread: Floats) -> Finding:
         return TOO_FEW
 
 
-class SelectivityTests(pd.DataFrame):
+def _own_or_pandas(name: str) -> Callable[..., Any]:
+    """The method of `Tabular`; or with pandas' options or an open file, still a DataFrame's."""
+
+    def method(self: Any, path: Any = None, **options: Any) -> Any:
+        if not options and not hasattr(path, "write"):
+            return getattr(Tabular, name)(self, path)
+        return getattr(self.table, name)(*([] if path is None else [path]), **options)
+
+    method.__doc__ = getattr(Tabular, name).__doc__
+    return method
+
+
+class SelectivityTests(Tabular, pd.DataFrame):
     """One row for each test, with the columns statistic, df and pvalue.
 
     Attributes
@@ -45,13 +58,30 @@ class SelectivityTests(pd.DataFrame):
 
     _metadata = ["conclusion", "verdict", "not_made", "_facts"]  # noqa: RUF012
 
+    to_csv, to_html = _own_or_pandas("to_csv"), _own_or_pandas("to_html")
+    to_latex, to_markdown = _own_or_pandas("to_latex"), _own_or_pandas("to_markdown")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """As a plain DataFrame."""
+        return pd.DataFrame(self)
+
     def __repr__(self) -> str:
-        made = pd.DataFrame(self)[~self.index.isin(list(self.not_made))]
+        made = self._table_shown()
         table = [format_table(made)] if len(made) else []
         return "\n\n".join(["\n".join(self._facts), *table, *map(_wrapped, self._remarks())])
 
-    def _repr_html_(self) -> Any:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+    def _table_text(self) -> str:
+        return repr(self)
+
+    def _table_shown(self) -> pd.DataFrame:
+        return self.table[~self.index.isin(list(self.not_made))]
+
+    def _table_title(self) -> str:
+        return self._facts[0]
+
+    def _table_notes(self) -> list[str]:
+        return [*self._facts[1:], *self._remarks()]
 
     def _remarks(self) -> list[str]:
         by_reason: dict[str, list[str]] = {}

@@ -15,6 +15,7 @@ from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.components import smoothing
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.result import Result
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 from bayespanel.models.threshold.model import ThresholdModel
 from bayespanel.ops.compiling import interpreted
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 6
 
 
-class States:
+class States(Tabular):
     """The states of some units, averaged over draws of the parameters."""
 
     def __init__(
@@ -81,6 +82,9 @@ class States:
         for each in vectors:
             sigma, *row_data = evaluate(each)
             yield float(sigma), [values[self._positions] for values in row_data]
+
+    def _table_title(self) -> str:
+        return "Latent states"
 
     def __repr__(self) -> str:
         return format_table(self.table) if len(self._index) <= 60 else repr(self.table)

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +11,15 @@ import pandas as pd
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.grid import Grid, lay_out
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import Summary, format_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Result(ABC):
+class Result(Tabular, ABC):
     """An estimate of a model's parameters.
 
     Attributes
@@ -39,6 +42,7 @@ class Result(ABC):
     std_errors: pd.Series
     integration: IntegrationCheck | None
     notes: list[str]
+    converged: bool
 
     @property
     def n_units(self) -> int:
@@ -57,18 +61,27 @@ class Result(ABC):
     def derived(self) -> pd.DataFrame:
         """Functions of the parameters, such as lambda, the unit effect's share of the variance."""
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """The numbers of `summary()`."""
+        return self._table(0.95)
+
     def summary(self, level: float = 0.95) -> Summary:
         """The result as text. Its numbers are in `.table`."""
-        table = self._table(level)
+        table, derived = self._table(level), self.derived
         lines = [*self.model._describe(), *self._facts()]
         if self.integration is not None:
             lines.append(f"Integration: {self.integration}")
         sections = ["\n".join(lines), format_table(table)]
-        if len(derived := self.derived):
+        if len(derived):
             sections.append(format_table(derived))
-        if self.method in ("MAP", "NUTS"):
-            sections.append(f"Priors\n{self.model.priors!r}")
-        return Summary("\n\n".join(sections + self._remarks()), table)
+        ending = [f"Priors\n{self.model.priors!r}"] if self.method in ("MAP", "NUTS") else []
+        ending += self._remarks()
+        grid = lay_out(table, lines[0], [*map(str.strip, lines[1:]), *ending])
+        if len(derived):
+            beneath = derived.set_axis(table.columns[:2], axis=1).reindex(columns=table.columns)
+            grid = replace(grid, groups=[grid.rows, lay_out(beneath).rows])
+        return Summary("\n\n".join(sections + ending), table, grid, self.converged)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, its model and the columns that it uses to one netCDF file."""
@@ -78,6 +91,15 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _table_text(self) -> str:
+        return str(self.summary())
+
+    def _table_grid(self) -> Grid:
+        return self.summary()._table_grid()
+
+    def _table_exported(self) -> pd.DataFrame:
+        return self.summary()._table_exported()
 
     @abstractmethod
     def _table(self, level: float) -> pd.DataFrame: ...

@@ -1,42 +1,46 @@
 """Tables as plain text."""
 
-import math
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
+from bayespanel.inference.grid import Grid, body, lay_out
+from bayespanel.inference.tabular import Tabular
 
-class Summary(str):
-    """Text that also carries its numbers, as the DataFrame `table`."""
+
+class Summary(Tabular, str):
+    """Text that also carries its numbers, as the DataFrame `table`, and has the other formats."""
 
     table: pd.DataFrame
+    _grid: Grid | None
+    _converged: bool
 
-    def __new__(cls, text: str, table: pd.DataFrame | None = None) -> Self:
+    def __new__(
+        cls,
+        text: str,
+        table: pd.DataFrame | None = None,
+        grid: Grid | None = None,
+        converged: bool = True,
+    ) -> Self:
         summary = super().__new__(cls, text)
-        summary.table = table
+        summary.table, summary._grid, summary._converged = table, grid, converged
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _table_text(self) -> str:
+        return str(self)
 
-_FORMATS = {"z": ".2f", "p": ".3f", "r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
+    def _table_grid(self) -> Grid:
+        return self._grid or lay_out(self.table)
+
+    def _table_exported(self) -> pd.DataFrame:
+        # CSV has no notes, and this one must not be lost.
+        return self.table if self._converged else self.table.assign(converged=False)
 
 
 def format_table(table: pd.DataFrame) -> str:
-    """Four decimals, or four digits in a row whose numbers decimals would hide or swamp."""
-    plain = table.select_dtypes("float")
-    sizes = (
-        plain[[column for column in plain if column not in _FORMATS]].abs().max(axis=1).fillna(0)
-    )
-    styles = [".4f" if size == 0 or 0.005 <= size < 1e5 else ".3e" for size in sizes]
-
-    def cell(value: Any, column: Any, style: str) -> str:
-        if not isinstance(value, float):
-            return f" {value}"
-        return "" if math.isnan(value) else " " + format(value, _FORMATS.get(column, style))
-
-    cells = table.apply(
-        lambda values: [cell(v, values.name, s) for v, s in zip(values, styles, strict=True)]
-    )
+    texts = [[" " * bool(cell.text) + cell.text for cell in row] for row in body(table)]
+    cells = pd.DataFrame(texts, table.index, table.columns, dtype=object)
     return "\n".join(line.rstrip() for line in cells.to_string().splitlines())

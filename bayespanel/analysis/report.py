@@ -1,0 +1,156 @@
+"""One HTML file with the data, the estimates, their diagnostics and the predictive checks."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayespanel._types import Seed
+from bayespanel.analysis import page, report_plots
+from bayespanel.analysis.comparison import compare
+from bayespanel.analysis.dynamics import dynamics
+from bayespanel.analysis.journal import table
+from bayespanel.analysis.patterns import response_patterns
+from bayespanel.analysis.report_checks import check_section, read_checks
+from bayespanel.analysis.sources import named_results
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.files import FilePath, writable, write_text
+from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.result import Result, tails
+from bayespanel.models.autoregression.model import CensoredVAR
+from bayespanel.models.selection.model import SelectionModel
+
+_MOST_INTERVALS, _MOST_TRACES = 36, 10
+
+type Named = dict[str, Result]
+
+
+def report(
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    path: FilePath,
+    *,
+    title: str = "Panel model report",
+    checks: str | Sequence[str] | None = None,
+    draws: int = 200,
+    level: float = 0.95,
+    random_seed: Seed = None,
+) -> Path:
+    """Write a report that opens in any browser, with no network and no scripts. Returns its path.
+
+    Parameters
+    ----------
+    results
+        A result, or a list or dict of them, of any models.
+    checks
+        Names of `ppc`'s checks, or [] for none. By default, those that the models allow,
+        but for the slow "polychoric".
+    draws
+        The number of replications in each check.
+    level
+        That of every interval.
+    """
+    named, target, wanted = named_results(results), writable(path), read_checks(checks)
+    require_count("draws", draws, least=2)
+    tails(level)
+    rng = np.random.default_rng(random_seed)
+    cautions = [
+        page.caution(f"{name}: {trouble}. See the diagnostics.")
+        for name, result in named.items()
+        if (trouble := _trouble(result))
+    ]
+    sections = {
+        "Data": _data(named),
+        "Estimates": _estimates(named, level, rng),
+        "Diagnostics": [part for each in named.items() for part in _diagnostics(*each)],
+        "Predictive checks": check_section(named, wanted, draws, level, rng),
+    }
+    write_text(target, page.page(title, cautions, sections))
+    return target
+
+
+def _trouble(result: Result) -> str:
+    coarse = result.integration is not None and not result.integration.accurate
+    found = ["NOT CONVERGED"] * (not result.converged) + ["the integration is too coarse"] * coarse
+    return "; ".join(found) or "the fit has notes" * bool(result.notes)
+
+
+def _data(results: Named) -> list[str]:
+    """What several results share is said once."""
+    blocks: dict[tuple[str, str], list[str]] = {}
+    for name, result in results.items():
+        model = result.model
+        blocks.setdefault((_variables(model), "\n".join(model._describe())), []).append(name)
+    parts, seen = [], set()
+    for (variables, description), names in blocks.items():
+        parts += [page.element("h3", ", ".join(names)), page.element("pre", description)]
+        parts += [variables] * (variables not in seen)
+        seen.add(variables)
+        if isinstance(model := results[names[0]].model, SelectionModel):
+            caption = "The response rate in each wave, and the most frequent response patterns."
+            parts.append(page.picture(response_patterns(model).plot, caption))
+    return parts
+
+
+def _variables(model: Any) -> str:
+    return page.element("p", model.panel)
+
+
+def _side_by_side(results: Named, level: float) -> list[str]:
+    journal = table(results)
+    labels = journal._terms
+    caption = "Each parameter on its own axis, and each result on its own model's scale."
+    if len(labels) > _MOST_INTERVALS:
+        caption += f" These are the first {_MOST_INTERVALS} of {len(labels):,} parameters."
+    draw = partial(report_plots.intervals, results, labels[:_MOST_INTERVALS], level)
+    return [
+        str(journal.to_html()),
+        page.picture(draw, caption),
+        page.folded("Comparison", page.shown(compare(results, level=level))),
+    ]
+
+
+def _estimates(results: Named, level: float, rng: np.random.Generator) -> list[str]:
+    parts = [str(result.summary(level).to_html()) for result in results.values()]
+    if len(results) > 1:
+        full = [
+            page.folded(f"{name} in full", own) for name, own in zip(results, parts, strict=True)
+        ]
+        parts = _side_by_side(results, level) + full
+    for name, result in results.items():
+        if isinstance(result.model, CensoredVAR):
+            parts += [page.element("h3", f"Dynamics: {name}"), *_dynamics(result, level, rng)]
+    return parts
+
+
+def _dynamics(result: Any, level: float, rng: np.random.Generator) -> list[str]:
+    try:
+        found = dynamics(result, level=level, random_seed=rng)
+    except BayespanelError as error:
+        return [page.element("p", f"Not shown: {error}")]
+    return [page.shown(found), page.picture(found.plot, "Impulse responses.")]
+
+
+def _diagnostics(name: str, result: Result) -> list[str]:
+    check = result.integration
+    facts = [
+        *map(str.strip, result._facts()),
+        "Convergence: " + ("reached" if result.converged else "NOT CONVERGED"),
+        f"Integration: {check or 'no error to measure'}",
+        *(f"{label}: {why}" for label, why in getattr(result, "status", {}).items()),
+        *(remark for remark in result._remarks() if remark not in result.notes),
+    ]
+    parts = [page.element("h3", name), *map(page.caution, result.notes)]
+    parts += [page.element("pre" if "\n" in fact else "div", fact) for fact in facts]
+    if isinstance(result, Posterior):
+        effective = result.diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+        worst = effective.nsmallest(_MOST_TRACES).index
+        caption = (
+            "Chains that agree overlap on the left, and stay near the level line on the right."
+        )
+        if len(effective) > _MOST_TRACES:
+            caption += f" These {_MOST_TRACES} of {len(effective):,} parameters mix most slowly."
+        labels = [label for label in effective.index if label in worst]
+        parts.append(page.picture(partial(report_plots.chains, result, labels), caption))
+    return parts

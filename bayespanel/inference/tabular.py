@@ -1,0 +1,76 @@
+"""Every format, for anything that has a table."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from bayespanel.inference import markup
+from bayespanel.inference.files import FilePath, write_text
+from bayespanel.inference.grid import Cell, Grid, lay_out
+
+_MOST_DISPLAYED = 100
+
+
+class Tabular:
+    """Mixed into a class with a DataFrame `table`.
+
+    Each `to_` method returns the text, or with a path writes it there in UTF-8.
+    """
+
+    table: pd.DataFrame
+
+    def _table_title(self) -> str:
+        return ""
+
+    def _table_notes(self) -> list[str]:
+        """Plain text to go beneath. A note of several lines keeps its layout."""
+        return []
+
+    def _table_shown(self) -> pd.DataFrame:
+        """What every format but CSV shows."""
+        return self.table
+
+    def _table_exported(self) -> pd.DataFrame:
+        return self.table
+
+    def _table_grid(self) -> Grid:
+        return lay_out(self._table_shown(), self._table_title(), self._table_notes())
+
+    def _table_text(self) -> str:
+        return markup.as_text(self._table_grid())
+
+    def to_text(self, path: FilePath | None = None) -> str | None:
+        """Aligned plain text."""
+        return _deliver(self._table_text(), path)
+
+    def to_html(self, path: FilePath | None = None) -> str | None:
+        """A fragment of HTML. It is ASCII, so it reads the same in a page of any encoding."""
+        text = markup.as_html(self._table_grid())
+        return _deliver(text.encode("ascii", "xmlcharrefreplace").decode(), path)
+
+    def to_markdown(self, path: FilePath | None = None) -> str | None:
+        """A pipe table, as GitHub and Pandoc read it."""
+        return _deliver(markup.as_markdown(self._table_grid()), path)
+
+    def to_latex(self, path: FilePath | None = None) -> str | None:
+        """A `table` environment, which needs the package booktabs."""
+        return _deliver(markup.as_latex(self._table_grid()), path)
+
+    def to_csv(self, path: FilePath | None = None) -> str | None:
+        """The numbers in full. Text that a spreadsheet would run gets a leading apostrophe."""
+        return _deliver(markup.as_csv(self._table_exported()), path)
+
+    def _repr_html_(self) -> str:
+        grid = self._table_grid()
+        if (count := len(grid.rows)) > _MOST_DISPLAYED:
+            gap = [Cell("...")] + [Cell()] * (len(grid.head[-1]) - 1)
+            note = f"The first 20 of {count:,} rows. All are in .table."
+            grid = replace(grid, groups=[[*grid.rows[:20], gap]], notes=[note, *grid.notes])
+        return markup.as_html(grid)
+
+
+def _deliver(text: str, path: FilePath | None) -> str | None:
+    if path is None:
+        return text
+    write_text(path, text.removesuffix("\n") + "\n")
+    return None
