@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
     from bayespanel.analysis.dynamics import dynamics as dynamics
+    from bayespanel.analysis.journal import table as table
     from bayespanel.analysis.patterns import response_patterns as response_patterns
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.report import report as report
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
     from bayespanel.analysis.states import states as states
     from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
@@ -76,9 +78,11 @@ _HOMES = {
     "gee": "models.gee.model",
     "load": "models.loading",
     "ppc": "analysis.predictive",
+    "report": "analysis.report",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
+    "table": "analysis.journal",
     "unseen_outcomes": "analysis.unseen",
 }
 _MODULES = ("examples", "ops")

@@ -94,19 +94,25 @@ def _data(results: Named) -> list[str]:
 
 
 def _variables(model: Any) -> str:
-    return page.element("p", model.panel)
+    """The panel, and its columns that the model uses."""
+    panel, used = model.panel, model._specification()[1]
+    found = panel.describe()
+    columns = found.table[found.table.index.isin(list(used))].dropna(axis=1, how="all")
+    notes = ["Over all of the panel's rows.", *panel.notes]
+    waves = page.folded("Units in each wave", page.frame(found.waves.to_frame()))
+    return page.frame(columns, repr(panel), notes) + waves
 
 
 def _side_by_side(results: Named, level: float) -> list[str]:
     journal = table(results)
-    labels = journal._terms
-    caption = "Each parameter on its own axis, and each result on its own model's scale."
+    labels = [t for t in journal._terms if sum(t in r.params for r in results.values()) > 1]
+    caption = "The parameters that results share, each result on its own model's scale."
     if len(labels) > _MOST_INTERVALS:
         caption += f" These are the first {_MOST_INTERVALS} of {len(labels):,} parameters."
     draw = partial(report_plots.intervals, results, labels[:_MOST_INTERVALS], level)
     return [
         str(journal.to_html()),
-        page.picture(draw, caption),
+        page.picture(draw, caption) if labels else "",
         page.folded("Comparison", page.shown(compare(results, level=level))),
     ]
 

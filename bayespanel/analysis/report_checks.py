@@ -1,11 +1,12 @@
 """The report's predictive checks: those that can be made, and the reason for each of the rest."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from bayespanel.analysis import page
+from bayespanel.analysis import page, report_plots
 from bayespanel.analysis.predictive import _CHECKS, PredictiveCheck, ppc
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.result import Result
@@ -81,9 +82,15 @@ def check_section(
                 own = found.table.loc[name] if len(names) > 1 else found.table
                 verdicts.setdefault(check, {})[name] = _verdict(own)
             caption = f"{found._statistic.title}: the data and {draws:,} replications."
+            # Several outcomes have no common scale, so each has its own figure.
+            index = found.observed.index
+            outcomes = index.unique(0) if index.names == ["outcome", "lag"] else [None]
             made += [
                 page.element("h3", f"{check}: {', '.join(names)}"),
-                page.picture(found.plot, caption),
+                *(
+                    page.picture(partial(report_plots.check, found, o, level), caption)
+                    for o in outcomes
+                ),
                 page.folded("Numbers", page.shown(found)),
             ]
         for why, names in refused.items():

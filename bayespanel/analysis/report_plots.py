@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import stats
 
+from bayespanel.analysis.predictive import PredictiveCheck
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result
@@ -26,8 +27,9 @@ def intervals(results: dict[str, Result], labels: list[str], level: float) -> "F
     columns, count = min(len(labels), 3), len(results)
     lines = -(-len(labels) // columns)
     figure, panels = new_figure(
-        1.2 + 3 * columns, 0.4 + lines * (0.65 + 0.2 * count), lines, columns, sharey=True
+        1.2 + 3 * columns, 0.4 + lines * (0.85 + 0.2 * count), lines, columns, sharey=True
     )
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.1)
     ends = {name: result.conf_int(level) for name, result in results.items()}
     # The rows are named, so colour is left to mean one thing: a result in the checks.
     style = {"color": "0.15", "marker": "o", "markersize": 5}
@@ -88,4 +90,19 @@ def chains(posterior: Posterior, labels: list[str]) -> "Figure":
     panels[-1].set_xlabel("Percentile among all chains' draws")
     legend = panels[1].get_legend_handles_labels()
     figure.legend(*legend, loc="outside lower center", ncols=min(count, 6), frameon=False)
+    return figure
+
+
+def check(found: PredictiveCheck, outcome: str | None, level: float) -> "Figure":
+    """The check's own figure, for all of it or one outcome, with room for upright labels."""
+    if outcome is None:
+        figure = found.plot()
+    else:
+        tables = {name: table.loc[outcome] for name, table in found._tables.items()}
+        interval = f"{100 * level:g}% interval"
+        figure = found._statistic.plot(found.observed.loc[outcome], tables, interval)
+        figure.axes[0].set_title(literal(f"{found._statistic.title}: {outcome}"))
+    upright = [text for text in figure.axes[0].get_xticklabels() if text.get_rotation() == 90]
+    longest = max((len(text.get_text()) for text in upright), default=0)
+    figure.set_figheight(figure.get_figheight() + 0.075 * longest)
     return figure

@@ -109,7 +109,7 @@ class Estimates(Result):
 
     def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
         raise BayespanelError(
-            f"A {self.method} result does not give the whole distribution of the data. Use one "
+            f"The {self.method} result does not give the whole distribution of the data. Use one "
             "from fit_ml(), fit_map() or sample()."
         )
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 import bayespanel as bp
 from bayespanel.inference.estimates import Estimates
-from models.arellano_bover_labeaga1997 import life_cycle, monte_carlo, specification
+
+from . import life_cycle, monte_carlo, specification
 
 # The first stage and the backdating of each column.
 COLUMNS = {

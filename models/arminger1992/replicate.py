@@ -1,9 +1,11 @@
 """Arminger's tables 1 to 3, and four estimators of one model side by side."""
 
+import argparse
 import warnings
 
 import bayespanel as bp
-from models.arminger1992 import absorbing, published, specification, tables
+
+from . import absorbing, published, specification, tables
 
 
 def tables_1_and_2(model: bp.ThresholdModel) -> None:
@@ -40,6 +42,7 @@ def table_3() -> None:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print("Tables 1 and 2 on data simulated from the paper's estimates; its own are not public.")
     print(published.TABLE_2.to_frame("published").T.to_string(), end="\n\n")
     tables_1_and_2(specification.unemployment_model(specification.simulated_data()))

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import bayespanel as bp
-from models.arminger1992 import published
+
+from . import published
 
 FORMULA = "EST ~ lag(EST) + NBDL + NBDLS + ALT + ALTSQ + FST + BST2"
 INITIAL = " + ".join(list(published.INITIAL)[1:])

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import bayespanel as bp
 from bayespanel.analysis.style import series_styles
 from bayespanel.ops.rules import Rule
-from models.heiss2006.specification import state_model
+
+from .specification import state_model
 
 _SIZES = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
 _OURS = "Default filter"

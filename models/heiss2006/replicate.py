@@ -10,7 +10,8 @@ import pandas as pd
 import bayespanel as bp
 from bayespanel.analysis.predictive import PredictiveCheck
 from bayespanel.inference.fit import Fit
-from models.heiss2006 import algorithms, published, specification
+
+from . import algorithms, published, specification
 
 
 def table_1(panel: bp.Panel) -> pd.DataFrame:

@@ -5,7 +5,8 @@ import pandas as pd
 
 import bayespanel as bp
 from bayespanel.ops.rules import Rule
-from models.heiss2006 import published
+
+from . import published
 
 _AGES = [f"over{knot}" for knot in range(50, 100, 10)]
 _OTHERS = ["female", "nonwhite", "high_school", "some_college", "college"]

@@ -11,7 +11,8 @@ import pandas as pd
 
 import bayespanel as bp
 from bayespanel.ops.rules import Rule
-from models.plum2014 import published, specification
+
+from . import published, specification
 
 _DRAWS = (20, 50, 100)
 

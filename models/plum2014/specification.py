@@ -5,7 +5,8 @@ import pandas as pd
 
 import bayespanel as bp
 from bayespanel.ops.rules import Rule
-from models.plum2014.published import TRUTH
+
+from .published import TRUTH
 
 _INITIAL = bp.Heckman("x1 + x2 + x3 + instrument")
 

@@ -5,8 +5,9 @@ import argparse
 import pandas as pd
 
 import bayespanel as bp
-from models.verbeek_nijman1990 import published, tables
-from models.verbeek_nijman1990.specification import Design
+
+from . import published, tables
+from .specification import Design
 
 _PARTS = ("table1", "table2", "table3", "corrections", "size")
 

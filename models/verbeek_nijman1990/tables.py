@@ -15,8 +15,9 @@ from bayespanel.classical.linear import Components
 from bayespanel.data.survey import Survey
 from bayespanel.inference.weighting import Weighting
 from bayespanel.models.selection.outcome import SurveyOutcome
-from models.verbeek_nijman1990 import published
-from models.verbeek_nijman1990.specification import Design
+
+from . import published
+from .specification import Design
 
 
 def _each_design(measure: Callable[[Design], pd.Series], like: pd.DataFrame) -> pd.DataFrame:

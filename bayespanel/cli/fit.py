@@ -1,0 +1,116 @@
+"""The command `fit`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import bayespanel as bp
+from bayespanel.analysis.report_checks import read_checks
+from bayespanel.cli.arguments import FORMATS, METHODS
+from bayespanel.cli.messages import say
+from bayespanel.cli.settings import read_family, read_panel
+from bayespanel.components.families import FamilySetting
+from bayespanel.components.initial import Initial
+from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.result import Result
+
+
+def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
+    """Before anything slow, and so that no option is silently ignored."""
+    methods, selection = set(options.method), options.selection is not None
+    tables = [(options.out / f"estimates.{ending}").resolve() for ending in FORMATS]
+    conflicts = {
+        "--selection works with the methods ml, map and nuts.": (
+            selection and methods & {"gee", "three-stage"}
+        ),
+        "--initial does not go with --selection.": selection and options.initial,
+        "--absent needs --selection.": options.absent and not selection,
+        "gee needs --family probit or logit.": "gee" in methods
+        and family not in ("probit", "logit"),
+        "gee has no --initial or --errors: see --working.": (
+            methods == {"gee"} and (options.initial or options.errors != "re")
+        ),
+        "--initial-formula needs --initial heckman, wooldridge or bhargava_sargan.": (
+            options.initial_formula is not None and options.initial in (None, "exogenous")
+        ),
+        "--cluster needs the method ml or map.": options.cluster and not methods & {"ml", "map"},
+        f"--out must be a folder, and {options.out} is a file.": options.out.is_file(),
+        f"A table would overwrite the data, {options.file}. Choose another --out.": (
+            Path(options.file).expanduser().resolve() in tables
+        ),
+    }
+    for message, found in conflicts.items():
+        if found:
+            raise BayespanelError(message)
+    read_checks(options.checks)
+    if options.cluster and (others := sorted(methods - {"ml", "map"})):
+        say(f"warning: --cluster does not apply to {', '.join(others)}.")
+
+
+def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> Any:
+    if options.selection is not None:
+        formulas, absent = (options.formula, options.selection), options.absent or "missed"
+        return bp.SelectionModel(*formulas, panel, family, options.errors, absent=absent)
+    initial: Initial = options.initial
+    if options.initial_formula is not None:
+        kinds: dict[str, Any] = {"heckman": bp.Heckman, "wooldridge": bp.Wooldridge}
+        initial = kinds.get(options.initial, bp.BhargavaSargan)(options.initial_formula)
+    return bp.ThresholdModel(options.formula, panel, family, options.errors, initial)
+
+
+def _estimate(method: str, model: Any, options: Namespace) -> Result:
+    if method == "nuts":
+        return model.sample(
+            options.draws,
+            chains=options.chains,
+            random_seed=options.seed,
+            progressbar=sys.stderr.isatty(),
+        )
+    if method == "three-stage":
+        return model.fit_three_stage()
+    return (model.fit_ml if method == "ml" else model.fit_map)(cluster=options.cluster)
+
+
+def _keep(method: str, results: dict[str, Result], options: Namespace) -> None:
+    """Save the latest result and renew the tables, which then survive whatever follows."""
+    results[METHODS[method]].save(options.out / f"{method}.nc")
+    table = bp.table(results, stars=options.stars)
+    for ending, name in FORMATS.items():
+        getattr(table, f"to_{name}")(options.out / f"estimates.{ending}")
+    say(f"wrote {options.out / method}.nc and estimates.{{{','.join(FORMATS)}}}")
+
+
+def fit(options: Namespace) -> int:
+    family = read_family(options, "probit" if options.selection is None else "gaussian")
+    _refuse_conflicts(options, family)
+    panel = read_panel(options)
+    if options.cluster:
+        panel._column(options.cluster)
+    model = None if options.method == ["gee"] else _model(options, panel, family)
+    options.out.mkdir(parents=True, exist_ok=True)
+    results: dict[str, Result] = {}
+    for method in options.method:
+        try:
+            if method == "gee":
+                result: Result = bp.gee(options.formula, panel, str(family), options.working)
+            else:
+                result = _estimate(method, model, options)
+        except BayespanelError as error:
+            say(f"{method} failed: {error}")
+            continue
+        results[METHODS[method]] = result
+        _keep(method, results, options)
+        print(result, end="\n\n", flush=True)
+        # Sampling answers Ctrl-C by returning the draws so far.
+        if isinstance(result, Posterior) and result.idata["posterior"].attrs.get("interrupted"):
+            raise KeyboardInterrupt
+    if len(results) > 1:
+        print(bp.table(results, stars=options.stars), flush=True)
+    if results:
+        path = options.out / "report.html"
+        title = f"{Path(options.file).name}: {options.formula}"
+        bp.report(results, path, title=title, checks=options.checks, random_seed=options.seed)
+        say(f"wrote {path}")
+    return int(len(results) < len(options.method))

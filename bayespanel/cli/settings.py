@@ -1,0 +1,55 @@
+"""From the options that several commands share to the library's objects."""
+
+from argparse import Namespace
+from typing import Any
+
+import bayespanel as bp
+from bayespanel.cli.messages import say
+from bayespanel.components.families import FamilySetting
+from bayespanel.exceptions import BayespanelError
+
+
+def _by_column(flag: str, given: list[list[str]]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for column, *values in given:
+        if not values:
+            raise BayespanelError(f"{flag} takes a column and then its values, apart by spaces.")
+        found.setdefault(column, []).extend(values)
+    return found
+
+
+def read_panel(options: Namespace) -> bp.Panel:
+    if options.missing and options.missing_in:
+        raise BayespanelError("Use --missing for all columns, or --missing-in for each, not both.")
+    names = "sheet", "header", "encoding", "sep", "decimal", "dayfirst", "text", "numeric"
+    reading: dict[str, Any] = {name: getattr(options, name) for name in names}
+    # A longer number, such as a year, is a sheet's name.
+    if options.sheet and options.sheet.isdecimal() and len(options.sheet) < 3:
+        reading["sheet"] = int(options.sheet)
+    if options.sep == r"\t":
+        reading["sep"] = "\t"
+    panel = bp.read_panel(
+        options.file,
+        options.unit,
+        options.time,
+        options.spacing,
+        wide=options.wide is not None and (options.wide or True),
+        missing=options.missing or _by_column("--missing-in", options.missing_in),
+        categories=_by_column("--categories", options.categories),
+        **reading,
+    )
+    for note in panel.notes:
+        say(f"note: {note}")
+    return panel
+
+
+def read_family(options: Namespace, default: str) -> FamilySetting:
+    censored = options.lower is not None or options.upper is not None
+    name = options.family or ("tobit" if censored else "interval" if options.limits else default)
+    if censored and name != "tobit":
+        raise BayespanelError(f"--lower and --upper are for --family tobit, not {name}.")
+    if bool(options.limits) != (name == "interval"):
+        raise BayespanelError("--limits and --family interval need each other.")
+    if name == "tobit":
+        return bp.Tobit(options.lower, options.upper) if censored else bp.Tobit(0.0)
+    return bp.Interval(options.limits) if options.limits else name
