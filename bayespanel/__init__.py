@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from bayespanel.analysis.dynamics import dynamics as dynamics
     from bayespanel.analysis.effects import effects as effects
     from bayespanel.analysis.effects import margins as margins
+    from bayespanel.analysis.journal import table as table
     from bayespanel.analysis.patterns import response_patterns as response_patterns
     from bayespanel.analysis.prediction import forecast as forecast
     from bayespanel.analysis.prediction import predict as predict
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.report import report as report
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
     from bayespanel.analysis.states import states as states
     from bayespanel.analysis.transitions import transitions as transitions
@@ -87,9 +89,11 @@ _HOMES = {
     "ppc": "analysis.predictive",
     "predict": "analysis.prediction",
     "read_panel": "data.reading.files",
+    "report": "analysis.report",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
+    "table": "analysis.journal",
     "transitions": "analysis.transitions",
     "unseen_outcomes": "analysis.unseen",
 }
