@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from bayespanel.analysis.dynamics import dynamics as dynamics
     from bayespanel.analysis.patterns import response_patterns as response_patterns
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.ranking import rank as rank
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
+    from bayespanel.analysis.sensitivity import prior_sensitivity as prior_sensitivity
     from bayespanel.analysis.states import states as states
     from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
     from bayespanel.components.families import Interval as Interval
@@ -76,6 +78,8 @@ _HOMES = {
     "gee": "models.gee.model",
     "load": "models.loading",
     "ppc": "analysis.predictive",
+    "prior_sensitivity": "analysis.sensitivity",
+    "rank": "analysis.ranking",
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",

@@ -2,15 +2,17 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayespanel.analysis import disagreement
 from bayespanel.analysis.scales import common_scale
-from bayespanel.analysis.sources import named_results
+from bayespanel.analysis.sources import gathered_results
 from bayespanel.analysis.style import literal, new_figure, series_styles
-from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.exceptions import unknown_name
 from bayespanel.inference.result import Result
 from bayespanel.inference.text import format_table
 
@@ -35,6 +37,16 @@ class Comparison:
         labels = list(dict.fromkeys(label for r in results.values() for label in r.params.index))
         self.table = pd.concat({name: own.reindex(labels) for name, own in tables.items()}, axis=1)
 
+    @cached_property
+    def flags(self) -> pd.DataFrame:
+        """The parameters on which an ML or MAP fit and a posterior of the same model disagree.
+
+        `difference` is the posterior mean less the estimate, in posterior standard deviations, and
+        `sd_ratio` is that deviation over the standard error. Finding the `reason` and its
+        `evidence` takes up to three more maximisations.
+        """
+        return disagreement.flags(self._results)
+
     def __repr__(self) -> str:
         shown = [(name, part) for name in self._results for part in ("estimate", "std_error")]
         lines = [format_table(self.table[shown]), ""]
@@ -45,6 +57,12 @@ class Comparison:
             elif result.method == "NUTS":
                 facts += ", posterior mean and sd"
             lines += [facts, *(f"  {note}" for note in result.notes)]
+        for (fit, posterior), own in self.flags.groupby(["fit", "posterior"], sort=False):
+            lines += ["", f"Where {posterior} differs from {fit} by more than the noise:"]
+            for row in own.itertuples():
+                size = f"{row.difference:+.2f} sd"
+                size += f", {row.sd_ratio:.2f} times as wide" * bool(np.isfinite(row.sd_ratio))
+                lines.append(f"  {row.Index} ({size}): {row.reason}. {row.evidence}")
         return "\n".join([*lines, "", *self.notes] if self.notes else lines)
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":
@@ -88,8 +106,4 @@ def compare(
     With `scale="auto"`, a result of `gee` among them puts the coefficients of threshold models on
     its population-averaged scale. "population" does so always, and "own" never.
     """
-    listed = results[0] if len(results) == 1 else results
-    found = named_results(listed) if results else {}
-    if set(found) & set(named):
-        raise BayespanelError("Two results have the same name: name each of them.")
-    return Comparison(named_results(found | named), level, scale)
+    return Comparison(gathered_results(results, named), level, scale)

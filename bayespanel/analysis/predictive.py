@@ -1,16 +1,19 @@
-"""Predictive checks: does a fitted model reproduce the data's persistence and non-response?"""
+"""Predictive checks: does a model reproduce the data's persistence and non-response?"""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats, Seed
+from bayespanel._types import Bools, Floats, Seed
 from bayespanel.analysis.lag_regression import LagRegression
 from bayespanel.analysis.polychoric import Polychoric
+from bayespanel.analysis.replications import Replications
 from bayespanel.analysis.response_checks import MeansByPattern, Participation, ResponseRates
-from bayespanel.analysis.sources import named_results
+from bayespanel.analysis.sequences import PatternFrequencies, RunLengths
+from bayespanel.analysis.sources import named_sources
 from bayespanel.analysis.statistics import (
     Autocovariance,
     CorrelationByLag,
@@ -18,6 +21,8 @@ from bayespanel.analysis.statistics import (
     TransitionMatrix,
     entry_names,
 )
+from bayespanel.analysis.user_statistic import UserStatistic
+from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
 from bayespanel.inference.text import format_table
@@ -26,14 +31,18 @@ from bayespanel.models.base import PanelModel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+type Source = Result | PanelModel
+
 _CHECKS: dict[str, Callable[..., Statistic]] = {
     "autocovariance": Autocovariance,
     "correlation_by_lag": CorrelationByLag,
     "lag_regression": LagRegression,
     "means_by_pattern": MeansByPattern,
     "participation": Participation,
+    "pattern_frequencies": PatternFrequencies,
     "polychoric": Polychoric,
     "response_rates": ResponseRates,
+    "run_lengths": RunLengths,
     "transition_matrix": TransitionMatrix,
 }
 
@@ -49,7 +58,8 @@ class PredictiveCheck:
         For each result's name, a DataFrame with one row per replication.
     table
         The observed value; the mean and interval of the replications; and `p`, the share of them
-        that are at least as large. With several results, their names are the outer index.
+        that are larger, where a tie counts half. With several results, their names are the outer
+        index.
     test
         For "lag_regression" with three lags or more, the Wald test of equal earlier lags.
     """
@@ -60,8 +70,9 @@ class PredictiveCheck:
         observed: pd.Series,
         replicated: dict[str, pd.DataFrame],
         level: float,
+        redrawn: dict[str, int],
     ) -> None:
-        self.observed, self.replicated = observed, replicated
+        self.observed, self.replicated, self._redrawn = observed, replicated, redrawn
         self._statistic, self._level, self.test = statistic, level, statistic.test(observed)
         self._tables = {name: self._tabulate(draws) for name, draws in replicated.items()}
         tables = list(self._tables.values())
@@ -69,7 +80,10 @@ class PredictiveCheck:
 
     def _tabulate(self, draws: pd.DataFrame) -> pd.DataFrame:
         lower, upper = (draws.quantile(tail) for tail in tails(self._level))
-        larger = draws.ge(self.observed).sum() / draws.count().where(self.observed.notna())
+        # Equal values can differ by rounding.
+        tied = np.isclose(draws, self.observed, rtol=1e-10, atol=0)
+        above = (draws.gt(self.observed) & ~tied).sum() + tied.sum(axis=0) / 2
+        larger = above / draws.count().where(self.observed.notna())
         columns = {"observed": self.observed, "mean": draws.mean(), "lower": lower, "upper": upper}
         return pd.DataFrame(columns | {"p": larger})
 
@@ -91,6 +105,11 @@ class PredictiveCheck:
                 lines.append(
                     f"  In {undefined:,} of them some value is undefined, and not counted."
                 )
+            if redrawn := self._redrawn[name]:
+                lines.append(
+                    f"  {redrawn:,} more draws from the priors gave no valid covariance, and were "
+                    "redrawn."
+                )
         return "\n".join(lines)
 
     def plot(self) -> "Figure":
@@ -99,63 +118,77 @@ class PredictiveCheck:
 
 
 def ppc(
-    result: Result | Sequence[Result] | Mapping[str, Result],
-    check: str = "correlation_by_lag",
+    result: Source | Sequence[Source] | Mapping[str, Source],
+    check: str | Callable[[pd.DataFrame], Any] = "correlation_by_lag",
     *,
     draws: int = 200,
     level: float = 0.95,
     random_seed: Seed = None,
     **options: Any,
 ) -> PredictiveCheck:
-    """Compare a statistic of the data with data replicated from one or more fitted models.
+    """Compare a statistic of the data with data replicated from one or more models.
 
     Each replication has new latent variables for every unit, on the data's own rows. A posterior
-    gives each one a different draw of the parameters; ML and MAP use the estimate.
+    gives each one a different draw of the parameters; ML and MAP use the estimate; and a
+    model that is not fitted draws them from its priors.
 
     Parameters
     ----------
     result
-        A result, or a list or dict of results for the same outcome in the same panel.
+        A result or a model, or a list or dict of them for the same outcome in the same panel.
     check
         "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
         "polychoric", the latent correlations between waves, also with `covariates`.
         For a selection model also "response_rates", and "means_by_pattern" with `most` (8).
         For it or an autoregression, "participation"; for any model, "autocovariance".
+        "run_lengths", with `max_length` (6), and "pattern_frequencies", with `waves`; in a system
+        both take `outcome`.
+        Or a function from the panel's data frame, with observed or replicated outcomes, to a
+        number, a dict or a Series.
     draws
         The number of replications.
     """
-    if check not in _CHECKS:
+    if not (callable(check) or (isinstance(check, str) and check in _CHECKS)):
         raise unknown_name("check", check, _CHECKS)
     require_count("draws", draws, least=2)
     tails(level)
-    results, rng = named_results(result), np.random.default_rng(random_seed)
-    vectors = {name: each._parameter_draws(draws, rng) for name, each in results.items()}
-    first, *others = (each.model for each in results.values())
+    rng = np.random.default_rng(random_seed)
+    sources = {name: Replications(each, draws, rng) for name, each in named_sources(result).items()}
+    first, *others = (each.model for each in sources.values())
     if not all(_same_outcome(first, model) for model in others):
         raise BayespanelError("The results are for different data. Check them one at a time.")
     among = np.logical_and.reduce([model._involved for model in (first, *others)])
-    statistic = _CHECKS[check](first, among, **options)
+    statistic = _statistic(check, first, among, options)
 
     observed = statistic(first._observed)
 
-    def replicate(model: PanelModel, vector: Floats) -> Floats:
-        drawn, matched = model._replicate(model._space.split(vector), rng)
+    def measure(drawn: Sample, matched: Sample | None) -> Floats:
         if matched is None:
             return statistic(drawn)
         # On the rows that both have they are exchangeable, so their difference is the fair one.
-        return observed + statistic(drawn) - statistic(matched)
+        return observed + (statistic(drawn) - statistic(matched))
 
     replicated = {
-        name: pd.DataFrame(
-            [replicate(each.model, vector) for vector in vectors[name]],
-            columns=statistic.index,
-        )
-        for name, each in results.items()
+        name: pd.DataFrame([measure(*each) for each in source], columns=statistic.index)
+        for name, source in sources.items()
     }
+    redrawn = {name: source.redrawn for name, source in sources.items()}
     return PredictiveCheck(
-        statistic, pd.Series(observed, statistic.index, name="observed"), replicated, level
+        statistic, pd.Series(observed, statistic.index, name="observed"), replicated, level, redrawn
     )
+
+
+def _statistic(check: Any, model: PanelModel, among: Bools, options: dict[str, Any]) -> Statistic:
+    known = [] if callable(check) else list(inspect.signature(_CHECKS[check]).parameters)[2:]
+    for name in options:
+        if not known:
+            raise BayespanelError(f"This check takes no options: leave {name}= out.")
+        if name not in known:
+            raise unknown_name(f"option of {check}", name, known)
+    if callable(check):
+        return UserStatistic(model, check)
+    return _CHECKS[check](model, among, **options)
 
 
 def _same_outcome(one: PanelModel, other: PanelModel) -> bool:

@@ -13,18 +13,39 @@ from bayespanel.models.base import PanelModel
 
 def named_results(given: Any) -> dict[str, Result]:
     """From one result, a list, or a dict; unnamed results are called after their method."""
-    if isinstance(given, Mapping):
-        named = {str(name): result for name, result in given.items()}
-    else:
-        results = list(given) if isinstance(given, Sequence) else [given]
-        methods = [getattr(result, "method", "") for result in results]
-        named = {
-            method + f" {methods[: at + 1].count(method)}" * (methods.count(method) > 1): result
-            for at, (method, result) in enumerate(zip(methods, results, strict=True))
-        }
+    named = _named(given)
     if not named or not all(isinstance(result, Result) for result in named.values()):
         raise BayespanelError("Pass results of fit_ml(), fit_map() or sample().")
     return named
+
+
+def gathered_results(results: tuple[Any, ...], named: dict[str, Result]) -> dict[str, Result]:
+    """From a function's positional and keyword arguments."""
+    found = named_results(results[0] if len(results) == 1 else results) if results else {}
+    if set(found) & set(named):
+        raise BayespanelError("Two results have the same name: name each of them.")
+    return named_results(found | named)
+
+
+def named_sources(given: Any) -> dict[str, Result | PanelModel]:
+    """Like `named_results`, where a model may stand for its priors."""
+    named = _named(given)
+    if not named or not all(isinstance(each, Result | PanelModel) for each in named.values()):
+        raise BayespanelError(
+            "Pass results of fit_ml(), fit_map() or sample(), or a model that has priors."
+        )
+    return named
+
+
+def _named(given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {str(name): result for name, result in given.items()}
+    results = list(given) if isinstance(given, Sequence) else [given]
+    methods = [getattr(result, "method", "prior") for result in results]
+    return {
+        method + f" {methods[: at + 1].count(method)}" * (methods.count(method) > 1): result
+        for at, (method, result) in enumerate(zip(methods, results, strict=True))
+    }
 
 
 def parameter_draws(

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Statistic(ABC):
     """Computed alike from observed and replicated samples."""
 
-    title: ClassVar[str]
+    title: str
     axis_labels: ClassVar[tuple[str, str]]
     # Whether its entries form a sequence, to be joined by a line.
     sequential: ClassVar[bool] = True

@@ -28,6 +28,10 @@ from bayespanel.exceptions import BayespanelError
 from bayespanel.ops.base import as_data
 
 
+class InvalidCovariance(BayespanelError):
+    """Each parameter is in its range, but together they describe no distribution."""
+
+
 class CellErrors(ABC):
     """The joint distribution of a unit's errors. Covariances take numbers and tensors alike."""
 
@@ -64,7 +68,7 @@ class CellErrors(ABC):
         except np.linalg.LinAlgError:
             roots = np.full(layouts.shape, np.nan)
         if np.isnan(roots).any():
-            raise BayespanelError(
+            raise InvalidCovariance(
                 "At these parameters the errors' covariance is not positive definite. Make the "
                 "correlations smaller."
             )

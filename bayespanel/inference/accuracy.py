@@ -1,7 +1,7 @@
 """Measuring a rule's integration error against a much finer rule, and choosing one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -122,9 +122,29 @@ def rule_for_sampling(model: Optimisable, points: Floats, shares: Floats, spread
     return finest
 
 
-def check_over_draws(model: Optimisable, draws: Floats, rule: Rule) -> IntegrationCheck:
+def rule_for_draws(model: Optimisable, draws: Floats) -> tuple[Rule, IntegrationCheck]:
+    """The first rule whose units' values, and not only their changes, hold over a posterior.
+
+    Their use is to rank models, where a difference under 4 counts for little. So the tolerance is
+    ten times a fit's.
+    """
+    chosen = _spread_over(draws, 6)
+    for rule in model._rule.ladder():
+        checks = [compare_at(model, vector, rule).check for vector in chosen]
+        error = float(np.mean([each.error for each in checks]))
+        check = replace(checks[0], error=error, tolerance=10 * checks[0].tolerance)
+        if check.accurate:
+            break
+    return rule, check
+
+
+def _spread_over(draws: Floats, count: int) -> Floats:
     # The error depends most on the error terms' parameters, which come last: cover their range.
-    ranks = ((np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS * len(draws)).astype(int)
-    chosen = draws[np.argsort(draws[:, -1])[np.unique(ranks)]]
+    ranks = ((np.arange(count) + 0.5) / count * len(draws)).astype(int)
+    return draws[np.argsort(draws[:, -1])[np.unique(ranks)]]
+
+
+def check_over_draws(model: Optimisable, draws: Floats, rule: Rule) -> IntegrationCheck:
+    chosen = _spread_over(draws, _CHECKED_DRAWS)
     spread = float(np.std([compare_at(model, vector, rule).total_error for vector in chosen]))
     return IntegrationCheck(str(rule), str(rule.reference()), spread, _POSTERIOR_TOLERANCE, True)

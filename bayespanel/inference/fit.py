@@ -99,6 +99,32 @@ class Fit(Result):
             table[name] = float(np.round(values.real[0], 15)), error
         return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "std_error"])
 
+    @property
+    def aic(self) -> float:
+        """-2 log L + 2 k, where k counts the parameters that were not fixed."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float:
+        """-2 log L + k log N, where N counts units, not rows: only units are independent."""
+        return self._penalised(float(np.log(self._weighting.weights.sum())))
+
+    @property
+    def _n_free(self) -> int:
+        return len(self.params) - list(self.status.values()).count("fixed")
+
+    def _penalised(self, price: float) -> float:
+        if self.method != "ML":
+            raise BayespanelError(
+                "AIC and BIC need the likelihood's maximum. Use fit_ml(), or sample() and loo()."
+            )
+        if self._weighting.kind == "sampling":
+            raise BayespanelError(
+                "With sampling weights log L is no likelihood, so AIC and BIC are not valid. Use "
+                "wald_test(), or fit without weights."
+            )
+        return price * self._n_free - 2 * self.loglik
+
     def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
         """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them.
 

@@ -43,13 +43,20 @@ def sample(
         },
     )
     flat, check = vectors.reshape(-1, len(space)), None
-    if missed := unvisited_peaks(model, flat):
-        posterior.attrs["unvisited_peaks"] = " ".join(missed)
-    if form == "marginal":
-        check = check_over_draws(model, flat, whitening.rule)
-        check.warn_if_inaccurate()
+    interrupted = [run.interrupted] if run.interrupted else []
+    try:
+        if form == "marginal":
+            check = check_over_draws(model, flat, whitening.rule)
+        if missed := unvisited_peaks(model, flat):
+            posterior.attrs["unvisited_peaks"] = " ".join(missed)
+    except KeyboardInterrupt:
+        interrupted.append("The checks for integration error and missed peaks were interrupted.")
+    if interrupted:
+        posterior.attrs["interrupted"] = " ".join(interrupted)
     idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": run.statistics})
     result = Posterior(model, idata, check)
+    if check:
+        check.warn_if_inaccurate()
     for problem in result.notes:
         warn(problem, ConvergenceWarning)
     return result

@@ -1,7 +1,7 @@
 """The result of NUTS."""
 
 from dataclasses import asdict
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.result import Result, tail_names, tails
 from bayespanel.ops.compiling import interpreted
+
+if TYPE_CHECKING:
+    from bayespanel.inference.loo import Loo
 
 
 class Posterior(Result):
@@ -46,6 +49,8 @@ class Posterior(Result):
         if missed := idata["posterior"].attrs.get("unvisited_peaks"):
             self.notes.append(missed)
         self.converged = not self.notes
+        if interrupted := idata["posterior"].attrs.get("interrupted"):
+            self.notes.insert(0, interrupted)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -81,6 +86,22 @@ class Posterior(Result):
             )
         return posterior["alpha"]
 
+    def loo(self, *, thin: int | None = None) -> "Loo":
+        """How well the model predicts each unit from the others, by ArviZ's PSIS.
+
+        A unit's term is its likelihood with the latent variables integrated out, whichever form
+        was sampled. The terms are kept in `idata.log_likelihood`.
+
+        Parameters
+        ----------
+        thin
+            Use one draw in so many, since draws times units may not exceed 50 million. By default
+            the terms that are already kept, or else all draws.
+        """
+        from bayespanel.inference.loo import loo
+
+        return loo(self, thin)
+
     def _table(self, level: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.std_errors], axis=1)
         table[tail_names(level)] = self.conf_int(level).to_numpy()
@@ -95,7 +116,7 @@ class Posterior(Result):
         ]
 
     def _remarks(self) -> list[str]:
-        return self.notes or [diagnostics.reassurance(self.diagnostics)]
+        return self.notes + ([diagnostics.reassurance(self.diagnostics)] if self.converged else [])
 
     def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return rng.choice(self._draws, count, replace=count > len(self._draws))

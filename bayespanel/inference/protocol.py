@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from bayespanel._types import Floats, Tensor
+from bayespanel._types import Bools, Floats, Tensor
 from bayespanel.components.marginal import EffectDrawer
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.priors import Priors
@@ -65,6 +65,13 @@ class Optimisable(Protocol):
 
 
 class Estimable(Optimisable, Protocol):
+    # The panel whose sorted rows `_rows` refers to.
+    _grid: Panel
+
+    @abstractmethod
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        """By outcome, on the grid: its values or NaN, and which of them enter by a density."""
+
     @abstractmethod
     def _add_latent_likelihood(self, values: Values) -> None:
         """Add the latent variables and the data to the PyMC model in context."""

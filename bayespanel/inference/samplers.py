@@ -4,6 +4,7 @@ import math
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,10 +19,13 @@ from threadpoolctl import threadpool_limits
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
+from bayespanel.inference import interruption
 from bayespanel.ops.compiling import interpreted, native
 
 # The name of the graph's first free variable, which stands for all the parameters.
 WHITENED = "whitened"
+# ArviZ takes a run that was interrupted early for a transposed array.
+_FEW_DRAWS = "Found chain dimension to be longer"
 # PyMC's names, which ArviZ looks for.
 _STATISTICS = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}
 
@@ -38,7 +42,7 @@ class Settings:
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
-        require_count("draws", self.draws, least=4)
+        require_count("draws", self.draws, least=interruption.FEWEST_DRAWS)
         require_count("tune", self.tune)
         require_count("chains", self.chains)
         require_count("cores", 1 if self.cores is None else self.cores)
@@ -55,6 +59,8 @@ class Run:
     draws: dict[str, Floats]
     statistics: xr.Dataset
     seconds: float
+    # What was kept, if the sampler was stopped early.
+    interrupted: str | None
 
 
 def run(graph: pm.Model, keep: list[str], settings: Settings, rng: np.random.Generator) -> Run:
@@ -68,9 +74,14 @@ def run(graph: pm.Model, keep: list[str], settings: Settings, rng: np.random.Gen
         "target_accept": settings.target_accept,
     }
     sampler = _nutpie if settings.sampler == "nutpie" else _pymc
-    trace, seconds = sampler(graph, keep, settings, shared | settings.options, rng)
+    trace, seconds, lengths = sampler(graph, keep, settings, shared | settings.options, rng)
     draws = {name: trace["posterior"][name].to_numpy() for name in [WHITENED, *keep]}
-    return Run(draws, trace["sample_stats"].to_dataset(), seconds)
+    statistics, note = trace["sample_stats"].to_dataset(), None
+    chains, length = draws[WHITENED].shape[:2]
+    if sum(lengths) < settings.chains * settings.draws:
+        note = interruption.describe(lengths, settings.draws, chains, length)
+        statistics = statistics.assign_coords(chain=np.arange(chains))
+    return Run(draws, statistics, seconds, note)
 
 
 def _pymc(
@@ -79,18 +90,33 @@ def _pymc(
     settings: Settings,
     options: dict[str, Any],
     rng: np.random.Generator,
-) -> tuple[xr.DataTree, float]:
-    trace = pm.sample(
-        model=graph,
-        nuts_sampler="pymc",
-        var_names=[WHITENED, *keep],
-        random_seed=rng,
-        progressbar=settings.progressbar,
-        quiet=not settings.progressbar,
-        compute_convergence_checks=False,
-        **options,
-    )
-    return trace, float(trace["posterior"].attrs["sampling_time"])
+) -> tuple[xr.DataTree, float, list[int]]:
+    in_process = min(options["cores"], settings.chains) == 1
+    watch = interruption.Watch(options.pop("callback", None), in_process)
+    try:
+        with watch.listening(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _FEW_DRAWS)
+            trace = pm.sample(
+                model=graph,
+                nuts_sampler="pymc",
+                var_names=[WHITENED, *keep],
+                random_seed=rng,
+                progressbar=settings.progressbar,
+                quiet=not settings.progressbar,
+                compute_convergence_checks=False,
+                callback=watch,
+                **options,
+            )
+    except ValueError:
+        # This is how PyMC says that no chain got past tuning.
+        if watch.interrupted and not watch.lengths.total():
+            raise KeyboardInterrupt from None
+        raise
+    # PyMC has cut the chains to one length.
+    if trace["posterior"].sizes["draw"] < interruption.FEWEST_DRAWS:
+        raise KeyboardInterrupt
+    lengths = [watch.lengths[chain] for chain in range(settings.chains)]
+    return trace, float(trace["posterior"].attrs["sampling_time"]), lengths
 
 
 def _nutpie(
@@ -99,7 +125,7 @@ def _nutpie(
     settings: Settings,
     options: dict[str, Any],
     rng: np.random.Generator,
-) -> tuple[xr.DataTree, float]:
+) -> tuple[xr.DataTree, float, list[int]]:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -135,7 +161,8 @@ def _nutpie(
         list(outputs),
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, ends[-1]),
     )
-    with threadpool_limits(1, user_api="blas"):
+    with threadpool_limits(1, user_api="blas"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _FEW_DRAWS)
         began = time.perf_counter()
         trace = nutpie.sample(
             compiled,
@@ -145,8 +172,17 @@ def _nutpie(
             **options,
         )
         seconds = time.perf_counter() - began
-    trace["sample_stats"] = trace["sample_stats"].to_dataset().rename(_STATISTICS)
-    return trace, seconds
+    # After Ctrl-C nutpie returns what it has, with the shorter chains padded by NaN.
+    if WHITENED not in trace.children.get("posterior", ()):
+        raise KeyboardInterrupt
+    lengths = np.isfinite(trace["posterior"][WHITENED].to_numpy()[..., 0]).sum(axis=1).tolist()
+    chains, length = interruption.largest_block(lengths)
+    groups = {
+        "posterior": trace["posterior"].to_dataset(),
+        "sample_stats": trace["sample_stats"].to_dataset().rename(_STATISTICS),
+    }
+    kept = {name: group.isel(chain=chains, draw=slice(length)) for name, group in groups.items()}
+    return xr.DataTree.from_dict(kept), seconds, lengths + [0] * (settings.chains - len(lengths))
 
 
 def _expander(

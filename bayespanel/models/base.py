@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Seed
+from bayespanel._types import Bools, Floats, Seed
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.data.formula import Terms
@@ -62,6 +62,10 @@ class PanelModel(Estimable):
     def _observations(self) -> list[Observation]:
         """The observation rule of each column of a sample's scores."""
         raise BayespanelError(f"This check is not available for a {type(self).__name__}.")
+
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        pairs = zip(self._observations(), self._observed.table().T, strict=False)
+        return {rule.name: (y, rule.classify(np.nan_to_num(y))[0]) for rule, y in pairs}
 
     def _covariates(self, text: str | None) -> Terms:
         """Regressors for a descriptive regression: these, or else its own that are not lags."""

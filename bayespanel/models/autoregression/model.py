@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Seed, Tensor
+from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.components.initial import as_terms
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
@@ -231,6 +231,11 @@ class CensoredVAR(PanelModel):
 
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
         return self._joint.simulate(values, rng), None
+
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        names, limits = self._joint.coordinates.names, [*self._data.limits, np.inf]
+        columns = zip(names, self._observed.table().T, limits, strict=False)
+        return {name: (values, values > limit) for name, values, limit in columns}
 
     def _has_data_of(self, other: "CensoredVAR") -> bool:
         return np.array_equal(self._data.y, other._data.y, equal_nan=True)

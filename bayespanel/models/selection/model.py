@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats, Seed, Tensor
+from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.components.marginal import EffectDrawer
 from bayespanel.components.observation import Observation
@@ -170,6 +170,11 @@ class SelectionModel(PanelModel):
 
     def _observations(self) -> list[Observation]:
         return [self._design.outcome.rule]
+
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        equation, answers = self._design.response, np.full(self._grid.n_rows, np.nan)
+        answers[equation.entries] = equation.codes
+        return super()._explained() | {"the response": (answers, np.zeros(answers.size, bool))}
 
     @property
     def _given_rows(self) -> Rows:

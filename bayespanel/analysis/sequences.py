@@ -1,0 +1,129 @@
+"""Statistics of the sequences of a discrete outcome, for predictive checks."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.analysis.statistics import Statistic, require_pairs
+from bayespanel.components.observation import Observation
+from bayespanel.data.rows import spell_lengths
+from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError, require_count, unknown_name
+from bayespanel.models.autoregression.model import CensoredVAR
+from bayespanel.models.base import PanelModel
+
+_USUAL_PATTERNS, _MOST_PATTERNS = 32, 1024
+
+
+class _Codes:
+    """Each row's category, or whether it is censored; -1 where that is unknown."""
+
+    def __init__(self, model: PanelModel, among: Bools, outcome: str | None) -> None:
+        self._among, self._column = among, 0
+        self._rule: Observation | None = None
+        self.levels: tuple[Any, ...] = ("out", "in")
+        if isinstance(model, CensoredVAR):
+            if outcome is not None:
+                raise BayespanelError("Here this check follows participation: leave outcome= out.")
+            discrete = bool(np.any(model._observed.response == 0))
+        else:
+            rules = model._observations()
+            names, limited = (
+                [r.name for r in rules],
+                [r.ordered or r.limits.size > 0 for r in rules],
+            )
+            if outcome is not None and outcome not in names:
+                raise unknown_name("outcome", outcome, names)
+            self._column = int(np.argmax(limited)) if outcome is None else names.index(outcome)
+            self._rule, discrete = rules[self._column], limited[self._column]
+            categories = self._rule.categories
+            self.levels = categories.levels if categories else ("censored", "uncensored")
+        if not discrete:
+            raise BayespanelError(
+                'This check needs categories or censoring. Use "correlation_by_lag".'
+            )
+
+    def __call__(self, sample: Sample) -> Ints:
+        values: Any = sample.response
+        if self._rule:
+            values = sample.score.reshape(len(sample.score), -1)[:, self._column]
+            if not self._rule.categories:
+                values = np.where(np.isnan(values), np.nan, self._rule.in_spell(values))
+        return np.where(self._among & ~np.isnan(values), values, -1).astype(np.int64)
+
+
+class RunLengths(Statistic):
+    title = "Runs of the same outcome in consecutive waves"
+    axis_labels = ("Outcome, length of the run", "Number of runs")
+    sequential = False
+    remarks = ("A gap or a missing outcome ends a run, as does the unit's last wave.",)
+
+    def __init__(
+        self, model: PanelModel, among: Bools, max_length: int = 6, outcome: str | None = None
+    ) -> None:
+        require_count("max_length", max_length)
+        self._grid, self._codes = model._grid, _Codes(model, among, outcome)
+        longest = int(spell_lengths(self._grid, among).max())
+        require_pairs(longest > 1)
+        self._size = size = min(max_length, longest)
+        lengths = [*map(str, range(1, size)), f"{size}" + "+" * (size < longest)]
+        self.index = pd.MultiIndex.from_product(
+            [self._codes.levels, lengths], names=["outcome", "length"]
+        )
+
+    def __call__(self, sample: Sample) -> Floats:
+        codes, counts = self._codes(sample), []
+        for code in range(len(self._codes.levels)):
+            so_far = spell_lengths(self._grid, codes == code)
+            lengths = so_far[(so_far > 0) & (np.append(so_far[1:], 0) != so_far + 1)]
+            counts.append(np.bincount(np.minimum(lengths, self._size) - 1, minlength=self._size))
+        return np.concatenate(counts).astype(float)
+
+
+class PatternFrequencies(Statistic):
+    """Every possible pattern counts: the data's most frequent ones are frequent partly by luck."""
+
+    title = "Patterns of the outcome in consecutive waves"
+    axis_labels = ("Pattern, earliest wave first", "Number of stretches")
+    sequential = False
+
+    def __init__(
+        self, model: PanelModel, among: Bools, waves: int | None = None, outcome: str | None = None
+    ) -> None:
+        grid, self._codes = model._grid, _Codes(model, among, outcome)
+        self._size = size = len(self._codes.levels)
+        known = spell_lengths(grid, self._codes(model._observed) >= 0)
+        if waves is None:
+            waves = 2
+            # Stop before a length that few units have.
+            while size ** (waves + 1) <= _USUAL_PATTERNS and (
+                np.unique(grid._unit_code[known > waves]).size >= model.n_units / 5
+            ):
+                waves += 1
+        require_count("waves", waves)
+        if waves > max(int(known.max()), 2):
+            raise BayespanelError(
+                f"No unit has {waves} consecutive outcomes. Use waves={known.max()} or fewer."
+            )
+        require_pairs(int(known.max() >= waves))
+        if size ** int(waves) > _MOST_PATTERNS:
+            raise BayespanelError(
+                f"{size} categories in {waves} waves make more than {_MOST_PATTERNS:,} patterns. "
+                'Use fewer waves=, or "run_lengths".'
+            )
+        last = np.flatnonzero(spell_lengths(grid, among) >= waves)
+        self._stretches = last[:, None] + np.arange(1 - waves, 1)
+        names = [
+            str(int(v) if isinstance(v, float) and v % 1 == 0 else v) for v in self._codes.levels
+        ]
+        join = "".join if max(map(len, names)) == 1 else " → ".join
+        self.index = pd.Index(map(join, itertools.product(names, repeat=waves)), name="pattern")
+        self.remarks = [f"Every stretch of {waves} waves without a gap counts, overlapping or not."]
+
+    def __call__(self, sample: Sample) -> Floats:
+        codes = self._codes(sample)[self._stretches]
+        cells = codes[(codes >= 0).all(axis=1)] @ self._size ** np.arange(codes.shape[1])[::-1]
+        return np.bincount(cells, minlength=len(self.index)).astype(float)
