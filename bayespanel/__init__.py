@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from bayespanel.analysis.prediction import forecast as forecast
     from bayespanel.analysis.prediction import predict as predict
     from bayespanel.analysis.predictive import ppc as ppc
+    from bayespanel.analysis.ranking import rank as rank
     from bayespanel.analysis.report import report as report
     from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
+    from bayespanel.analysis.sensitivity import prior_sensitivity as prior_sensitivity
     from bayespanel.analysis.states import states as states
     from bayespanel.analysis.transitions import transitions as transitions
     from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
@@ -88,6 +90,8 @@ _HOMES = {
     "margins": "analysis.effects",
     "ppc": "analysis.predictive",
     "predict": "analysis.prediction",
+    "prior_sensitivity": "analysis.sensitivity",
+    "rank": "analysis.ranking",
     "read_panel": "data.reading.files",
     "report": "analysis.report",
     "response_patterns": "analysis.patterns",

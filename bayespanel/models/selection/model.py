@@ -183,6 +183,11 @@ class SelectionModel(PanelModel):
     def _observations(self) -> list[Observation]:
         return [self._design.outcome.rule]
 
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        equation, answers = self._design.response, np.full(self._grid.n_rows, np.nan)
+        answers[equation.entries] = equation.codes
+        return super()._explained() | {"the response": (answers, np.zeros(answers.size, bool))}
+
     @property
     def _given_rows(self) -> Rows:
         return self._design.given_rows
