@@ -80,7 +80,7 @@ def test_fit_writes_results_tables_and_a_report(run):
     ("options", "expected"),
     [
         ("a.csv --formula 'y ~ lag(y)' --initial heckman --initial-formula z", "initial[z]"),
-        ("a.csv --formula 'x ~ z' --lower -0.5 --errors iid --method map", "lower=-0.5"),
+        ("a.csv --formula 'x ~ z' --lower -9.5 --errors iid --method map", "lower=-9.5"),
         ("s.csv --formula 'y ~ x' --selection 's ~ x + z' --errors iid", "selection[z]"),
     ],
 )

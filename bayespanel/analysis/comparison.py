@@ -14,13 +14,14 @@ from bayespanel.analysis.sources import gathered_results
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.exceptions import unknown_name
 from bayespanel.inference.result import Result
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Comparison:
+class Comparison(Tabular):
     """Several results, matched by label.
 
     Attributes
@@ -48,8 +49,13 @@ class Comparison:
         return disagreement.flags(self._results)
 
     def __repr__(self) -> str:
-        shown = [(name, part) for name in self._results for part in ("estimate", "std_error")]
-        lines = [format_table(self.table[shown]), ""]
+        return "\n".join([format_table(self._table_shown()), "", *self._table_notes()])
+
+    def _table_shown(self) -> pd.DataFrame:
+        return self.table.drop(columns=["lower", "upper"], level=1)
+
+    def _table_notes(self) -> list[str]:
+        lines = []
         for name, result in self._results.items():
             facts = f"{name}: {result.n_obs:,} rows, {result.n_units:,} units"
             if hasattr(result, "loglik"):
@@ -58,12 +64,12 @@ class Comparison:
                 facts += ", posterior mean and sd"
             lines += [facts, *(f"  {note}" for note in result.notes)]
         for (fit, posterior), own in self.flags.groupby(["fit", "posterior"], sort=False):
-            lines += ["", f"Where {posterior} differs from {fit} by more than the noise:"]
+            lines.append(f"Where {posterior} differs from {fit} by more than the noise:")
             for row in own.itertuples():
                 size = f"{row.difference:+.2f} sd"
                 size += f", {row.sd_ratio:.2f} times as wide" * bool(np.isfinite(row.sd_ratio))
                 lines.append(f"  {row.Index} ({size}): {row.reason}. {row.evidence}")
-        return "\n".join([*lines, "", *self.notes] if self.notes else lines)
+        return lines + self.notes
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":
         """A forest plot of the estimates with their intervals, for all labels or these."""

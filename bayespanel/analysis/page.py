@@ -10,8 +10,7 @@ import pandas as pd
 
 from bayespanel._version import __version__
 from bayespanel.inference.grid import lay_out
-from bayespanel.inference.markup import as_html, html_note
-from bayespanel.inference.tabular import Tabular
+from bayespanel.inference.markup import as_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +53,6 @@ def folded(title: str, content: str) -> str:
 
 def frame(table: pd.DataFrame, title: str = "", notes: Iterable[str] = ()) -> str:
     return as_html(lay_out(table, title, list(notes)))
-
-
-def shown(item: object) -> str:
-    return item._repr_html_() if isinstance(item, Tabular) else html_note(f"{item!r}\n")
 
 
 def picture(draw: Callable[[], "Figure"], caption: str) -> str:

@@ -25,6 +25,7 @@ from bayespanel.analysis.user_statistic import UserStatistic
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 from bayespanel.models.base import PanelModel
 
@@ -47,7 +48,7 @@ _CHECKS: dict[str, Callable[..., Statistic]] = {
 }
 
 
-class PredictiveCheck:
+class PredictiveCheck(Tabular):
     """A statistic of the data beside its distribution in replicated data.
 
     Attributes
@@ -88,8 +89,13 @@ class PredictiveCheck:
         return pd.DataFrame(columns | {"p": larger})
 
     def __repr__(self) -> str:
-        lines = [self._statistic.title, format_table(self.table), "", *self._statistic.remarks]
-        lines += [str(self.test)] if self.test else []
+        return "\n".join([self._table_title(), format_table(self.table), "", *self._table_notes()])
+
+    def _table_title(self) -> str:
+        return self._statistic.title
+
+    def _table_notes(self) -> list[str]:
+        lines = [*self._statistic.remarks, *([str(self.test)] if self.test else [])]
         interval = f"{100 * self._level:g}% interval"
         for name, table in self._tables.items():
             outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
@@ -110,7 +116,7 @@ class PredictiveCheck:
                     f"  {redrawn:,} more draws from the priors gave no valid covariance, and were "
                     "redrawn."
                 )
-        return "\n".join(lines)
+        return lines
 
     def plot(self) -> "Figure":
         """The observed statistic with each result's replications."""

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Quantities:
-    """Attributes
+class Quantities(Tabular):
+    """Functions of the parameters, with their uncertainty.
+
+    Attributes
     ----------
     table
         The columns estimate, std_error, lower and upper, under an index of two levels.
@@ -26,6 +29,12 @@ class Quantities:
 
     def __repr__(self) -> str:
         return "\n".join([self._title, format_table(self.table), "", *self.notes])
+
+    def _table_title(self) -> str:
+        return self._title
+
+    def _table_notes(self) -> list[str]:
+        return self.notes
 
     def plot(self) -> "Figure":
         """A panel for each value of the outer index."""

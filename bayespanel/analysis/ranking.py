@@ -13,12 +13,13 @@ from bayespanel.inference.explained import Explained, label_keys
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result
+from bayespanel.inference.tabular import Tabular
 
 # Under this, a difference in elpd is small whatever its standard error, which is then unreliable.
 _SMALL = 4.0
 
 
-class Ranking:
+class Ranking(Tabular):
     """Results in order, best first.
 
     Attributes
@@ -33,6 +34,12 @@ class Ranking:
 
     def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
         self._title, self.table, self.notes = title, table, notes
+
+    def _table_title(self) -> str:
+        return self._title
+
+    def _table_notes(self) -> list[str]:
+        return self.notes
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.1f}".format)

@@ -1,5 +1,6 @@
 """One HTML file with the data, the estimates, their diagnostics and the predictive checks."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from bayespanel._types import Seed
 from bayespanel.analysis import page, report_plots
 from bayespanel.analysis.comparison import compare
 from bayespanel.analysis.dynamics import dynamics
+from bayespanel.analysis.effects import effects
 from bayespanel.analysis.journal import table
 from bayespanel.analysis.patterns import response_patterns
 from bayespanel.analysis.report_checks import check_section, read_checks
@@ -63,6 +65,7 @@ def report(
     sections = {
         "Data": _data(named),
         "Estimates": _estimates(named, level, rng),
+        "Effects": [part for each in named.items() for part in _effects(*each, level)],
         "Diagnostics": [part for each in named.items() for part in _diagnostics(*each)],
         "Predictive checks": check_section(named, wanted, draws, level, rng),
     }
@@ -113,7 +116,7 @@ def _side_by_side(results: Named, level: float) -> list[str]:
     return [
         str(journal.to_html()),
         page.picture(draw, caption) if labels else "",
-        page.folded("Comparison", page.shown(compare(results, level=level))),
+        page.folded("Comparison", compare(results, level=level)._repr_html_()),
     ]
 
 
@@ -135,7 +138,21 @@ def _dynamics(result: Any, level: float, rng: np.random.Generator) -> list[str]:
         found = dynamics(result, level=level, random_seed=rng)
     except BayespanelError as error:
         return [page.element("p", f"Not shown: {error}")]
-    return [page.shown(found), page.picture(found.plot, "Impulse responses.")]
+    return [found._repr_html_(), page.picture(found.plot, "Impulse responses.")]
+
+
+def _effects(name: str, result: Result, level: float) -> list[str]:
+    try:
+        with warnings.catch_warnings():
+            # The top of the page says so already.
+            warnings.filterwarnings("ignore", ".* has not converged")
+            found = effects(result, level=level, draws=200)
+    except BayespanelError as error:
+        return [page.element("p", f"{name}: not shown. {error}")]
+    parts = [page.element("h3", name), page.folded("Numbers", found._repr_html_())]
+    if len(found.table) <= _MOST_INTERVALS:
+        parts.insert(1, page.picture(found.plot, "Average partial effects."))
+    return parts
 
 
 def _diagnostics(name: str, result: Result) -> list[str]:

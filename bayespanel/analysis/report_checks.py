@@ -91,7 +91,7 @@ def check_section(
                     page.picture(partial(report_plots.check, found, o, level), caption)
                     for o in outcomes
                 ),
-                page.folded("Numbers", page.shown(found)),
+                page.folded("Numbers", found._repr_html_()),
             ]
         for why, names in refused.items():
             absent.append(

@@ -6,6 +6,7 @@ import pandas as pd
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.tabular import Tabular
 
 # ArviZ's defaults.
 _THRESHOLD, _POWERS = 0.05, (0.99, 1.01)
@@ -20,7 +21,7 @@ _ADVICE = {
 }
 
 
-class PriorSensitivity:
+class PriorSensitivity(Tabular):
     """How each parameter's posterior responds when the prior, or the likelihood, gains weight.
 
     Attributes
@@ -36,9 +37,15 @@ class PriorSensitivity:
     def __init__(self, table: pd.DataFrame, notes: list[str]) -> None:
         self.table, self.notes = table, notes
 
+    def _table_title(self) -> str:
+        return "Sensitivity to power-scaling"
+
+    def _table_notes(self) -> list[str]:
+        return self.notes
+
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3f}".format)
-        return "\n".join(["Sensitivity to power-scaling", table, "", *self.notes])
+        return "\n".join([self._table_title(), table, "", *self.notes])
 
 
 def prior_sensitivity(posterior: Posterior) -> PriorSensitivity:
@@ -87,10 +94,10 @@ def _sensitivity(chains: Floats, log_density: Floats) -> Floats:
     if np.ptp(log_density) < 1e-10:
         return np.zeros(chains.shape[-1])
     centred = log_density - log_density.mean()
-    weights = [np.exp(array_stats.power_scale_lw(centred, each, axis=(0, 1))) for each in _POWERS]
+    less, more = (np.exp(array_stats.power_scale_lw(centred, p, axis=(0, 1))) for p in _POWERS)
     return np.array(
         [
-            array_stats.power_scale_sense(own, *weights, *_POWERS)
+            array_stats.power_scale_sense(own, less, more, *_POWERS)
             for own in np.moveaxis(chains, 2, 0)
         ]
     )

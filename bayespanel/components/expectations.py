@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayespanel._types import Floats
 from bayespanel.components.observation import Observation
 
 # A logistic variable is a normal one whose standard deviation is twice a Kolmogorov variable.
 _WIDTHS = 2 * np.exp(np.arange(-1.3, 1.4, 0.2))
-_SHARES = stats.kstwobign.pdf(_WIDTHS / 2) * _WIDTHS
+_SHARES = special.kolmogorov(_WIDTHS / 2 * (1 - 1e-5)) - special.kolmogorov(
+    _WIDTHS / 2 * (1 + 1e-5)
+)
 _SHARES /= _SHARES.sum()
 
 

@@ -187,7 +187,10 @@ class Integrator(NormalIntegrator):
             return IndependentOp(self._link)(*self._standardised(values)[:2], as_data(rows.starts))
         once = self._distinct
         kept = self._standardised(values, once.rows)
-        found = RandomEffectOp(self._link).with_rule(*kept, once.starts, rule, once.copies)
+        lower, upper, loading = (gathered(each, once.source) for each in kept)
+        found = RandomEffectOp(self._link).with_rule(
+            lower, upper, loading, once.starts, rule, once.copies, once.kinds
+        )
         return found[as_data(once.of_unit)]
 
     def _given_exact_rows(self, values: Values, rule: Rule) -> Tensor:
@@ -288,6 +291,5 @@ class Integrator(NormalIntegrator):
     @cached_property
     def _distinct(self) -> Distinct:
         kind = self._data.row_kinds()
-        if self._errors.by_wave:
-            kind = kinds([kind, self._rows.wave], kind.size)
-        return distinct(self._rows, kind)
+        role = kinds([self._rows.initial, self._rows.wave * self._errors.by_wave], kind.size)
+        return distinct(self._rows, kinds([kind, role], kind.size), role)

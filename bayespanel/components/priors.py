@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
+from bayespanel.components.densities import LOG_DENSITIES
 from bayespanel.components.parameters import Block, ParameterSpace
 from bayespanel.components.prior import Prior
 from bayespanel.exceptions import BayespanelError, unknown_name
@@ -67,14 +68,11 @@ class Priors(Mapping[str, Prior]):
 
     def _logp(self, vector: Tensor, positions: Iterable[int] | None = None) -> Tensor:
         """The log density inside the support, up to a constant."""
-        import pymc as pm
-
         shifted = vector + as_data(self._centring) @ vector
         total = pt.zeros(())
         for (family, _), group in self._groups(positions or range(len(self))).items():
-            parameters = {name: as_data(value) for name, value in self._stacked(group).items()}
-            distribution = getattr(pm, family).dist(**parameters)
-            total += pm.logp(distribution, shifted[np.array(group)]).sum()
+            settings = {name: as_data(value) for name, value in self._stacked(group).items()}
+            total += LOG_DENSITIES[family](shifted[as_data(group)], **settings).sum()
         return total
 
     def _groups(self, positions: Iterable[int]) -> dict[tuple[str, bool], list[int]]:

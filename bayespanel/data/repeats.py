@@ -9,17 +9,24 @@ import pandas as pd
 from bayespanel._types import Ints
 from bayespanel.data.rows import Rows
 
+# Tables pay if each serves this many rows, and while they fit the processor's cache.
+_FEWEST_USES, _MOST_TABLES = 2.0, 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Distinct:
     """The distinct units, each with its distinct rows in no particular order."""
 
-    # Positions among all rows, and how many of its unit's rows each stands for.
+    # Among all rows, one of each kind; and which of those each of the units' rows equals.
     rows: Ints
+    source: Ints
+    # How many of its unit's rows each stands for.
     copies: Ints
     starts: Ints
     # For every unit, the distinct one that it equals.
     of_unit: Ints
+    # Equal for equal rows in units with the same roles. None if few are.
+    kinds: Ints | None
 
 
 def kinds(columns: Iterable[np.ndarray], size: int) -> Ints:
@@ -43,12 +50,28 @@ def unit_kinds(content: Ints, sizes: Ints) -> Ints:
     return kinds(by_rank, sizes.size)
 
 
-def distinct(rows: Rows, kind: Ints) -> Distinct:
-    """For a likelihood in which the order of a unit's rows plays no part."""
+def distinct(rows: Rows, kind: Ints, role: Ints) -> Distinct:
+    """For a likelihood in which the order of a unit's rows plays no part.
+
+    Rows of one `kind` are equal, and rows with one `role` have the same loading.
+    """
+    if kind.max() + 1 == len(rows):
+        each = np.arange(len(rows))
+        return Distinct(each, each, np.ones_like(each), rows.starts, each[: len(rows.units)], None)
     _, first, copies = np.unique(rows.unit * len(rows) + kind, True, return_counts=True)
     unit, content = rows.unit[first], kinds([kind[first], copies], first.size)
     sizes = np.bincount(unit)
-    # Kinds are numbered in order of appearance, so their first units are in order too.
+    group = unit_kinds(role[np.lexsort((role, rows.unit))], np.diff(rows.starts))
     _, leaders, of_unit = np.unique(unit_kinds(content, sizes), True, True)
-    kept = np.isin(unit, leaders)
-    return Distinct(first[kept], copies[kept], np.append(0, np.cumsum(sizes[leaders])), of_unit)
+    # Units with the same roles go together, since they share their nodes.
+    order = np.argsort(group[leaders], kind="stable")
+    leaders, of_unit = leaders[order], np.argsort(order)[of_unit]
+    starts = np.append(0, np.cumsum(sizes[leaders]))
+    begins = (np.cumsum(sizes) - sizes)[leaders]
+    kept = np.arange(starts[-1]) + np.repeat(begins - starts[:-1], sizes[leaders])
+    _, one, source = np.unique(kind[first[kept]], True, True)
+    shared = kinds([source, group[unit[kept]]], kept.size)
+    pays = shared.max() < min(kept.size / _FEWEST_USES, _MOST_TABLES)
+    return Distinct(
+        first[kept][one], source, copies[kept], starts, of_unit, shared if pays else None
+    )

@@ -1,4 +1,4 @@
-"""Refusing dummies that are too many, before any is made."""
+"""Refusing what cannot fit in memory, before it is allocated."""
 
 import ast
 import math
@@ -16,6 +16,14 @@ from bayespanel.exceptions import BayespanelError
 _MOST_LEVELS = 1000
 # Building and factorising a matrix takes several copies of it.
 _COPIES = 4
+
+
+def require_room(n_numbers: float, what: str, remedy: str) -> None:
+    if (size := 8 * n_numbers) > (room := _memory() / 2):
+        raise BayespanelError(
+            f"{what} would need {size / 1e9:,.1f} GB. The limit is {room / 1e9:,.1f} GB, half of "
+            f"this computer's memory. {remedy}"
+        )
 
 
 def refuse_oversized(terms: Terms, frame: pd.DataFrame) -> None:

@@ -45,6 +45,8 @@ class Whitening:
 
     def natural(self, whitened: Floats) -> Floats:
         """The parameters for each vector along the last axis."""
+        if not self.ridge:
+            return np.asarray(self.coordinates.natural(self.centre + whitened @ self.basis.T)[0])
         return np.apply_along_axis(lambda vector: self.transform(vector, np)[0], -1, whitened)
 
 

@@ -1,18 +1,25 @@
 """Sampling a model's posterior."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayespanel._types import Tensor
 from bayespanel._version import __version__
+from bayespanel.components.parameters import Values
+from bayespanel.data.size import require_room
 from bayespanel.exceptions import ConvergenceWarning, warn
 from bayespanel.inference import graphs, samplers
 from bayespanel.inference.accuracy import check_over_draws
 from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitening, unvisited_peaks
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.protocol import Estimable
-from bayespanel.inference.samplers import WHITENED, Settings
+from bayespanel.inference.samplers import WHITENED, Settings, Target
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 __all__ = ["Settings", "sample"]
 
@@ -22,17 +29,24 @@ def sample(
 ) -> Posterior:
     graphs.require_form(form, model._rule)
     whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
-    graph = whitened_graph(model, form, whitening)
-    keep = [variable.name for variable in graph.deterministics] if keep_latent else []
+    space, keep, coords = model._space, [], model._space.coords
+    dims = {block.name: (block.dimension,) for block in space.blocks if block.entries}
+    if form == "marginal" and settings.sampler == "nutpie":
+        graph = marginal_target(model, whitening)
+    else:
+        graph = whitened = whitened_graph(model, form, whitening)
+        keep = [variable.name for variable in whitened.deterministics] if keep_latent else []
+        dims |= {name: whitened.named_vars_to_dims[name] for name in keep}
+        coords = whitened.coords
+        count = sum(len(coords[dims[name][0]]) for name in keep) * settings.chains * settings.draws
+        require_room(2 * count, "The latent variables' draws", "Pass keep_latent=False.")
     run = samplers.run(graph, keep, settings, rng)
 
-    space, vectors = model._space, whitening.natural(run.draws[WHITENED])
-    dims = {block.name: (block.dimension,) for block in space.blocks if block.entries}
-    dims |= {name: graph.named_vars_to_dims[name] for name in keep}
+    vectors = whitening.natural(run.draws[WHITENED])
     arrays = space.split(vectors) | {name: run.draws[name] for name in keep}
     posterior = xr.Dataset(
         {name: (("chain", "draw", *dims.get(name, ())), array) for name, array in arrays.items()},
-        {name: list(graph.coords[name]) for used in dims.values() for name in used}
+        {name: list(coords[name]) for used in dims.values() for name in used}
         | {name: run.statistics[name] for name in ("chain", "draw")},
         {
             "sampling_time": run.seconds,
@@ -62,14 +76,29 @@ def sample(
     return result
 
 
-def whitened_graph(model: Estimable, form: str, whitening: Whitening) -> pm.Model:
+def marginal_target(model: Estimable, whitening: Whitening) -> Target:
+    """The density of the marginal `whitened_graph`, which is quicker to build without PyMC."""
+    point, size = pt.dvector(WHITENED), len(model._space)
+    values, log_prior = _parameters(model, whitening, point)
+    loglik = model._unit_loglik(values, whitening.rule).sum()
+    return Target(point, log_prior + loglik, size, size, {})
+
+
+def whitened_graph(model: Estimable, form: str, whitening: Whitening) -> "pm.Model":
     """The posterior of `graphs.build`, with the parameters as a function of one free vector.
 
     The data, the priors' settings and the whitening are inputs, so the compiled code is reused.
     """
+    import pymc as pm
+
     with graphs.empty_graph(model) as graph:
         whitened = pm.Flat(WHITENED, shape=len(model._space))
-        vector, log_jacobian = whitening.transform(whitened, pt)
-        pm.Potential("prior", model.priors._logp(vector) + log_jacobian)
-        graphs.add_likelihood(model, model._space.split(vector), form, whitening.rule)
+        values, log_prior = _parameters(model, whitening, whitened)
+        pm.Potential("prior", log_prior)
+        graphs.add_likelihood(model, values, form, whitening.rule)
     return graph
+
+
+def _parameters(model: Estimable, whitening: Whitening, whitened: Tensor) -> tuple[Values, Tensor]:
+    vector, log_jacobian = whitening.transform(whitened, pt)
+    return model._space.split(vector), model.priors._logp(vector) + log_jacobian

@@ -9,11 +9,13 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayespanel._types import Floats, Seed
+from bayespanel.data.size import require_room
 from bayespanel.inference import diagnostics
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.result import Result, tail_names, tails
 from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.parallel import working_on
 
 if TYPE_CHECKING:
     from bayespanel.inference.loo import Loo
@@ -75,6 +77,8 @@ class Posterior(Result):
         """
         posterior = self.idata["posterior"]
         if "alpha" not in posterior:
+            count = 2 * len(self._draws) * self.n_units
+            require_room(count, "The unit effects' draws", "Sample fewer draws, or fewer units.")
             rng, vector = np.random.default_rng(random_seed), pt.dvector("parameters")
             tensors, draw = self.model._effect_drawer(self.model._space.split(vector))
             evaluate = interpreted([vector], tensors)
@@ -100,7 +104,8 @@ class Posterior(Result):
         """
         from bayespanel.inference.loo import loo
 
-        return loo(self, thin)
+        with working_on():
+            return loo(self, thin)
 
     def _table(self, level: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.std_errors], axis=1)

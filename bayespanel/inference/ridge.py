@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
-from scipy import integrate, interpolate, special
+import scipy
+from scipy import special
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.inference.optimise import Objective, Optimum, climb, holding, polish
@@ -30,7 +31,7 @@ _FURTHEST = 12.0
 class _Curve:
     """A piecewise cubic for NumPy and PyTensor, continued by level or sloping lines."""
 
-    def __init__(self, cubic: interpolate.PPoly, level_ends: bool) -> None:
+    def __init__(self, cubic: "scipy.interpolate.PPoly", level_ends: bool) -> None:
         ends = np.zeros((2, 4, *cubic.c.shape[2:]))
         ends[:, 2], ends[:, 3] = (
             (not level_ends) * cubic(cubic.x[[0, -1]], 1),
@@ -64,19 +65,19 @@ class Ridge:
         heights = np.array([station.height for station in stations])
         self.shares = special.softmax(heights)
         places, self._across = self.points[:, pivot], np.ascontiguousarray(across)
-        self._centre = _Curve(interpolate.CubicSpline(places, self.points), level_ends=False)
+        self._centre = _Curve(scipy.interpolate.CubicSpline(places, self.points), level_ends=False)
         roots = np.array([station.root for station in stations])
-        self._root = _Curve(interpolate.PchipInterpolator(places, roots), level_ends=True)
+        self._root = _Curve(scipy.interpolate.PchipInterpolator(places, roots), level_ends=True)
 
         fine = np.linspace(places[0], places[-1], 6 * len(places))
-        height = interpolate.CubicSpline(places, heights)(fine)
+        height = scipy.interpolate.CubicSpline(places, heights)(fine)
         filled = np.minimum(
             np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1]
         )
         pace = np.exp(np.maximum(height - filled, -_MOST_SQUEEZE)) / scale
-        along = integrate.cumulative_trapezoid(pace, fine, initial=0)
+        along = scipy.integrate.cumulative_trapezoid(pace, fine, initial=0)
         along -= along[height.argmax()]
-        self._place = _Curve(interpolate.PchipInterpolator(along, fine), level_ends=False)
+        self._place = _Curve(scipy.interpolate.PchipInterpolator(along, fine), level_ends=False)
 
     def __call__(self, standard: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
         """The point, and the log Jacobian up to a constant."""

@@ -1,26 +1,27 @@
 """Running nutpie or PyMC's NUTS on a graph whose free variables are all about standard normal."""
 
 import math
-import os
-import sys
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
+import numba
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
-from threadpoolctl import threadpool_limits
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.inference import interruption
-from bayespanel.ops.compiling import interpreted, native
+from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.native import NativeDensity
+from bayespanel.ops.parallel import available_cores, working_on
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # The name of the graph's first free variable, which stands for all the parameters.
 WHITENED = "whitened"
@@ -63,34 +64,70 @@ class Run:
     interrupted: str | None
 
 
-def run(graph: pm.Model, keep: list[str], settings: Settings, rng: np.random.Generator) -> Run:
-    """Draw the whitened parameters and the named deterministics."""
-    available = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    shared = {
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A log density of one vector that the whitened parameters lead, and what else to keep."""
+
+    point: Tensor
+    density: Tensor
+    size: int
+    n_parameters: int
+    kept: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, graph: "pm.Model", keep: list[str]) -> "Target":
+        shapes = [variable.type.shape for variable in graph.free_RVs]
+        ends, point = (
+            np.cumsum([math.prod(shape) for shape in shapes]).tolist(),
+            pt.dvector("point"),
+        )
+        pieces = {
+            value: pt.specify_shape(point[end - math.prod(shape) : end], shape)
+            for value, shape, end in zip(graph.value_vars, shapes, ends, strict=True)
+        }
+        tensors = [graph.logp(), *graph.replace_rvs_by_values([graph[name] for name in keep])]
+        density, *kept = graph_replace(tensors, pieces, strict=False)
+        return cls(point, density, ends[-1], ends[0], dict(zip(keep, kept, strict=True)))
+
+
+def run(
+    graph: "pm.Model | Target", keep: list[str], settings: Settings, rng: np.random.Generator
+) -> Run:
+    """Draw the whitened parameters and the named deterministics. Only nutpie takes a `Target`."""
+    options = {
         "draws": settings.draws,
         "tune": settings.tune,
         "chains": settings.chains,
-        "cores": settings.cores or min(settings.chains, available),
+        "cores": settings.cores or min(settings.chains, available_cores()),
         "target_accept": settings.target_accept,
-    }
-    sampler = _nutpie if settings.sampler == "nutpie" else _pymc
-    trace, seconds, lengths = sampler(graph, keep, settings, shared | settings.options, rng)
-    draws = {name: trace["posterior"][name].to_numpy() for name in [WHITENED, *keep]}
-    statistics, note = trace["sample_stats"].to_dataset(), None
-    chains, length = draws[WHITENED].shape[:2]
+    } | settings.options
+    # The chains are the parallel work.
+    with working_on(cores=1):
+        if settings.sampler == "pymc":
+            draws, statistics, seconds, lengths = _pymc(graph, keep, settings, options, rng)
+        else:
+            target = graph if isinstance(graph, Target) else Target.of(graph, keep)
+            draws, statistics, seconds, lengths = _nutpie(target, settings, options, rng)
+    (chains, length), note = draws[WHITENED].shape[:2], None
     if sum(lengths) < settings.chains * settings.draws:
         note = interruption.describe(lengths, settings.draws, chains, length)
         statistics = statistics.assign_coords(chain=np.arange(chains))
     return Run(draws, statistics, seconds, note)
 
 
+# The draws, the statistics, the seconds, and the number of draws that each chain made.
+type _Trace = tuple[dict[str, Floats], xr.Dataset, float, list[int]]
+
+
 def _pymc(
-    graph: pm.Model,
+    graph: "pm.Model",
     keep: list[str],
     settings: Settings,
     options: dict[str, Any],
     rng: np.random.Generator,
-) -> tuple[xr.DataTree, float, list[int]]:
+) -> _Trace:
+    import pymc as pm
+
     in_process = min(options["cores"], settings.chains) == 1
     watch = interruption.Watch(options.pop("callback", None), in_process)
     try:
@@ -116,82 +153,71 @@ def _pymc(
     if trace["posterior"].sizes["draw"] < interruption.FEWEST_DRAWS:
         raise KeyboardInterrupt
     lengths = [watch.lengths[chain] for chain in range(settings.chains)]
-    return trace, float(trace["posterior"].attrs["sampling_time"]), lengths
+    draws = {name: trace["posterior"][name].to_numpy() for name in [WHITENED, *keep]}
+    seconds = float(trace["posterior"].attrs["sampling_time"])
+    return draws, trace["sample_stats"].to_dataset(), seconds, lengths
 
 
 def _nutpie(
-    graph: pm.Model,
-    keep: list[str],
-    settings: Settings,
-    options: dict[str, Any],
-    rng: np.random.Generator,
-) -> tuple[xr.DataTree, float, list[int]]:
+    target: Target, settings: Settings, options: dict[str, Any], rng: np.random.Generator
+) -> _Trace:
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
 
-    shapes = [variable.type.shape for variable in graph.free_RVs]
-    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-    point = pt.dvector("point")
-    pieces = {
-        value: pt.specify_shape(point[end - math.prod(shape) : end], shape)
-        for value, shape, end in zip(graph.value_vars, shapes, ends, strict=True)
-    }
-
-    def at_point(tensors: list[Tensor]) -> list[Tensor]:
-        return graph_replace(tensors, pieces, strict=False)
-
-    density = rewrite_pregrad(at_point([graph.logp()])[0])
-    density_and_gradient = native(point, [density, pt.grad(density, point)])
-    # The first call compiles, which is no part of the sampling time.
-    density_and_gradient(np.zeros(ends[-1]))
-    extras = at_point(graph.replace_rvs_by_values([graph[name] for name in keep])) if keep else []
-    expand = _expander(ends[0], keep, interpreted([point], extras) if keep else None)
-    outputs = expand(np.zeros(ends[-1]))
-
-    def logp(vector: Floats) -> tuple[float, Floats]:
-        value, gradient = density_and_gradient(vector)
-        return float(value), gradient
-
-    compiled = from_pyfunc(
-        ends[-1],
-        lambda: logp,
-        lambda *seeds: expand,
-        [np.dtype("float64")] * len(outputs),
-        [value.shape for value in outputs.values()],
-        list(outputs),
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, ends[-1]),
-    )
-    with threadpool_limits(1, user_api="blas"), warnings.catch_warnings():
+    compiled, seed = _for_nutpie(target), int(rng.integers(2**62))
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _FEW_DRAWS)
         began = time.perf_counter()
         trace = nutpie.sample(
-            compiled,
-            seed=int(rng.integers(2**62)),
-            progress_bar=settings.progressbar,
-            save_warmup=False,
-            **options,
+            compiled, seed=seed, progress_bar=settings.progressbar, save_warmup=False, **options
         )
         seconds = time.perf_counter() - began
     # After Ctrl-C nutpie returns what it has, with the shorter chains padded by NaN.
     if WHITENED not in trace.children.get("posterior", ()):
         raise KeyboardInterrupt
-    lengths = np.isfinite(trace["posterior"][WHITENED].to_numpy()[..., 0]).sum(axis=1).tolist()
+    points = trace["posterior"][WHITENED].to_numpy()
+    lengths = np.isfinite(points[..., 0]).sum(axis=1).tolist()
     chains, length = interruption.largest_block(lengths)
-    groups = {
-        "posterior": trace["posterior"].to_dataset(),
-        "sample_stats": trace["sample_stats"].to_dataset().rename(_STATISTICS),
-    }
-    kept = {name: group.isel(chain=chains, draw=slice(length)) for name, group in groups.items()}
-    return xr.DataTree.from_dict(kept), seconds, lengths + [0] * (settings.chains - len(lengths))
+    draws = {WHITENED: points[chains, :length, : target.n_parameters]}
+    for name, tensor in target.kept.items():
+        evaluate = interpreted([target.point], [tensor])
+        draws[name] = np.empty((len(chains), length, *evaluate(points[chains[0], 0])[0].shape))
+        for at, draw in np.ndindex(len(chains), length):
+            (draws[name][at, draw],) = evaluate(points[chains[at], draw])
+    statistics = trace["sample_stats"].to_dataset().rename(_STATISTICS)
+    lengths += [0] * (settings.chains - len(lengths))
+    return draws, statistics.isel(chain=chains, draw=slice(length)), seconds, lengths
 
 
-def _expander(
-    n_parameters: int, names: list[str], extras: Callable[..., list[Any]] | None
-) -> Callable[[Floats], dict[str, Floats]]:
-    def expand(vector: Floats) -> dict[str, Floats]:
-        values = {WHITENED: vector[:n_parameters].copy()}
-        if extras is not None:
-            values.update(zip(names, extras(vector), strict=True))
-        return values
+def _for_nutpie(target: Target) -> Any:
+    from nutpie.compile_pymc import CompiledPyMCModel
 
-    return expand
+    density = NativeDensity(target.point, target.density)
+    stored = target.size if target.kept else target.n_parameters
+    return CompiledPyMCModel(
+        compiled_logp_func=density.function,
+        compiled_expand_func=_copier(),
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, target.size),
+        user_data=density.table,
+        n_expanded=stored,
+        shape_info=([WHITENED], [slice(stored)], [(stored,)]),
+        _n_dim=target.size,
+        _shapes={WHITENED: (stored,)},
+        _coords={},
+        dims={},
+        shared_data={},
+        shared_var_keys={},
+        # Keeps the data alive while the chains run.
+        logp_func=density,
+        expand_func=None,
+    )
+
+
+@cache
+def _copier() -> Any:
+    def copy_leading(size: int, count: int, point: Any, stored: Any, _: Any) -> int:
+        for at in range(count):
+            stored[at] = point[at]
+        return 0
+
+    signature = "int64(uint64, uint64, CPointer(double), CPointer(double), voidptr)"
+    return numba.cfunc(signature, cache=True)(copy_leading)

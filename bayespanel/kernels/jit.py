@@ -1,11 +1,14 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import logging
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -13,6 +16,27 @@ SOURCE_DIGEST = hashlib.sha256(
 
 # Stated in full, since Numba lets a function inherit unstated options from its first caller.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+
+
+@cache
+def announce_compiling() -> None:
+    """Explain the wait, once."""
+    logging.getLogger("bayespanel").warning(
+        "bayespanel is compiling code for this kind of model, which takes up to a minute. "
+        "It is kept on disk for later runs."
+    )
+
+
+class _Announcer(event.Listener):
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"].py_func.__qualname__.endswith(SOURCE_DIGEST):
+            announce_compiling()
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

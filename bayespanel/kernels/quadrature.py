@@ -9,6 +9,9 @@ outwards in chunks of eight nodes until the terms vanish.
 
 Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN. A row
 stands for `copies` identical ones, and its derivatives are the sum of theirs.
+
+Where regressors take few values, many units share rows. Their probabilities at the nodes are then
+tabulated once, and a unit costs a few multiplications. The nodes are the same either way.
 """
 
 import math
@@ -29,10 +32,16 @@ _NEGLIGIBLE = 21.0
 _LOADING_LIMIT_SQUARED = 1e4
 # Sum of squared distances from zero to the intervals beyond which the peak is searched for.
 _FAR_FROM_ZERO = 400.0
+# A table covers this many standard deviations, with at most so many nodes.
+_TABLE_REACH, _MOST_TABLE_NODES = 7.0, 160
 
 
 # Each row's lower, upper, loading and copies.
 type _Rows = tuple[Floats, Floats, Floats, Ints]
+# The derivatives by the first three.
+type _Found = tuple[Floats, Floats, Floats]
+# A pool; each kind's place in it and number of nodes; the last spacing, its nodes, the part used.
+type _Tables = tuple[Floats, Ints, Floats]
 
 
 @inlined
@@ -78,7 +87,7 @@ def _precision(rows: _Rows, logistic: bool) -> float:
     squares = 0.0
     for row in range(loading.size):
         square = loading[row] * loading[row]
-        squares += copies[row] * square / (1 + square / _LOADING_LIMIT_SQUARED)
+        squares += copies[row] * square / (1 + square * (1 / _LOADING_LIMIT_SQUARED))
     # The prior's own curvature is 1; the margin keeps the rule near exact with no loadings.
     return 2.0 + _curvature_weight(logistic, copies) * squares
 
@@ -130,12 +139,130 @@ def _next_chunk(chunk: int, first: int, height: Lanes, peak: float) -> int:
     return chunk - 1 if lane(height, 0) > threshold else first
 
 
+@inlined
+def _walk(
+    rows: _Rows, logistic: bool, spacing: float, fixed_rule: Floats, work: Floats, found: _Found
+) -> tuple[float, float]:
+    """The log of the sum over the nodes, and the mean of z^2. Derivatives go to `found`."""
+    size, n_fixed = rows[0].size, fixed_rule.shape[1]
+    slopes, sums = work[: 2 * WIDTH * size], work[2 * WIDTH * size :]
+    first = 0 if n_fixed else _first_chunk(rows, logistic, spacing, slopes)
+    for at in range(0, 3 * WIDTH * size, WIDTH):
+        store(sums, at, broadcast(0.0))
+    mass, second_moment, peak = broadcast(0.0), broadcast(0.0), -1e300
+    chunk = first
+    while True:
+        if n_fixed:
+            z = load(fixed_rule, chunk * WIDTH)
+            height = load(fixed_rule, n_fixed + chunk * WIDTH)
+        else:
+            z = _lattice_nodes(chunk, spacing, 0.5)
+            height = -0.5 * z * z
+        height += _log_integrand(rows, logistic, z, slopes)
+        new_peak = max(peak, lanes.largest(height))
+        shrink, weight = exp(broadcast(peak - new_peak)), exp(height - new_peak)
+        peak = new_peak
+        mass = mass * shrink + weight
+        second_moment = second_moment * shrink + weight * z * z
+        for row in range(size):
+            by_lower = weight * load(slopes, 2 * WIDTH * row)
+            by_upper = weight * load(slopes, 2 * WIDTH * row + WIDTH)
+            at = 3 * WIDTH * row
+            store(sums, at, load(sums, at) * shrink + by_lower)
+            store(sums, at + WIDTH, load(sums, at + WIDTH) * shrink + by_upper)
+            at += 2 * WIDTH
+            store(sums, at, load(sums, at) * shrink - z * (by_lower + by_upper))
+        if n_fixed:
+            chunk = (chunk + 1) % (n_fixed // WIDTH)
+        else:
+            chunk = _next_chunk(chunk, first, height, peak)
+        if chunk == first:
+            break
+
+    share = 1 / total(mass)
+    for row in range(size):
+        factor, at = share * rows[3][row], 3 * WIDTH * row
+        found[0][row] = total(load(sums, at)) * factor
+        found[1][row] = total(load(sums, at + WIDTH)) * factor
+        found[2][row] = total(load(sums, at + 2 * WIDTH)) * factor
+    return peak - math.log(share), total(second_moment) * share
+
+
+@inlined
+def _tabulate(
+    row: tuple[float, float, float], logistic: bool, spacing: float, size: int, table: Floats
+) -> None:
+    """The row's probability at each node, and then its two slopes."""
+    for at in range(0, size, WIDTH):
+        z = (lanes.lane_numbers() + (at - size // 2 + 0.5)) * spacing
+        mantissa, decay, low_slope, high_slope = shifted_interval(
+            row[0], row[1], row[2] * z, logistic
+        )
+        store(table, at, mantissa * exp(-decay))
+        store(table, size + at, low_slope)
+        store(table, 2 * size + at, high_slope)
+
+
+@inlined
+def _from_tables(
+    rows: _Rows, kinds: Ints, logistic: bool, spacing: float, tables: _Tables, found: _Found
+) -> tuple[float, float]:
+    """As `_walk`, or NaN for a unit that is too unlikely, or too far out, for the tables."""
+    (lower, upper, loading, copies), (pool, places, state) = rows, tables
+    if not spacing * _MOST_TABLE_NODES > 2 * _TABLE_REACH:
+        return math.nan, math.nan
+    # The pool begins with the nodes' prior weights, and with the unit's own.
+    weights = pool[_MOST_TABLE_NODES:]
+    if abs(spacing - state[0]) > 1e-12 * spacing:
+        state[0], state[1] = spacing, WIDTH * math.ceil(2 * _TABLE_REACH / (WIDTH * spacing))
+        for at in range(0, int(state[1]), WIDTH):
+            z = (lanes.lane_numbers() + (at - int(state[1]) // 2 + 0.5)) * spacing
+            store(pool, at, exp(-0.5 * z * z))
+    size = int(state[1])
+    for at in range(0, size, WIDTH):
+        store(weights, at, load(pool, at))
+    for row in range(lower.size):
+        if places[kinds[row], 1] != size:
+            place = int(state[2])
+            if place + 3 * size > pool.size:
+                return math.nan, math.nan
+            places[kinds[row], 0], places[kinds[row], 1], state[2] = place, size, place + 3 * size
+            _tabulate((lower[row], upper[row], loading[row]), logistic, spacing, size, pool[place:])
+        place = places[kinds[row], 0]
+        for _ in range(copies[row]):
+            for at in range(0, size, WIDTH):
+                store(weights, at, load(weights, at) * load(pool, place + at))
+
+    mass, second_moment = broadcast(0.0), broadcast(0.0)
+    centred = lanes.lane_numbers() + (0.5 - size // 2)
+    for at in range(0, size, WIDTH):
+        weight, node = load(weights, at), centred + at
+        mass, second_moment = mass + weight, second_moment + weight * node * node
+    whole = total(mass)
+    if not whole > max(1e-200, 1e9 * (weights[0] + weights[size - 1])):
+        return math.nan, math.nan
+    share = 1 / whole
+    for row in range(lower.size):
+        low = high = moment = broadcast(0.0)
+        place = places[kinds[row], 0] + size
+        for at in range(0, size, WIDTH):
+            by_lower = load(weights, at) * load(pool, place + at)
+            by_upper = load(weights, at) * load(pool, place + size + at)
+            low, high = low + by_lower, high + by_upper
+            moment += (centred + at) * (by_lower + by_upper)
+        factor = share * copies[row]
+        found[0][row], found[1][row] = total(low) * factor, total(high) * factor
+        found[2][row] = -total(moment) * factor * spacing
+    return math.log(whole), total(second_moment) * share * spacing * spacing
+
+
 @kernel
 def effect_loglik(
     lower: Floats,
     upper: Floats,
     loading: Floats,
     copies: Ints,
+    kinds: Ints,
     starts: Ints,
     logistic: bool,
     step: float,
@@ -145,75 +272,58 @@ def effect_loglik(
 
     `step` is the lattice's spacing in units of the narrowest possible posterior. If `fixed_rule`
     has columns, a multiple of eight, its rows are nodes and log weights to use instead.
-    """
-    n_units, n_fixed = starts.size - 1, fixed_rule.shape[1]
-    loglik = np.full(n_units, np.nan)
-    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
-    d_loading = np.full(lower.size, np.nan)
-    longest = longest_unit(starts)
-    slopes, sums = np.empty(2 * WIDTH * longest), np.empty(3 * WIDTH * longest)
 
-    for unit in range(n_units):
-        begin, end = starts[unit], starts[unit + 1]
-        low, high, scale = lower[begin:end], upper[begin:end], loading[begin:end]
-        rows = low, high, scale, copies[begin:end]
+    Unless `kinds` is empty, it numbers the rows from 0. Rows of one kind must be equal, and their
+    units must have the same loadings.
+    """
+    is_fixed, n_kinds = fixed_rule.size > 0, 0
+    for row in range(0 if is_fixed else kinds.size):
+        n_kinds = max(n_kinds, kinds[row] + 1)
+    loglik = np.full(starts.size - 1, np.nan)
+    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
+    d_loading, work = np.full(lower.size, np.nan), np.empty(5 * WIDTH * longest_unit(starts))
+    pool, state = np.empty((2 + 3 * n_kinds) * _MOST_TABLE_NODES), np.full(3, 0.0)
+    tables, state[2] = (pool, np.full((n_kinds, 2), 0), state), 2 * _MOST_TABLE_NODES
+    rows, found = (lower, upper, loading, copies), (d_lower, d_upper, d_loading)
+    _run_units(rows, kinds, starts, (logistic, step, fixed_rule), (work, tables), loglik, found)
+    return loglik, d_lower, d_upper, d_loading
+
+
+@inlined
+def _run_units(
+    inputs: _Rows,
+    kinds: Ints,
+    starts: Ints,
+    settings: tuple[bool, float, Floats],
+    memory: tuple[Floats, _Tables],
+    loglik: Floats,
+    outputs: _Found,
+) -> None:
+    (logistic, step, fixed_rule), (work, tables) = settings, memory
+    for unit in range(loglik.size):
+        own = slice(starts[unit], starts[unit + 1])
+        loading, copies, d_loading = inputs[2][own], inputs[3][own], outputs[2][own]
+        rows = inputs[0][own], inputs[1][own], loading, copies
         if not _is_valid(rows):
             continue
-        precision = _precision(rows, logistic)
-        spacing = step / math.sqrt(precision)
-        first = 0 if n_fixed else _first_chunk(rows, logistic, spacing, slopes)
-
-        for at in range(3 * WIDTH * low.size):
-            sums[at] = 0.0
-        mass, second_moment, peak = broadcast(0.0), broadcast(0.0), -1e300
-        chunk = first
-        while True:
-            if n_fixed:
-                z = load(fixed_rule, chunk * WIDTH)
-                height = load(fixed_rule, n_fixed + chunk * WIDTH)
-            else:
-                z = _lattice_nodes(chunk, spacing, 0.5)
-                height = -0.5 * z * z
-            height += _log_integrand(rows, logistic, z, slopes)
-            new_peak = max(peak, lanes.largest(height))
-            shrink, weight = exp(broadcast(peak - new_peak)), exp(height - new_peak)
-            peak = new_peak
-            mass = mass * shrink + weight
-            second_moment = second_moment * shrink + weight * z * z
-            for row in range(low.size):
-                by_lower = weight * load(slopes, 2 * WIDTH * row)
-                by_upper = weight * load(slopes, 2 * WIDTH * row + WIDTH)
-                at = 3 * WIDTH * row
-                store(sums, at, load(sums, at) * shrink + by_lower)
-                store(sums, at + WIDTH, load(sums, at + WIDTH) * shrink + by_upper)
-                at += 2 * WIDTH
-                store(sums, at, load(sums, at) * shrink - z * (by_lower + by_upper))
-            if n_fixed:
-                chunk = (chunk + 1) % (n_fixed // WIDTH)
-            else:
-                chunk = _next_chunk(chunk, first, height, peak)
-            if chunk == first:
-                break
-
-        share = 1 / total(mass)
-        by_log_spacing = 1 - total(second_moment) * share
-        for row in range(low.size):
-            factor = share * copies[begin + row]
-            d_lower[begin + row] = total(load(sums, 3 * WIDTH * row)) * factor
-            d_upper[begin + row] = total(load(sums, 3 * WIDTH * row + WIDTH)) * factor
-            d_loading[begin + row] = total(load(sums, 3 * WIDTH * row + 2 * WIDTH)) * factor
-            by_log_spacing += scale[row] * d_loading[begin + row]
-        if n_fixed:
-            loglik[unit] = peak - math.log(share)
+        precision, found = _precision(rows, logistic), (outputs[0][own], outputs[1][own], d_loading)
+        spacing, value, second_moment = step / math.sqrt(precision), math.nan, math.nan
+        if tables[1].size:
+            value, second_moment = _from_tables(rows, kinds[own], logistic, spacing, tables, found)
+        if math.isnan(value):
+            value, second_moment = _walk(rows, logistic, spacing, fixed_rule, work, found)
+        if fixed_rule.size:
+            loglik[unit] = value
             continue
-        loglik[unit] = peak + math.log(spacing / share) + LOG_NORMAL_PEAK
+        loglik[unit] = value + math.log(spacing) + LOG_NORMAL_PEAK
         # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
-        through_spacing = by_log_spacing * _curvature_weight(logistic, rows[3]) / precision
-        for row in range(low.size):
-            damping = 1 + scale[row] * scale[row] / _LOADING_LIMIT_SQUARED
-            slope = copies[begin + row] * scale[row] / (damping * damping)
-            d_loading[begin + row] -= through_spacing * slope
-    return loglik, d_lower, d_upper, d_loading
+        by_log_spacing = 1 - second_moment
+        for row in range(loading.size):
+            by_log_spacing += loading[row] * d_loading[row]
+        through_spacing = by_log_spacing * _curvature_weight(logistic, copies) / precision
+        for row in range(loading.size):
+            damping = 1 + loading[row] * loading[row] * (1 / _LOADING_LIMIT_SQUARED)
+            d_loading[row] -= through_spacing * copies[row] * loading[row] / (damping * damping)
 
 
 @kernel

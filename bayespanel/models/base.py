@@ -25,6 +25,7 @@ from bayespanel.inference.fit import Fit
 from bayespanel.inference.likelihood import Likelihood
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.weighting import UnitValues, read_weighting
+from bayespanel.ops.parallel import working_on
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -102,6 +103,8 @@ class PanelModel(Estimable):
         weights: UnitValues | None = None,
         weight_type: str = "sampling",
         fixed: Mapping[str, float] | None = None,
+        cores: int | None = None,
+        executor: Any = None,
     ) -> Fit:
         """The maximum likelihood estimate.
 
@@ -117,9 +120,15 @@ class PanelModel(Estimable):
             "sampling", or "frequency" if a unit stands for that many identical ones.
         fixed
             Parameters to hold at given values.
+        cores
+            The threads that integrate blocks of units; by default, one for each processor.
+        executor
+            A Dask `Client` or a `concurrent.futures` executor, whose workers integrate them
+            instead. `cores` is then the number of its workers. The result is the same.
         """
         weighting = read_weighting(self.panel, self._given_rows, cov, cluster, weights, weight_type)
-        return point_estimate.estimate(self, "ML", weighting, fixed)
+        with working_on(cores, executor):
+            return point_estimate.estimate(self, "ML", weighting, fixed)
 
     def fit_map(
         self,
@@ -129,13 +138,16 @@ class PanelModel(Estimable):
         weights: UnitValues | None = None,
         weight_type: str = "sampling",
         fixed: Mapping[str, float] | None = None,
+        cores: int | None = None,
+        executor: Any = None,
     ) -> Fit:
         """The posterior mode, on the parameters' own scale. Arguments are those of `fit_ml`.
 
         Sampling weights are scaled to a mean of one against the prior.
         """
         weighting = read_weighting(self.panel, self._given_rows, cov, cluster, weights, weight_type)
-        return point_estimate.estimate(self, "MAP", weighting, fixed)
+        with working_on(cores, executor):
+            return point_estimate.estimate(self, "MAP", weighting, fixed)
 
     def sample(
         self,
@@ -183,7 +195,9 @@ class PanelModel(Estimable):
             progressbar=progressbar,
             options=sampler_options,
         )
-        return nuts.sample(self, form, settings, keep_latent, np.random.default_rng(random_seed))
+        with working_on(cores):
+            rng = np.random.default_rng(random_seed)
+            return nuts.sample(self, form, settings, keep_latent, rng)
 
     def to_pymc(self, form: str = "latent") -> "pm.Model":
         """An ordinary PyMC model with the latent variables, or with them integrated out.
@@ -201,7 +215,8 @@ class PanelModel(Estimable):
 
     def loglik(self, params: Mapping[str, float], *, by_unit: bool = False) -> Any:
         """The log-likelihood at the given parameters: the total, or a Series with each unit's."""
-        units, check = evaluate_accurately(self, self._space.vector(params))
+        with working_on():
+            units, check = evaluate_accurately(self, self._space.vector(params))
         check.warn_if_inaccurate()
         return pd.Series(units, self._rows.units, name="loglik") if by_unit else float(units.sum())
 

@@ -16,6 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from bayespanel._types import Ints, Tensor
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.kernels.jit import SOURCE_DIGEST
+from bayespanel.ops.parallel import run_in_blocks
 
 
 class UnitLikelihoodOp(Op):
@@ -39,6 +40,12 @@ class UnitLikelihoodOp(Op):
         """
         raise NotImplementedError
 
+    def identity(self) -> str:
+        """A digest that changes whenever its compiled code or its gradient would."""
+        sources = inspect.getsource(self.implementation()), inspect.getsource(self.pullback)
+        facts = f"{type(self)} {self._props()} {self.signature} {SOURCE_DIGEST} {sources}"
+        return hashlib.sha256(facts.encode()).hexdigest()
+
     def elements_per_unit(self, position: int, sizes: Tensor) -> Tensor:
         """How many elements of an input belong to units with these numbers of rows."""
         return sizes
@@ -53,11 +60,32 @@ class UnitLikelihoodOp(Op):
         partials = [variable.type() for variable in inputs[: self.n_differentiable]]
         return Apply(self, inputs, [pt.dvector(), *partials])
 
-    def _starts(self, inputs: Sequence[Tensor]) -> Tensor:
+    def unit_starts(self, inputs: Sequence[Tensor]) -> Tensor:
         return inputs[[name for name, _, _ in self.signature].index("starts")]
 
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        """Roughly how long a call takes; zero if its units cannot be taken in blocks."""
+        return 0.0
+
+    def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]:
+        """The inputs for the units from first up to last."""
+        starts, found = self.unit_starts(inputs), []
+        for position, value in enumerate(inputs):
+            if value is starts:
+                value = starts[first : last + 1] - starts[first]
+            elif value.ndim == 1 and value.size:
+                value = value[self._elements(position, starts, first, last)]
+            found.append(value)
+        return found
+
+    def _elements(self, position: int, starts: Ints, first: int, last: int) -> slice:
+        return slice(starts[first], starts[last])
+
+    def run(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        return self.implementation()(*inputs)
+
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        for cell, value in zip(storage, self.implementation()(*inputs), strict=True):
+        for cell, value in zip(storage, run_in_blocks(self, inputs), strict=True):
             cell[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -68,7 +96,7 @@ class UnitLikelihoodOp(Op):
     ) -> list[Tensor]:
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             raise NotImplementedError(f"{self} has no second derivatives.")
-        starts = self._starts(inputs)
+        starts = self.unit_starts(inputs)
         sizes = starts[1:] - starts[:-1]
         gradients = []
         for position, partial in enumerate(outputs[1:]):
@@ -79,9 +107,7 @@ class UnitLikelihoodOp(Op):
 
 @register_funcify_and_cache_key(UnitLikelihoodOp)
 def _compile_natively(op: UnitLikelihoodOp, node: Apply, **_: Any) -> tuple[Any, str]:
-    function = op.implementation()
-    identity = f"{type(op)} {op._props()} {SOURCE_DIGEST} {inspect.getsource(function)}"
-    return numba_njit(function), hashlib.sha256(identity.encode()).hexdigest()
+    return numba_njit(op.implementation()), op.identity()
 
 
 def as_data(array: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""Two ways to compile a graph: at once for a few calls, or natively for very many."""
+"""Running a graph at once, Op by Op, where compiling would take longer than all the calls."""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -8,11 +8,8 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs
 from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
@@ -97,19 +94,3 @@ def _scatter(base: Floats, terms: Floats, where: Ints) -> list[Floats]:
     if where.min(initial=0) < 0 or terms.shape != where.shape:
         where, terms = where % base.size, np.broadcast_to(terms, where.shape)
     return [base + np.bincount(where, terms, base.size)]
-
-
-class _LinkerWithoutGil(NumbaLinker):
-    def jit_compile(self, fn_and_cache: tuple[Any, str | None]) -> Any:
-        function, key = fn_and_cache
-        return numba_njit(function.py_func, final_function=True, cache=key is not None, nogil=True)
-
-
-def native(point: Tensor, outputs: Sequence[Tensor]) -> Callable[[Floats], Any]:
-    """A Numba function of one vector, cached on disk, that several threads can run at once."""
-    from pymc.pytensorf import compile as compile_with_pymc_rewrites
-
-    mode = Mode(_LinkerWithoutGil(), get_mode("NUMBA").provided_optimizer)
-    function = compile_with_pymc_rewrites([point], list(outputs), mode=mode)
-    compiled, data = function.vm.jit_fn, [cell.data for cell in function.input_storage[1:]]
-    return lambda vector: compiled(vector, *data)

@@ -1,12 +1,13 @@
 """The Op for a normal vector per unit with any covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Bools, Ints, Tensor
+from bayespanel.data.size import require_room
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels.ghk import ghk_loglik as ghk_kernel
 from bayespanel.ops.base import UnitLikelihoodOp, as_data, group_rows, in_order
@@ -50,6 +51,18 @@ class GHKOp(UnitLikelihoodOp):
     def elements_per_unit(self, position: int, sizes: Tensor) -> Tensor:
         return sizes * (sizes + 1) // 2 if self.signature[position][0] == "covariance" else sizes
 
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        return (100 + 8.0 * inputs[7]) * inputs[0].size
+
+    def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]:
+        found = super().block(inputs, first, last)
+        found[5] = inputs[5] if len(inputs[5]) == 1 else inputs[5][first:last]
+        return found
+
+    def _elements(self, position: int, starts: Ints, first: int, last: int) -> slice:
+        counts = self.elements_per_unit(position, np.diff(starts[: last + 1]))
+        return slice(counts[:first].sum(), counts.sum())
+
     def with_rule(
         self,
         lower: Tensor,
@@ -66,6 +79,9 @@ class GHKOp(UnitLikelihoodOp):
 
 def packed_pairs(starts: Ints) -> tuple[Ints, Ints]:
     """The later and the earlier row of each element of the units' packed lower triangles."""
+    remedy = 'Use fewer waves, or errors="re" or "state", whose cost is linear in them.'
+    # Half of each square, in about sixteen arrays.
+    require_room(8.0 * np.sum(np.diff(starts) ** 2), "The units' covariance matrices", remedy)
     rows = np.arange(starts[-1])
     first = np.repeat(starts[:-1], np.diff(starts))
     counts = rows - first + 1

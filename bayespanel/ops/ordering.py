@@ -1,9 +1,10 @@
 """The order in which GHK takes a unit's rows. It changes the error, not the integral."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayespanel._types import Bools, Floats, Ints
+from bayespanel.kernels.special import NORMAL_PEAK
 
 
 def least_likely_first(
@@ -41,7 +42,7 @@ def _pivots(lower: Floats, upper: Floats, covariance: Floats, exact: Bools) -> I
         # The earliest of the rows that tie, so that rounding does not decide.
         pivots[:, step] = np.argmax(score <= score.min(axis=1, keepdims=True) + 1e-7, axis=1)
         at = units, pivots[:, step]
-        edges = np.exp(stats.norm.logpdf([low[at], high[at]]) - log_mass[at])
+        edges = NORMAL_PEAK * np.exp(-0.5 * np.square([low[at], high[at]]) - log_mass[at])
         expected = np.where(exact[at], high[at], edges[0] - edges[1])
         explained = np.einsum("ukj,uk->uj", factor[:, :step], factor[units, :step, at[1]])
         factor[:, step] = column = (covariance[at] - explained) / scale[at][:, None]

@@ -1,6 +1,6 @@
 """Ops for independent shocks, with or without one normal effect per unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,9 @@ class IndependentOp(LinkOp):
     signature = (("lower", "float64", 1), ("upper", "float64", 1), ("starts", "int64", 1))
     n_differentiable = 2
 
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        return 30.0 * inputs[0].size
+
     def implementation(self) -> Callable[..., tuple[Any, ...]]:
         logistic = is_logistic(self.link)
 
@@ -40,7 +43,8 @@ class IndependentOp(LinkOp):
 class RandomEffectOp(LinkOp):
     """The Op behind `random_effect_loglik`, for rows that are already grouped by unit.
 
-    A row stands for `copies` identical ones.
+    A row stands for `copies` identical ones. `kinds` is empty, or equal for rows that are equal
+    and whose units have the same loadings.
     """
 
     signature = (
@@ -48,20 +52,23 @@ class RandomEffectOp(LinkOp):
         ("upper", "float64", 1),
         ("loading", "float64", 1),
         ("copies", "int64", 1),
+        ("kinds", "int64", 1),
         ("starts", "int64", 1),
         ("step", "float64", 0),
         ("fixed_rule", "float64", 2),
     )
     n_differentiable = 3
 
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        # Each block would make the tables anew.
+        return 0.0 if inputs[4].size else 150.0 * inputs[0].size
+
     def implementation(self) -> Callable[..., tuple[Any, ...]]:
         logistic = is_logistic(self.link)
 
-        def random_effect(
-            lower: Any, upper: Any, loading: Any, copies: Any, starts: Any, step: Any, table: Any
-        ) -> tuple[Any, ...]:
-            rows = lower.copy(), upper.copy(), loading.copy(), copies.copy()
-            return effect_loglik(*rows, starts.copy(), logistic, step.item(), table.copy())
+        def random_effect(*v: Any) -> tuple[Any, ...]:
+            rows = v[0].copy(), v[1].copy(), v[2].copy(), v[3].copy(), v[4].copy()
+            return effect_loglik(*rows, v[5].copy(), logistic, v[6].item(), v[7].copy())
 
         return random_effect
 
@@ -73,6 +80,7 @@ class RandomEffectOp(LinkOp):
         starts: Ints,
         rule: Rule,
         copies: Ints | None = None,
+        kinds: Ints | None = None,
     ) -> Tensor:
         """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
         if isinstance(rule, GaussHermite):
@@ -84,7 +92,8 @@ class RandomEffectOp(LinkOp):
                 f"A random effect needs Quadrature or GaussHermite, not {rule!r}."
             )
         copies = np.ones(starts[-1], np.int64) if copies is None else copies
-        return self(lower, upper, loading, *map(as_data, (copies, starts, step, table)))
+        kinds = np.empty(0, np.int64) if kinds is None else kinds
+        return self(lower, upper, loading, *map(as_data, (copies, kinds, starts, step, table)))
 
 
 def random_effect_loglik(

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.stats import qmc
 
 from bayespanel._types import Floats, Ints
+from bayespanel.data.size import require_room
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.kernels.lanes import WIDTH
 from bayespanel.ops.lattice_points import lattice_points
@@ -173,10 +174,15 @@ class GHK(Rule):
         """The kernel's points and shifts for units that start at these rows."""
         n_units, size, draws = starts.size - 1, int(np.diff(starts).max()), self.definite_draws
         rng, shifts = np.random.default_rng(self.seed), np.empty(0)
+        if not self.reorders:
+            remedy = 'Use method="lattice", whose points all units share.'
+            require_room(4.0 * n_units * size * draws, f"The points of {self}", remedy)
         if self.method == "lattice":
             sample, shifts = lattice_points(draws, size)[None], rng.random(starts[-1])
         elif self.method == "sobol":
-            sample = qmc.Sobol(size, rng=rng).random_base2((draws - 1).bit_length())[None, :draws]
+            sample = scipy.stats.qmc.Sobol(size, rng=rng).random_base2((draws - 1).bit_length())[
+                None, :draws
+            ]
             shifts = rng.random(starts[-1])
         elif self.method == "halton":
             sample = self._halton(n_units * draws, size).reshape(n_units, draws, size)
@@ -200,7 +206,9 @@ class GHK(Rule):
             known = _primes_up_to(max(self.primes))
             columns = [known.index(prime) for prime in self.primes[:size]]
         # The sequence opens with a zero, which is no valid uniform.
-        sequence = qmc.Halton(max(columns) + 1, scramble=False).fast_forward(self.burn + 1)
+        sequence = scipy.stats.qmc.Halton(max(columns) + 1, scramble=False).fast_forward(
+            self.burn + 1
+        )
         return sequence.random(count)[:, columns]
 
     def __str__(self) -> str:

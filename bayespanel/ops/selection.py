@@ -5,7 +5,7 @@ B). What is left for the kernel is a two-dimensional integral of probabilities.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,6 +34,13 @@ class SelectionOp(UnitLikelihoodOp):
 
     def elements_per_unit(self, position: int, sizes: Tensor) -> Tensor:
         return sizes if position < len(_ROW_INPUTS) else pt.ones_like(sizes)
+
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        return 800.0 * inputs[0].size
+
+    def _elements(self, position: int, starts: Ints, first: int, last: int) -> slice:
+        by_row = position < len(_ROW_INPUTS)
+        return super()._elements(position, starts, first, last) if by_row else slice(first, last)
 
     def implementation(self) -> Callable[..., tuple[Any, ...]]:
         integrate = kernel.selection_loglik

@@ -40,6 +40,9 @@ class _FilterOp(LinkOp):
     signature = (*_ROWS, ("step", "float64", 0), ("fixed_rule", "float64", 2))
     n_differentiable = 5
 
+    def nanoseconds(self, inputs: Sequence[Any]) -> float:
+        return 500.0 * inputs[0].size
+
     def implementation(self) -> Callable[..., tuple[Any, ...]]:
         logistic = is_logistic(self.link)
 

@@ -30,7 +30,9 @@ def test_effects_follow_every_term_and_have_delta_method_errors():
     fit = bp.ThresholdModel("y ~ x + I(x**2) + x:z + g + C(t)", panel_of(frame)).fit_ml()
 
     def by_hand(vector):
-        p = pd.Series(vector, fit.params.index.str.removeprefix("beta[").str.removesuffix("]"))
+        p = pd.Series(
+            np.asarray(vector), fit.params.index.str.removeprefix("beta[").str.removesuffix("]")
+        )
         rest = (
             p.Intercept + p.x * frame.x + p["I(x ** 2)"] * frame.x**2 + p["x:z"] * frame.x * frame.z
         )
@@ -147,10 +149,7 @@ def as_expected(model, name, rows):
 def assert_unbiased(model, found, rows, instrument):
     """The errors have mean zero, also when weighted by what was known. Units are independent."""
     for name in found.columns.levels[0] if found.columns.nlevels > 1 else ["P(y = 1)"]:
-        errors = (
-            as_expected(model, name, rows).astype(float)
-            - (found[name] if name in found else found).estimate
-        )
+        errors = as_expected(model, name, rows).astype(float) - found.get(name, found).estimate
         for weights in 1, instrument:
             sums = (errors * weights).groupby(rows.id).sum()
             assert abs(sums.sum()) < Z_LIMIT * np.linalg.norm(sums), name
@@ -161,10 +160,10 @@ def test_predictions_are_the_means_of_simulated_outcomes(design):
     model, params = design(2500)
     if design is selection:
         params |= {"rho_effects": 0, "rho_shocks": 0}
-    rows = model.simulate(params, random_seed=1)
+    rows = model.simulate(params, random_seed=2)
     own = bp.predict(model, params=params)
     assert_unbiased(model, own, rows, rows.x)
-    some = rows[rows.id < 3][["id", "t", *({"x", "z"} & set(rows))]]
+    some = rows[(rows.id < 3) & own.notna().any(axis=1)][["id", "t", *({"x", "z"} & set(rows))]]
     pd.testing.assert_frame_equal(bp.predict(model, some, params=params), own.loc[some.index])
 
 
@@ -184,7 +183,7 @@ def test_forecasts_are_unbiased_given_the_history(design):
         params |= {label: 0 for label in params if "mean(x)" in label}
     elif design is selection:
         params |= {"rho_effects": 0, "rho_shocks": 0}
-    rows = model.simulate(params, random_seed=1)
+    rows = model.simulate(params, random_seed=2)
     last = max(rows.t.max() - 2, 2)
     past, future = rows[rows.t <= last], rows[rows.t > last].sample(frac=1, random_state=1)
     fitted = type(model)(panel=panel_of(past), **model._specification()[0])

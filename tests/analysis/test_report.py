@@ -41,7 +41,7 @@ def test_a_report_stands_alone_and_escapes_names(written):
     assert f"<h1>{html.escape(name)}</h1>" in text
     links = re.findall(r'(?:src|href)="(.{0,22})', text)
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
-    assert len(re.findall('<img alt="[^"]', text)) == 3
+    assert len(re.findall('<img alt="[^"]', text)) == 5
     assert all(part in text for part in ("between_sd", "R-hat", "Integration:", "0 of 4"))
     assert not plt.get_fignums()
 

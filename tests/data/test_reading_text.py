@@ -58,7 +58,7 @@ SAVED = {
     "sep line": ("sep=;\n" + EUROPEAN, "Separator: ';'"),
     "title": ("Wages, 2001, 2002\n\n" + CLEAN, "1 above the header: line 1"),
     "units": (CLEAN.replace("y\n", "y\n,year,EUR,\n"), "second line of the header: line 2"),
-    "blank": (CLEAN.replace("0\nJ", "0\n\n,,,\nJ"), "2 as blank: lines 4, 5"),
+    "blank": (CLEAN.replace("0\nJ", "0\n\n,,,\nJ"), "4 as blank: lines 4, 5, 7, 8"),
     "footer": (CLEAN + "Total,,1254.25,2\nSource: BLS, 2020\n", "2 as a footer: lines 6, 7"),
     "joined": (CLEAN.replace("0\nJosé,2001", "0\nid,t,wage,y\nJosé,2001"), "repeat of the header"),
     "padded": (CLEAN.replace(",", " ,\xa0"), ""),

@@ -20,26 +20,15 @@ def model():
     return bp.ThresholdModel("y ~ x", panel_of(simulate(25, 4)))
 
 
-@pytest.fixture
-def interrupt_after(monkeypatch):
-    """Ctrl-C once nutpie has made so many draws, tuning included."""
+def interrupt_after(count):
+    """Options that press Ctrl-C once nutpie's first chain has so many draws, tuning included."""
+    pressed = []
 
-    def arrange(count):
-        expander, calls, lock = samplers._expander, [], threading.Lock()
+    def watch(chains):
+        if chains[0].finished_draws >= count and not pressed:
+            pressed.append(_thread.interrupt_main())
 
-        def counting(*arguments):
-            def expand(vector):
-                with lock:
-                    calls.append(None)
-                    if len(calls) == count:
-                        _thread.interrupt_main()
-                return expander(*arguments)(vector)
-
-            return expand
-
-        monkeypatch.setattr(samplers, "_expander", counting)
-
-    return arrange
+    return {"progress_callback": watch, "progress_rate": 10}
 
 
 @pytest.mark.parametrize(
@@ -51,23 +40,21 @@ def test_the_most_draws_are_kept(lengths, chains, length):
     assert (found[0].tolist(), found[1]) == (chains, length)
 
 
-def test_nutpie_keeps_the_draws_so_far(model, interrupt_after, tmp_path):
-    interrupt_after(900)
+def test_nutpie_keeps_the_draws_so_far(model, tmp_path):
     with pytest.warns(bp.ConvergenceWarning) as caught:
-        posterior = model.sample(50_000, cores=2, **QUIET)
+        posterior = model.sample(500_000, cores=2, **QUIET, **interrupt_after(900))
     assert str(caught[0].message) == posterior.notes[0]
-    assert "0, 0 of 50000 draws. The result keeps" in posterior.notes[0]
-    assert 200 < len(posterior.draws) < 50_000
+    assert "0, 0 of 500000 draws. The result keeps" in posterior.notes[0]
+    assert 200 < len(posterior.draws) < 500_000
     assert np.isfinite(posterior.draws).all(axis=None)
     assert np.isfinite(posterior.idata.sample_stats["lp"]).all()
     posterior.save(tmp_path / "post.nc")
     assert posterior.notes[0] in bp.load(tmp_path / "post.nc").summary()
 
 
-def test_nutpie_has_nothing_to_keep_while_tuning(model, interrupt_after):
-    interrupt_after(20)
+def test_nutpie_has_nothing_to_keep_while_tuning(model):
     with pytest.raises(KeyboardInterrupt):
-        model.sample(tune=200_000, cores=2, **QUIET)
+        model.sample(tune=2_000_000, cores=2, **QUIET, **interrupt_after(20))
 
 
 def test_the_draws_survive_an_interrupt_of_the_checks_that_follow(model, monkeypatch):

@@ -155,7 +155,8 @@ def test_a_result_and_its_summary_show_the_same(fit, posterior):
         assert result.to_text() == repr(result)
         assert "lambda" in Read(result._repr_html_()).texts
         back = pd.read_csv(io.StringIO(result.to_csv()), index_col=0)
-        np.testing.assert_array_equal(back, result.table)
+        np.testing.assert_array_equal(back[result.table.columns], result.table)
+        assert ("converged" in back) != result.converged
     assert "5%" in Read(fit.summary(0.9).to_html()).texts
 
 

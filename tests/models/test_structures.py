@@ -59,6 +59,9 @@ def dynamic_system(n_units, errors="re+ar1"):
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
 def test_a_dynamic_system_matches_the_model_written_out(errors):
     model, p = dynamic_system(30, errors)
+    # Data from these parameters, since the oracle's grid is too coarse far out in the tails.
+    drawn = panel_of(model.simulate(p, random_seed=2))
+    model = bp.SystemModel(panel=drawn, **model._specification()[0])
     rho, r, eps = p.get("rho[b]", 0), p["rho_shocks[b, a]"], p["sigma_eps[b]"]
 
     def oracle(unit):

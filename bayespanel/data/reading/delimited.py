@@ -35,7 +35,8 @@ def read_delimited(raw: bytes, options: Options) -> Table:
     sep = options.sep or (declared[1] if declared else _separator(text[:1_000_000], options))
     if sep != "," and not options.sep:
         notes.append(f"Separator: {sep!r}.")
-    parts, widths = [], []
+    parts: list[pd.DataFrame] = []
+    widths: list[int] = []
     for batch in batched(_checked(_records(text, sep), sep), _BATCH):
         lines, rows = zip(*batch, strict=True)
         columns = (trimmed(pd.Series(cells, dtype="str")) for cells in zip_longest(*rows))

@@ -145,7 +145,7 @@ class JointModel:
     def draw_given_data(
         self, vector: Floats, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Floats]:
-        """A draw of every coordinate and of the unit effects; and the shocks' correlation factor."""
+        """A draw of every coordinate and of the unit effects; and the shocks' Cholesky factor."""
         at, order, rule = self.coordinates, self._chosen_order, GHK(256)
         (slopes, root), (joint, within, *inputs) = (
             self.reduced_form(vector),

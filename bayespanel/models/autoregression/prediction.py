@@ -132,7 +132,7 @@ class AutoregressionForecaster:
         joint, at, unit, wave = self._joint, self._joint.coordinates, self._unit, self._wave
         p, names = dict(zip(joint.space.labels, vector, strict=True)), at.data.names
         past, effects, within = joint.draw_given_data(vector, rng)
-        latent = np.zeros((len(past), max(wave.max() + 1, at.n_waves), len(names)))
+        latent = np.zeros((len(past), max(int(wave.max()) + 1, at.n_waves), len(names)))
         latent[:, : at.n_waves] = past.reshape(len(past), at.n_waves, -1)[..., : len(names)]
         shocks = rng.standard_normal((wave.size, at.width)) @ within.T
         for now in np.unique(wave):

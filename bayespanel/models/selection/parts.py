@@ -110,7 +110,13 @@ class ResponsePart(Part):
         index = regressors.matrix @ regressors.coefficients(values)
         lower, upper = (edge - index for edge in self._edges)
         rows = np.full(size, float(values.get("sigma_xi", 0.0))), np.ones(size, np.int64)
-        settings = self._rows.starts, False, Quadrature().definite_step / 2, np.empty((2, 0))
+        settings = (
+            np.empty(0, np.int64),
+            self._rows.starts,
+            False,
+            Quadrature().definite_step / 2,
+            np.empty((2, 0)),
+        )
         _, by_lower, by_upper, _ = effect_loglik(lower, upper, *rows, *settings)
         second, unit = np.zeros(self.panel.n_rows), self.panel._unit_code
         second[self._rows.index] = -(by_lower + by_upper)

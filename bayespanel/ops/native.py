@@ -1,0 +1,107 @@
+"""A log density and its gradient as a C function, which a sampler calls without Python.
+
+The code is kept on disk under the fingerprint of the graph as it was written. A later run of a
+model of the same shape then skips differentiation, rewriting and compilation alike.
+"""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import intrinsic
+from pytensor.compile import SharedVariable
+from pytensor.graph import graph_inputs
+from pytensor.graph.replace import graph_replace
+from pytensor.link.numba.cache import compile_numba_function_src
+
+from bayespanel._types import Tensor
+from bayespanel.kernels.jit import announce_compiling
+from bayespanel.ops.fingerprint import fingerprint
+
+_DOUBLES = types.CPointer(types.double)
+# As nutpie calls it: the length, the point, the gradient, the value, and a table of the data.
+_SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
+# A positive result tells the sampler that the point is impossible.
+_SOURCE = """
+def log_density(size, point, gradient, value, table):
+    inputs = (carray(point, (size,)), {views})
+    try:
+        density, slopes = graph(*inputs)
+    except Exception:
+        return 1
+    value[0] = density.item()
+    finite = np.isfinite(value[0])
+    for at in range(slopes.size):
+        gradient[at] = slopes[at]
+        finite &= np.isfinite(slopes[at])
+    return 0 if finite else 1
+"""
+
+
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    return types.voidptr(address), lambda context, builder, _, values: builder.inttoptr(
+        values[0], context.get_value_type(types.voidptr)
+    )
+
+
+class NativeDensity:
+    """`function.address` takes `table`, which points into arrays that this object keeps alive."""
+
+    def __init__(self, point: Tensor, density: Tensor) -> None:
+        data = [each for each in graph_inputs([density]) if isinstance(each, SharedVariable)]
+        self._arrays = [np.require(each.container.data, requirements=["C", "W"]) for each in data]
+        numbers: list[int] = []
+        views = []
+        for array in self._arrays:
+            at = len(numbers)
+            shape = "".join(f"table[{at + 1 + axis}], " for axis in range(array.ndim))
+            views.append(f"carray(pointer(table[{at}]), ({shape}), np.{array.dtype.type.__name__})")
+            numbers += [array.ctypes.data, *array.shape]
+        self.table = np.array([*numbers, 0], dtype=np.int64)
+
+        source, key = _SOURCE.format(views=", ".join(views)), _key([point, *data], density)
+        names = {"np": np, "carray": numba.carray, "pointer": _pointer, "__name__": __name__}
+
+        def build() -> Any:
+            function = compile_numba_function_src(source, "log_density", names, cache_key=key)
+            return numba.cfunc(_SIGNATURE, cache=key is not None, error_model="numpy")(function)
+
+        self.function: Any = None
+        # With nothing on disk, Numba looks for the graph and fails at once.
+        with suppress(TypingError):
+            self.function = build()
+        if self.function is None:
+            announce_compiling()
+            names["graph"] = _compiled(point, data, density)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Cannot cache compiled function")
+                self.function = build()
+
+
+def _key(inputs: list[Tensor], density: Tensor) -> str | None:
+    shape = fingerprint(inputs, [density]) if pytensor.config.numba__cache else None
+    tools = [version(name) for name in ("pytensor", "pymc", "numba")]
+    settings = f"{shape} {tools} {pytensor.config.numba__fastmath} {Path(__file__).read_text()}"
+    return shape and hashlib.sha256(settings.encode()).hexdigest()
+
+
+def _compiled(point: Tensor, data: list[Tensor], density: Tensor) -> Callable[..., Any]:
+    from pymc import pytensorf
+
+    inputs = [each.type() for each in data]
+    density = graph_replace(density, dict(zip(data, inputs, strict=True)))
+    density = pytensorf.rewrite_pregrad(density)
+    outputs = [density, pt.grad(density, point)]
+    function = pytensorf.compile([point, *inputs], outputs, mode="NUMBA", on_unused_input="ignore")
+    return function.vm.jit_fn

@@ -1,0 +1,110 @@
+"""Spreading an Op's units over threads, or over an executor's workers.
+
+A unit's results do not depend on its block, and all sums over units are taken afterwards. So every
+way of spreading them gives the same numbers.
+"""
+
+import itertools
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bayespanel._types import Ints
+from bayespanel.exceptions import BayespanelError, require_count
+
+# Less work than this, in nanoseconds, is not worth a thread's waking.
+_SMALLEST_BLOCK = 400_000
+# Dask warns of larger tasks.
+_MOST_BYTES_SENT = 8_000_000
+
+_WORKERS: ContextVar[tuple[int | None, Executor | None]] = ContextVar("workers", default=(1, None))
+_SHARE: ContextVar[int | None] = ContextVar("share", default=None)
+
+
+class Divisible(Protocol):
+    def unit_starts(self, inputs: Sequence[Any]) -> Ints: ...
+    def nanoseconds(self, inputs: Sequence[Any]) -> float: ...
+    def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]: ...
+    def run(self, inputs: Sequence[Any]) -> tuple[Any, ...]: ...
+
+
+def available_cores() -> int:
+    own = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return _SHARE.get() or own
+
+
+def as_executor(executor: Any) -> Executor:
+    """A Dask client stands for its executor."""
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    if not isinstance(executor, Executor):
+        raise BayespanelError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+        )
+    return executor
+
+
+@contextmanager
+def working_on(cores: int | None = None, executor: Any = None) -> Iterator[None]:
+    """Within it, Ops use these workers. BLAS is held to one thread, or its idle ones would spin."""
+    if cores is not None:
+        require_count("cores", cores)
+    token = _WORKERS.set((cores, None if executor is None else as_executor(executor)))
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _WORKERS.reset(token)
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a task that runs beside others: by default, nothing in it starts more threads."""
+    token = _SHARE.set(1)
+    try:
+        yield
+    finally:
+        _SHARE.reset(token)
+
+
+def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
+    (cores, executor), work = _WORKERS.get(), op.nanoseconds(inputs)
+    cores = cores or available_cores()
+    if executor is not None and work:
+        count = max(4 * cores, sum(each.nbytes for each in inputs) // _MOST_BYTES_SENT + 1)
+    elif cores > 1 and work > 2 * _SMALLEST_BLOCK:
+        # Several blocks for each thread even out the units' unequal costs.
+        rounds = int(np.clip(work / (8 * cores * _SMALLEST_BLOCK), 1, 8))
+        count, executor = min(rounds * cores, int(work / _SMALLEST_BLOCK)), _threads(cores)
+    else:
+        return op.run(inputs)
+    starts = op.unit_starts(inputs)
+    edges = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1))).tolist()
+    edges[-1] = starts.size - 1
+    blocks = (op.block(inputs, first, last) for first, last in itertools.pairwise(edges))
+    return [np.concatenate(parts) for parts in zip(*executor.map(op.run, blocks), strict=True)]
+
+
+@cache
+def _threads(count: int) -> Executor:
+    return ThreadPoolExecutor(count, "bayespanel")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it brings a second BLAS)
+
+    return ThreadpoolController()
+
+
+if hasattr(os, "register_at_fork"):
+    # A child has none of its parent's threads.
+    os.register_at_fork(after_in_child=_threads.cache_clear)
