@@ -54,6 +54,9 @@ if TYPE_CHECKING:
     from bayespanel.ops.state_rules import ParticleFilter as ParticleFilter
     from bayespanel.ops.state_rules import SequentialImportance as SequentialImportance
     from bayespanel.ops.state_rules import SparseGrid as SparseGrid
+    from bayespanel.studies.bootstrap import bootstrap as bootstrap
+    from bayespanel.studies.calibration import calibrate as calibrate
+    from bayespanel.studies.study import study as study
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -81,6 +84,8 @@ _HOMES = {
     "ThresholdModel": "models.threshold.model",
     "Tobit": "components.families",
     "Wooldridge": "components.initial",
+    "bootstrap": "studies.bootstrap",
+    "calibrate": "studies.calibration",
     "compare": "analysis.comparison",
     "dynamics": "analysis.dynamics",
     "effects": "analysis.effects",
@@ -97,6 +102,7 @@ _HOMES = {
     "response_patterns": "analysis.patterns",
     "selectivity_tests": "analysis.selectivity",
     "states": "analysis.states",
+    "study": "studies.study",
     "table": "analysis.journal",
     "transitions": "analysis.transitions",
     "unseen_outcomes": "analysis.unseen",

@@ -3,7 +3,11 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class BayespanelError(ValueError):
@@ -24,7 +28,20 @@ class IntegrationWarning(BayespanelWarning):
 
 def warn(message: str, category: type[Warning] = BayespanelWarning) -> None:
     """Warn at the first line outside this package."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
+        return
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """This package's warnings go to a list instead. Unlike a filter, that is safe in threads."""
+    token = _COLLECTED.set(collected := list[str]())
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -1,6 +1,7 @@
 """Asymptotic least squares beside its own first-stage regressions in statsmodels."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import describe_machine, median_seconds, report
+from benchmarks.harness import median_seconds
+from benchmarks.table import Row, duration
 from models.arellano_bover_labeaga1997 import specification
 from models.arellano_bover_labeaga1997.specification import CHILDREN, OUTCOMES
 
@@ -33,27 +35,13 @@ def one_by_one(pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
         sm.OLS(y, x).fit(cov_type="HC0")
 
 
-def main() -> None:
-    describe_machine()
+def run() -> Iterator[Row]:
     warnings.filterwarnings("ignore", "The smallest subsample")
     data = specification.simulated_data()
     model, pairs = specification.hours_and_wages(data), regressions(data)
-    larger = specification.hours_and_wages(specification.simulated_data(10 * model.panel.n_units))
     with threadpool_limits(1):
         theirs = median_seconds(partial(one_by_one, pairs), 21)
         for stage in "ols", "tobit":
             ours = median_seconds(partial(model.fit_als, stage), 21)
-            peer = f"{len(pairs)} OLS fits with robust errors {1000 * theirs:.1f} ms"
-            report(
-                f"ALS, {stage}",
-                f"{1000 * ours:.1f} ms",
-                peer,
-                theirs / ours,
-                1 / 3 if stage == "ols" else None,
-            )
-            more = median_seconds(partial(larger.fit_als, stage))
-            print(f"  Ten times the units take {more / ours:.1f} times as long.")
-
-
-if __name__ == "__main__":
-    main()
+            peer = f"Its {len(pairs)} reduced forms alone, by statsmodels' OLS, {duration(theirs)}"
+            yield Row(f'ALS at the paper\'s size, `"{stage}"`', duration(ours), peer, theirs / ours)

@@ -4,14 +4,12 @@ Each peer gets its cheapest setting that is as accurate as our default. Our draw
 until we are at least as accurate as that. The error is the root mean square over the units' log
 probabilities. Our time includes the gradient. The rows are in the order that a model of these data
 chooses, which knows nothing of the true parameters. A fit makes that order and the points once, so
-their time is reported apart.
+their time is left out.
 """
 
-import shutil
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -23,9 +21,9 @@ from threadpoolctl import threadpool_limits
 import bayespanel as bp
 from bayespanel._types import Floats, Ints
 from bayespanel.kernels.ghk import ghk_loglik
-from bayespanel.ops.lattice_points import _generator
 from bayespanel.ops.rules import GHK
-from benchmarks.harness import describe_machine, median_seconds, report
+from benchmarks.harness import median_seconds
+from benchmarks.table import Row, duration
 
 N_UNITS, WAVES, TARGET = 100, (6, 12), 5
 RULES = [GHK(GHK().definite_draws << k) for k in range(12)]
@@ -51,12 +49,11 @@ def make_problem(waves: int) -> tuple[Problem, bp.Panel]:
     return (*bounds, covariance), bp.Panel(frame, "unit", "wave")
 
 
-def models_order(panel: bp.Panel) -> tuple[Ints, float]:
-    """Each unit's waves as a new model takes them, and the seconds that it needs to choose."""
+def models_order(panel: bp.Panel) -> Ints:
+    """Each unit's waves as a new model takes them."""
     model = bp.ThresholdModel("y ~ x", panel, errors="re+ar1")
-    began = time.perf_counter()
     cells = model._integrator.order(GHK()).reshape(N_UNITS, -1)
-    return cells % cells.shape[1], time.perf_counter() - began
+    return cells % cells.shape[1]
 
 
 def our_work(problem: Problem, order: Ints, rule: GHK) -> Callable[[], Floats]:
@@ -83,12 +80,12 @@ def pmvnorm(problem: Problem, budget: int) -> tuple[Floats, Callable[[], float]]
         paths = [Path(folder) / f"{name}.csv" for name in ("lower", "upper", "covariance")]
         for path, table in zip(paths, problem, strict=True):
             np.savetxt(path, table, delimiter=",")
-        command = ["Rscript", Path(__file__).with_name("mvtnorm.R"), *paths, str(budget)]
+        command = ["Rscript", Path(__file__).parent / "scripts/mvtnorm.R", *paths, str(budget)]
         seconds, *found = map(float, subprocess.check_output(command, text=True).split())
     return np.array(found), lambda: seconds
 
 
-def compare(problem: Problem, order: Ints, reference: Floats, name: str, peer: Peer) -> None:
+def compare(problem: Problem, order: Ints, reference: Floats, name: str, peer: Peer) -> Row:
     def error(found: Floats) -> float:
         return float(np.sqrt(np.mean((found - reference) ** 2)))
 
@@ -100,32 +97,24 @@ def compare(problem: Problem, order: Ints, reference: Floats, name: str, peer: P
     else:
         raise SystemExit(f"{name} does not come within {wanted:.2g} of the reference.")
     for rule in RULES:
-        _generator.cache_clear()
-        began = time.perf_counter()
         work = our_work(problem, order, rule)
-        set_up = time.perf_counter() - began
         if (ours := error(work())) <= theirs:
             seconds, peers = median_seconds(work, 9 if rule.definite_draws < 10_000 else 3), timer()
-            return report(
-                f"{N_UNITS} units in {len(problem[2])} waves",
-                f"{1000 * seconds:.1f} ms with {rule.draws} draws, error {ours:.2g} "
-                f"(and {1000 * set_up:.1f} ms once for the points)",
-                f"{name} {1000 * peers:.0f} ms with maxpts {budget}, error {theirs:.2g}",
+            return Row(
+                f"GHK, {N_UNITS} units in {len(problem[2])} waves, with the gradient",
+                f"{duration(seconds)} (error {ours:.2g})",
+                f"{name} {duration(peers)} (error {theirs:.2g})",
                 peers / seconds,
                 TARGET,
             )
     raise SystemExit(f"GHK does not reach the error of {name}, {theirs:.2g}.")
 
 
-if __name__ == "__main__":
-    if not shutil.which("Rscript"):
-        raise SystemExit("This benchmark needs R with mvtnorm (Debian: r-cran-mvtnorm).")
-    describe_machine()
+def run() -> Iterator[Row]:
     with threadpool_limits(1):
         for waves in WAVES:
             problem, panel = make_problem(waves)
-            orders, seconds = zip(*(models_order(panel) for _ in range(3)), strict=True)
-            print(f"Ordering {waves} waves, once for a model: {1000 * np.median(seconds):.1f} ms")
-            reference = our_work(problem, orders[0], REFERENCE)()
-            compare(problem, orders[0], reference, "SciPy", scipy_cdf)
-            compare(problem, orders[0], reference, "mvtnorm", pmvnorm)
+            order = models_order(panel)
+            reference = our_work(problem, order, REFERENCE)()
+            yield compare(problem, order, reference, "SciPy", scipy_cdf)
+            yield compare(problem, order, reference, "mvtnorm", pmvnorm)

@@ -1,53 +1,53 @@
 """What the benchmarks share."""
 
+import json
 import os
-import platform
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+CORES = 2
+
 
 def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     """The median time of some calls, after one that is not timed."""
     work()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
+    return statistics.median(seconds(work) for _ in range(repeats))
 
 
-def smallest_ess(idata: Any, names: list[str]) -> float:
-    """The smallest bulk effective sample size among these variables."""
-    import arviz as az
+def seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
 
-    ess = az.ess(idata, var_names=names)
-    return min(float(ess[name].min()) for name in names)
+
+def data_path(name: str) -> Path:
+    return Path(os.environ["BAYESPANEL_DATA"]) / name
+
+
+def script(name: str, *arguments: object) -> dict[str, Any]:
+    """The JSON that one of `scripts/` prints last, with its process's whole time as "wall"."""
+    command = [sys.executable, "-m", f"benchmarks.scripts.{name}"]
+    if name.endswith(".R"):
+        command = ["Rscript", str(Path(__file__).parent / "scripts" / name)]
+    began = time.perf_counter()
+    ended = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True)
+    wall = time.perf_counter() - began
+    require(not ended.returncode, f"{name} failed:\n{ended.stderr[-2000:]}")
+    return json.loads(ended.stdout.splitlines()[-1]) | {"wall": wall}
+
+
+def require(agrees: bool, problem: str) -> None:
+    if not agrees:
+        raise SystemExit(f"No times can be compared: {problem}")
 
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
-
-
-def report(work: str, ours: str, peer: str, ratio: float, target: float | None = None) -> None:
-    verdict = (
-        ""
-        if target is None
-        else f" (target {target:.3g}: {'met' if ratio >= target else 'MISSED'})"
-    )
-    print(f"{work}: {ours}; {peer}; ratio {ratio:.3g}{verdict}", flush=True)
-
-
-def describe_machine() -> None:
-    name, details = platform.processor(), Path("/proc/cpuinfo")
-    if details.exists():
-        lines = (line for line in details.read_text().splitlines() if line.startswith("model name"))
-        name = next(lines, f":{name}").split(":")[1].strip()
-    print(f"{name}, {os.cpu_count()} logical processors, Python {platform.python_version()}")

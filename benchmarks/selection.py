@@ -1,10 +1,8 @@
-"""The joint selection model beside a NumPy likelihood, and the simple tests on a million rows."""
+"""The joint selection model beside a NumPy likelihood."""
 
-import os
-import subprocess
-import sys
 import time
-from pathlib import Path
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,8 @@ from scipy import optimize, special
 from threadpoolctl import threadpool_limits
 
 import bayespanel as bp
-from benchmarks.harness import describe_machine, median_seconds, peak_gigabytes, report
+from benchmarks.harness import data_path, median_seconds
+from benchmarks.table import Row, duration
 
 X, Z = ["educ", "age", "agesq"], ["educ", "age", "agesq", "children"]
 # Both sides must be this close in log L at the estimate: the package's own tolerance.
@@ -83,7 +82,9 @@ class NumpyLikelihood:
         return -found.fun * self.n_units
 
 
-def joint_fit(data: pd.DataFrame) -> None:
+def run() -> Iterator[Row]:
+    data = pd.read_csv(data_path("psid_sw2013.csv"))
+
     def make() -> bp.SelectionModel:
         formulas = "lnw ~ " + " + ".join(X), "s ~ " + " + ".join(Z)
         return bp.SelectionModel(*formulas, bp.Panel(data, "id", "year"))
@@ -104,40 +105,6 @@ def joint_fit(data: pd.DataFrame) -> None:
             raise SystemExit(
                 f"The maxima differ ({loglik}, {fit.loglik}), so the times say nothing."
             )
-        for work, run, target in [
-            ("Joint fit_ml with standard errors", model.fit_ml, 20),
-            ("With the Panel and the model", lambda: make().fit_ml(), None),
-        ]:
-            ours, peer = (
-                median_seconds(run),
-                f"NumPy, {nodes[0]} x {nodes[1]} nodes, {theirs:.1f} s",
-            )
-            report(work, f"{ours:.2f} s", peer, theirs / ours, target)
-
-
-def simple_tests(n_units: int = 125_000, n_waves: int = 10, n_regressors: int = 5) -> None:
-    rng, size = np.random.default_rng(1), n_units * n_waves
-    names = [f"x{k}" for k in range(n_regressors)]
-    data = pd.DataFrame(rng.standard_normal((size, n_regressors)), columns=names)
-    data["id"], data["t"] = np.divmod(np.arange(size), n_waves)
-    data["y"] = data["x0"] + rng.standard_normal(n_units)[data["id"]] + rng.standard_normal(size)
-    data = data.sample(1_000_000, random_state=1)
-    began = time.perf_counter()
-    table = bp.selectivity_tests("y ~ " + " + ".join(names), bp.Panel(data, "id", "t"))
-    print(
-        f"{table['pvalue'].count()} simple tests on {len(data):,} rows: "
-        f"{time.perf_counter() - began:.1f} s, peak memory {peak_gigabytes():.2f} GB (target 2)"
-    )
-
-
-if __name__ == "__main__":
-    if sys.argv[1:] == ["simple"]:
-        simple_tests()
-        sys.exit()
-    describe_machine()
-    # In a process of its own, so that the peak is theirs.
-    subprocess.run([sys.executable, "-m", "benchmarks.selection", "simple"], check=True)
-    path = Path(os.environ.get("BAYESPANEL_DATA", ".")) / "psid_sw2013.csv"
-    if not path.is_file():
-        sys.exit(f"The joint fit needs {path}. Set BAYESPANEL_DATA.")
-    joint_fit(pd.read_csv(path))
+        ours = median_seconds(partial(model.fit_ml, cores=1))
+    peer = f"NumPy on {nodes[0]} x {nodes[1]} nodes, without standard errors, {duration(theirs)}"
+    yield Row("Repeated ML: selection model, PSID, one thread", duration(ours), peer, theirs / ours)

@@ -3,16 +3,18 @@
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import bayespanel as bp
-from benchmarks.harness import describe_machine, median_seconds, report
+from benchmarks.harness import median_seconds, require
+from benchmarks.table import Row, duration
 from models.arminger1992.specification import mixed_system
 
 _SCRIPT = Path(__file__).parents[1] / "tests" / "three_stage" / "lavaan" / "wagepan.R"
 
 
-def main() -> None:
+def run() -> Iterator[Row]:
     wages = bp.examples.wagepan()
     with tempfile.TemporaryDirectory() as folder:
         wages.to_csv(path := Path(folder) / "wagepan.csv")
@@ -24,18 +26,6 @@ def main() -> None:
         return result.test.statistic * (result.n_units - 1) / result.n_units
 
     warnings.filterwarnings("ignore", "Full weights")
-    if abs(fit() / statistic - 1) > 0.005:
-        raise SystemExit("The test statistics differ, so the times cannot be compared.")
-    ours = median_seconds(fit)
-    report(
-        "The model and its three stages",
-        f"{ours:.2f} s",
-        f"lavaan {seconds:.2f} s",
-        seconds / ours,
-        1,
-    )
-
-
-if __name__ == "__main__":
-    describe_machine()
-    main()
+    require(abs(fit() / statistic - 1) < 0.005, "the test statistics differ.")
+    ours, work = median_seconds(fit), "Three stages: three mixed outcomes in three waves of wagepan"
+    yield Row(work, duration(ours), f"lavaan {duration(seconds)}", seconds / ours, 1)

@@ -6,14 +6,13 @@ prior, then the posterior's integration. The step from that mode to the mean is 
 
 import copy
 import itertools
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel.exceptions import BayespanelError, BayespanelWarning
+from bayespanel.exceptions import BayespanelError, collecting_warnings
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.point_estimate import estimate
 from bayespanel.inference.posterior import Posterior
@@ -165,7 +164,6 @@ class _Pair:
         if finer:
             model = copy.copy(model)
             model._rule = model._rule.ladder()[-1].reference()
-        with warnings.catch_warnings():
-            # These fits are evidence only; the user's own have warned already.
-            warnings.simplefilter("ignore", BayespanelWarning)
+        # These fits are evidence only; the user's own have warned already.
+        with collecting_warnings():
             return estimate(model, method, self._fit._weighting, None)

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayespanel.analysis.style import literal, new_figure, series_styles
-from bayespanel.inference.tabular import Tabular
-from bayespanel.inference.text import format_table
+from bayespanel.inference.tabular import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Quantities(Tabular):
+class Quantities(Report):
     """Functions of the parameters, with their uncertainty.
 
     Attributes
@@ -25,16 +24,8 @@ class Quantities(Tabular):
     """
 
     def __init__(self, title: str, table: pd.DataFrame, notes: list[str], level: float) -> None:
-        self.table, self.notes, self._title, self._level = table, notes, title, level
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title, format_table(self.table), "", *self.notes])
-
-    def _table_title(self) -> str:
-        return self._title
-
-    def _table_notes(self) -> list[str]:
-        return self.notes
+        super().__init__(title, table, notes)
+        self._level = level
 
     def plot(self) -> "Figure":
         """A panel for each value of the outer index."""

@@ -13,13 +13,13 @@ from bayespanel.inference.explained import Explained, label_keys
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result
-from bayespanel.inference.tabular import Tabular
+from bayespanel.inference.tabular import Report
 
 # Under this, a difference in elpd is small whatever its standard error, which is then unreliable.
 _SMALL = 4.0
 
 
-class Ranking(Tabular):
+class Ranking(Report):
     """Results in order, best first.
 
     Attributes
@@ -32,18 +32,8 @@ class Ranking(Tabular):
         The verdict, and any reasons to doubt it.
     """
 
-    def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
-        self._title, self.table, self.notes = title, table, notes
-
-    def _table_title(self) -> str:
-        return self._title
-
-    def _table_notes(self) -> list[str]:
-        return self.notes
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.1f}".format)
-        return "\n".join([self._title, table, "", *self.notes])
+    def _table_shown(self) -> pd.DataFrame:
+        return self.table.map(lambda value: f"{value:.1f}" if isinstance(value, float) else value)
 
 
 def rank(*results: Result | Mapping[str, Result], **named: Result) -> Ranking:

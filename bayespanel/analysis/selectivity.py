@@ -41,6 +41,7 @@ def selectivity_tests(
     absorbing: bool = False,
     complete_first_wave: bool | None = None,
     absent: str = "missed",
+    correlated: str = "both",
     cov: str = "robust",
     cluster: UnitValues | None = None,
     level: float = 0.05,
@@ -56,6 +57,9 @@ def selectivity_tests(
     selection
         A response equation, which adds the Lagrange multiplier test and the Wald test of the
         correction terms. It and the arguments not listed here are those of `SelectionModel`.
+    correlated
+        What those two test: "both" correlations, or that of the "effects" or the "shocks" alone,
+        with the other taken as zero.
     cov, cluster
         "robust" to any correlation within units, or within `cluster`; or "classical", as in the
         paper, which needs errors that follow the random-effects model.
@@ -65,6 +69,8 @@ def selectivity_tests(
     require_panel(panel)
     if cov not in ("robust", "classical", "cluster"):
         raise unknown_name("cov", cov, ["robust", "classical", "cluster"])
+    if correlated not in ("both", "effects", "shocks"):
+        raise unknown_name("correlated", correlated, ["both", "effects", "shocks"])
     if not 0 < level < 1:
         raise BayespanelError(f"level must be between 0 and 1, such as 0.05, not {level!r}.")
     effects = (
@@ -85,7 +91,7 @@ def selectivity_tests(
     elif selection is not None:
         design = SelectionDesign(data, absorbing, *effects)
         used = np.isin(np.arange(survey.grid.n_rows), design.rows.index)
-        findings |= _with_response_equation(design, weighting(used))
+        findings |= _with_response_equation(design, weighting(used), correlated)
     without_row = int(np.sum(survey.attendance.source < 0))
     facts = [
         f"Selectivity tests: {formula}" + f"; {selection}" * bool(selection),
@@ -98,12 +104,19 @@ def selectivity_tests(
     return tabulate(findings, facts, level, bool(np.all(simple.present)))
 
 
-def _with_response_equation(design: SelectionDesign, weighting: Weighting) -> dict[str, Finding]:
+def _with_response_equation(
+    design: SelectionDesign, weighting: Weighting, correlated: str
+) -> dict[str, Finding]:
     both_tests, robust = [MULTIPLIER, CORRECTIONS], weighting.cov != "hessian"
     if design.response_reads_outcome:
         return dict.fromkeys(both_tests, "the response equation holds the outcome")
     two_effects = design.outcome.has_effect and design.response.has_effect
-    held = {"rho_effects": None if two_effects else 0, "rho_shocks": None}
+    if correlated == "effects" and not two_effects:
+        return dict.fromkeys(both_tests, "an equation has no effect")
+    held: dict[str, float | None] = {
+        "rho_effects": None if two_effects and correlated != "shocks" else 0,
+        "rho_shocks": None if correlated != "effects" else 0,
+    }
     with without_boundary_warnings():
         steps = TwoSteps(design, held, Quadrature())
         if not steps.first.fit.converged:

@@ -6,7 +6,7 @@ import pandas as pd
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.posterior import Posterior
-from bayespanel.inference.tabular import Tabular
+from bayespanel.inference.tabular import Report
 
 # ArviZ's defaults.
 _THRESHOLD, _POWERS = 0.05, (0.99, 1.01)
@@ -21,7 +21,7 @@ _ADVICE = {
 }
 
 
-class PriorSensitivity(Tabular):
+class PriorSensitivity(Report):
     """How each parameter's posterior responds when the prior, or the likelihood, gains weight.
 
     Attributes
@@ -33,19 +33,6 @@ class PriorSensitivity(Tabular):
     notes
         The verdicts as sentences.
     """
-
-    def __init__(self, table: pd.DataFrame, notes: list[str]) -> None:
-        self.table, self.notes = table, notes
-
-    def _table_title(self) -> str:
-        return "Sensitivity to power-scaling"
-
-    def _table_notes(self) -> list[str]:
-        return self.notes
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.3f}".format)
-        return "\n".join([self._table_title(), table, "", *self.notes])
 
 
 def prior_sensitivity(posterior: Posterior) -> PriorSensitivity:
@@ -84,7 +71,7 @@ def prior_sensitivity(posterior: Posterior) -> PriorSensitivity:
     ] or ["No parameter is sensitive to the priors."]
     if not posterior.converged:
         notes.append("The chains have not converged, so these figures may change with more draws.")
-    return PriorSensitivity(table, notes)
+    return PriorSensitivity("Sensitivity to power-scaling", table, notes)
 
 
 def _sensitivity(chains: Floats, log_density: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
@@ -40,9 +41,17 @@ class PooledModel:
         self._matrix, self._codes, self._n_levels, self._family = matrix, codes, n_levels, family
         self._weights = np.ones(codes.size) if weights is None else weights
         self._has_lower, self._has_upper = codes > 0, codes < n_levels - 1
-        cuts = np.arange(n_levels - 1 if family.ordered else 0)
-        self._lower = np.hstack([-matrix, codes[:, None] - 1 == cuts]) * self._has_lower[:, None]
-        self._upper = np.hstack([-matrix, codes[:, None] == cuts]) * self._has_upper[:, None]
+        self._cuts = np.arange(n_levels - 1 if family.ordered else 0)
+
+    @cached_property
+    def _lower(self) -> Floats:
+        marks = self._codes[:, None] - 1 == self._cuts
+        return np.hstack([-self._matrix, marks]) * self._has_lower[:, None]
+
+    @cached_property
+    def _upper(self) -> Floats:
+        marks = self._codes[:, None] == self._cuts
+        return np.hstack([-self._matrix, marks]) * self._has_upper[:, None]
 
     def smoothed(self) -> "PooledModel":
         """With a little of every category around the mean row, so that the fit is finite."""
@@ -58,6 +67,24 @@ class PooledModel:
             self._family,
             np.concatenate([self._weights, np.full(len(extra), 0.5 / n_levels)]),
         )
+
+    def rough_fit(self, fixed: Mapping[int, float]) -> PooledFit | None:
+        """From a sample of many rows. If that has a finite maximum, so have all the rows."""
+        start, free = self._start(fixed)
+        count = max(4000, 100 * start.size)
+        if self._codes.size < 3 * count:
+            return None
+        some = np.random.default_rng(0).choice(self._codes.size, count, replace=False)
+        weights = self._weights[some] * self._weights.sum() / self._weights[some].sum()
+        part = PooledModel(
+            self._matrix[some], self._codes[some], self._n_levels, self._family, weights
+        )
+        bounds = np.vstack([part._lower, part._upper])[:, free]
+        sizes = np.linalg.norm(bounds, axis=0)
+        if not sizes.all() or np.linalg.matrix_rank(bounds / sizes) < sizes.size:
+            return None
+        coefficients, basis, converged = part._newton(start, free)
+        return PooledFit(coefficients, basis, np.zeros_like(free), 0) if converged else None
 
     def fit(self, fixed: Mapping[int, float] | None = None) -> PooledFit:
         """Every category must occur. Perfect predictors are held at a large value."""
@@ -85,7 +112,8 @@ class PooledModel:
 
     def _start(self, fixed: Mapping[int, float]) -> tuple[Floats, Bools]:
         n_slopes = self._matrix.shape[1]
-        start, free = np.zeros(self._lower.shape[1]), np.ones(self._lower.shape[1], dtype=bool)
+        start = np.zeros(n_slopes + self._cuts.size)
+        free = np.ones(start.size, dtype=bool)
         free[list(fixed)] = False
         if self._family.ordered:
             shares = np.cumsum(np.bincount(self._codes, self._weights))[:-1] / self._weights.sum()
@@ -100,7 +128,9 @@ class PooledModel:
 
     def _derivatives(self, coefficients: Floats) -> tuple[float, Floats, Floats, tuple]:
         """The log-likelihood, and its first and second derivatives by each row's bounds."""
-        lower, upper = self._lower @ coefficients, self._upper @ coefficients
+        slopes, cuts = np.split(coefficients, [self._matrix.shape[1]])
+        index, edges = self._matrix @ slopes, np.pad(cuts if cuts.size else [0.0], 1)
+        lower, upper = edges[self._codes] - index, edges[self._codes + 1] - index
         loglik, by_lower, by_upper = independent_loglik(
             np.where(self._has_lower, lower, -np.inf),
             np.where(self._has_upper, upper, np.inf),

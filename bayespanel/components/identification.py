@@ -32,8 +32,9 @@ def require_identified_errors(errors: ErrorStructure) -> None:
     space, rows = ParameterSpace(errors.blocks()), errors.rows
     if not len(space):
         return
-    near = rows.nearby_pairs(len(rows.times) if errors.pairs_differ else 5)
-    own = np.arange(len(rows) * errors.family.scaled)
+    typical = np.isin(rows.unit, errors.cells.shapes[0])
+    near = rows.nearby_pairs(len(rows.times) if errors.pairs_differ else 5, typical)
+    own = np.flatnonzero(typical & errors.family.scaled)
     pairs, _ = errors.cells.distinct_pairs(*(np.append(side, own) for side in near))
     start = np.array([block.start for block in space.owners])
 

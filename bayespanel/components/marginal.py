@@ -179,13 +179,16 @@ class Integrator(NormalIntegrator):
             return super().loglik(values, rule)
         rows, has_effect = self._rows, self._errors.has_effect
         if self.by_filter:
-            inputs = self.state_inputs(values)
-            return apply_state_rule(inputs, rows.starts, self._link, rule, has_effect)
+            return apply_state_rule(
+                self.state_inputs(values), rows.starts, self._link, rule, has_effect
+            )
         if self._cells.exact.any():
             return self._given_exact_rows(values, rule)
         if not self._errors.persistent:
             return IndependentOp(self._link)(*self._standardised(values)[:2], as_data(rows.starts))
-        once = self._distinct
+        if (once := self._distinct) is None:
+            inputs = self._standardised(values)
+            return RandomEffectOp(self._link).with_rule(*inputs, rows.starts, rule)
         kept = self._standardised(values, once.rows)
         lower, upper, loading = (gathered(each, once.source) for each in kept)
         found = RandomEffectOp(self._link).with_rule(
@@ -289,7 +292,9 @@ class Integrator(NormalIntegrator):
         return *self._data.bounds(values, positions, scale), loading / scale
 
     @cached_property
-    def _distinct(self) -> Distinct:
-        kind = self._data.row_kinds()
-        role = kinds([self._rows.initial, self._rows.wave * self._errors.by_wave], kind.size)
-        return distinct(self._rows, kinds([kind, role], kind.size), role)
+    def _distinct(self) -> Distinct | None:
+        kind, role = self._data.row_kinds(), self._rows.initial.astype(np.int64)
+        if self._errors.by_wave:
+            role = kinds([role, self._rows.wave], kind.size)
+            kind = kinds([kind, role], kind.size)
+        return distinct(self._rows, kind, role)

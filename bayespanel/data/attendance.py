@@ -70,6 +70,13 @@ class Attendance:
         before = np.cumsum(mask) - mask
         return before > before[self.first][self.unit]
 
+    def absent_units(self) -> float:
+        """Chao's lower bound on the units with no response at all, if the data hold none."""
+        counts = np.bincount(np.bincount(self.unit, self.responded).astype(int), minlength=3)
+        if self.by_design or counts[0]:
+            return 0.0
+        return float(self.wave.max() / (self.wave.max() + 1) * counts[1] ** 2 / (2 * counts[2] + 2))
+
     def name(self, entries: Ints) -> str:
         panel, entries = self.panel, np.asarray(entries)
         units = panel._column(panel.unit).iloc[self.of_unit[entries]]

@@ -8,6 +8,7 @@ import numpy as np
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.repeats import kinds, unit_kinds
 from bayespanel.data.rows import Rows
+from bayespanel.data.size import require_room
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,13 @@ class Cells:
         return Pairs(self.places[later[first]], self.places[earlier[first]]), kind
 
     @cached_property
+    def shapes(self) -> tuple[Ints, Ints]:
+        """One unit for each covariance matrix, and which of those each unit has."""
+        content = kinds([self.roles, np.repeat(self.rows.gap, self.width)], len(self))
+        _, leaders, of_unit = np.unique(unit_kinds(content, np.diff(self.starts)), True, True)
+        return leaders, of_unit
+
+    @cached_property
     def layouts(self) -> "Layouts":
         return Layouts(self)
 
@@ -85,10 +93,10 @@ class Layouts:
     """Units with the same covariance matrix, which is padded to the size of the largest."""
 
     def __init__(self, cells: Cells) -> None:
-        sizes, gaps = np.diff(cells.starts), np.repeat(cells.rows.gap, cells.width)
-        content = kinds([cells.roles, gaps], len(cells))
-        _, leaders, self.of_unit = np.unique(unit_kinds(content, sizes), True, True)
+        sizes, (leaders, self.of_unit) = np.diff(cells.starts), cells.shapes
         self.size = int(sizes.max())
+        remedy = "Use fewer waves, or errors whose cost is linear in them."
+        require_room(12.0 * leaders.size * self.size**2, "The units' covariance matrices", remedy)
         # Each cell's position in its unit, and the cells of one unit of each layout.
         self.position: Ints = np.arange(len(cells)) - cells.starts[cells.unit]
         self.real: Bools = np.arange(self.size) < sizes[leaders, None]

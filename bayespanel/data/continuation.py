@@ -24,9 +24,7 @@ def aligned(panel: Panel, data: Any) -> Panel:
             f"Some of the new times fall between the model's waves. Use times on the same steps "
             f"as {listing(panel._column(panel.time).drop_duplicates().sort_values(), 4)}."
         )
-    other._clock = clock[panel.n_rows :]
-    if panel.spacing != "continuous":
-        other._wave = other._clock.astype(np.int64)
+    other._keep_time(clock[panel.n_rows :])
     return other
 
 

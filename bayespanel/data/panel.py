@@ -125,6 +125,12 @@ class Panel:
             f"{self.n_waves:,} waves ({self.time}), {shape}, {with_gaps:,} units with gaps"
         ) + "".join(f"\n  {note}" for note in self.notes)
 
+    def _keep_time(self, clock: Floats) -> None:
+        """Put the sorted rows on another panel's time scale."""
+        self._clock = clock
+        if self.spacing != "continuous":
+            self._wave = clock.astype(np.int64)
+
     def _column(self, name: str) -> pd.Series:
         if (name := composed(name)) not in self._rows.columns:
             raise unknown_column(name, self._rows.columns)

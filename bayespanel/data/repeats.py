@@ -33,8 +33,10 @@ def kinds(columns: Iterable[np.ndarray], size: int) -> Ints:
     """Numbers from 0 that are equal exactly where all the columns are."""
     kind = np.zeros(size, dtype=np.int64)
     for column in columns:
+        if np.all(column == column[:1]):
+            continue
         codes, values = pd.factorize(column)
-        kind, found = pd.factorize(kind * len(values) + codes)
+        kind, found = pd.factorize(kind * len(values) + codes) if kind.any() else (codes, values)
         if len(found) == size:
             break
     return kind
@@ -50,14 +52,13 @@ def unit_kinds(content: Ints, sizes: Ints) -> Ints:
     return kinds(by_rank, sizes.size)
 
 
-def distinct(rows: Rows, kind: Ints, role: Ints) -> Distinct:
-    """For a likelihood in which the order of a unit's rows plays no part.
+def distinct(rows: Rows, kind: Ints, role: Ints) -> Distinct | None:
+    """For a likelihood in which the order of a unit's rows plays no part. None if none repeats.
 
     Rows of one `kind` are equal, and rows with one `role` have the same loading.
     """
     if kind.max() + 1 == len(rows):
-        each = np.arange(len(rows))
-        return Distinct(each, each, np.ones_like(each), rows.starts, each[: len(rows.units)], None)
+        return None
     _, first, copies = np.unique(rows.unit * len(rows) + kind, True, return_counts=True)
     unit, content = rows.unit[first], kinds([kind[first], copies], first.size)
     sizes = np.bincount(unit)

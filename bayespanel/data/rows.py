@@ -115,9 +115,11 @@ class Rows:
         """All first rows of units, then all second rows, and so on."""
         return positions_by_rank(self.rank)
 
-    def nearby_pairs(self, reach: int = 5) -> tuple[Ints, Ints]:
+    def nearby_pairs(self, reach: int = 5, among: Bools | bool = True) -> tuple[Ints, Ints]:
         """The later and the earlier of each pair of a unit's rows that are up to so many apart."""
-        near = {apart: np.flatnonzero(self.rank >= apart) for apart in range(1, reach + 1)}
+        near = {
+            apart: np.flatnonzero((self.rank >= apart) & among) for apart in range(1, reach + 1)
+        }
         earlier = [positions - apart for apart, positions in near.items()]
         return np.concatenate(list(near.values())), np.concatenate(earlier)
 

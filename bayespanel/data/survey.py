@@ -60,7 +60,7 @@ class Survey:
         absent: str,
         complete_first_wave: bool | None,
     ) -> None:
-        self.panel = panel
+        self.panel, self._absent = panel, absent
         self.outcome_text, regressors = split_formula(formula)
         written, others = split_selection(selection)
         self.indicator = written and written.strip("`")
@@ -114,16 +114,17 @@ class Survey:
         return Variables(self.grid, recoded)
 
     def derived_in(self, panel: Panel, score: Floats) -> dict[str, pd.Series]:
-        """The derived columns that other data have the makings of. Their rows are all the waves."""
+        """The derived columns that other data have the makings of."""
         columns, other = panel._rows.columns, copy.copy(self)
         answers = np.where(np.isnan(score), 0, 1)
         if self.has_indicator and self.indicator in columns:
             answers = read_indicator(panel, str(self.indicator))
         informed = self.indicator in columns if self.has_indicator else answers.any()
         rows = np.arange(panel.n_rows)
-        other.attendance, other.grid = (
-            Attendance(panel, rows, rows, rows, answers == 1, False, {}),
-            panel,
+        other.attendance = (
+            read_attendance(panel, answers, self._absent, self.attendance.by_design)
+            if informed and np.any(answers == 1)
+            else Attendance(panel, rows, rows, rows, answers == 1, False, {})
         )
         if not other.attendance.times.equals(self.attendance.times):
             for derived in (d for d in self.derived.values() if d.function == "history"):
@@ -135,8 +136,11 @@ class Survey:
             for name, derived in self.derived.items()
             if (derived.column in columns if derived.role == "regressor" else informed)
         }
-        variables = other.variables(score)
-        return {name: variables.column(name) for name in other.derived}
+        summarised = [d.column for d in other.derived.values() if d.role == "regressor"]
+        other.grid, source = completed(other.attendance, summarised)[0], other.attendance.source
+        variables, entry = other.variables(other.on_grid(score)), np.full(panel.n_rows, -1)
+        entry[source[source >= 0]] = np.flatnonzero(source >= 0)
+        return {name: taken(variables.column(name), entry) for name in other.derived}
 
     def _summary(self, derived: Derived) -> pd.Series:
         attendance, column = self.attendance, self.grid._column(derived.column)

@@ -112,12 +112,14 @@ def rule_for_sampling(model: Optimisable, points: Floats, shares: Floats, spread
     That is described by points with their shares of it, and the spread around the heaviest.
     """
     *ladder, finest = model._rule.ladder()
-    for rule in ladder:
+    shortcuts = model._rule.shortcuts()
+    for rule in shortcuts + ladder:
         comparisons = [compare_at(model, point, rule) for point in points]
         errors = np.array([each.total_error for each in comparisons])
         between = np.average((errors - np.average(errors, weights=shares)) ** 2, weights=shares)
         around = np.sum((comparisons[int(shares.argmax())].gradient_error @ spread) ** 2)
-        if between + around <= _POSTERIOR_TOLERANCE**2 / 2:
+        # A shortcut is taken only with a wide margin.
+        if between + around <= _POSTERIOR_TOLERANCE**2 / (8 if rule in shortcuts else 2):
             return rule
     return finest
 

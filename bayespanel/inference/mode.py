@@ -1,6 +1,5 @@
 """Where NUTS starts: a centre and a basis in which the posterior is nearly standard normal."""
 
-import warnings
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
-from bayespanel.exceptions import BayespanelWarning
+from bayespanel.exceptions import collecting_warnings
 from bayespanel.inference.accuracy import rule_for_sampling
 from bayespanel.inference.coordinates import Unconstrained
 from bayespanel.inference.optimise import Objective, find_peaks, holding, polish
@@ -85,9 +84,8 @@ def mode_whitening(model: Estimable) -> Whitening:
 
 def unvisited_peaks(model: Estimable, draws: Floats) -> list[str]:
     """A sentence for each substantial peak of the marginal posterior that no draw comes near."""
-    with warnings.catch_warnings():
-        # Sampling has given these already.
-        warnings.simplefilter("ignore", BayespanelWarning)
+    # Sampling has given these already.
+    with collecting_warnings():
         start = model._start("NUTS", {})
     if start.pivot is None or not start.pivot_values or not model._rule.smooth:
         return []

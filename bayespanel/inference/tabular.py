@@ -69,6 +69,22 @@ class Tabular:
         return markup.as_html(grid)
 
 
+class Report(Tabular):
+    """A table with a title above it and `notes` beneath."""
+
+    def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
+        self._title, self.table, self.notes = title, table, notes
+
+    def __repr__(self) -> str:
+        return self._table_text()
+
+    def _table_title(self) -> str:
+        return self._title
+
+    def _table_notes(self) -> list[str]:
+        return self.notes
+
+
 def _deliver(text: str, path: FilePath | None) -> str | None:
     if path is None:
         return text

@@ -1,7 +1,6 @@
 """Rebuilding a model and its result from a saved file."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel
 from bayespanel.data.safe_formula import require_safe
 from bayespanel.data.survey import evaluated_text, split_selection
-from bayespanel.exceptions import BayespanelError, BayespanelWarning
+from bayespanel.exceptions import BayespanelError, collecting_warnings
 from bayespanel.inference import archive
 from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.estimates import Estimates
@@ -69,9 +68,8 @@ def load(
     if not trusted:
         for terms in _formulas(description["model"], arguments):
             require_safe(terms)
-    with warnings.catch_warnings():
-        # Its author saw these when the model was first made.
-        warnings.simplefilter("ignore", BayespanelWarning)
+    # Its author saw these when the model was first made.
+    with collecting_warnings():
         panel = Panel(saved.data, **description["panel"])
         model = _MODELS[description["model"]](panel=panel, **arguments)
     if description["labels"] is not None and model.labels != description["labels"]:

@@ -43,7 +43,7 @@ def pooled_guess(
     With a prior the guess is finite whatever the data; without, separation is found.
     """
     held = {at: fixed[label] / stretch for at, label in enumerate(labels) if label in fixed}
-    fit = (pooled.smoothed() if with_prior else pooled).fit(held)
+    fit = pooled.rough_fit(held) or (pooled.smoothed() if with_prior else pooled).fit(held)
     infinite = tuple(np.array(labels, dtype=object)[fit.infinite])
     if len(infinite) == len(labels) - len(held) > 1:
         raise BayespanelError(

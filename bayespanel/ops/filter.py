@@ -11,7 +11,7 @@ from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.kernels.filter import measured_loglik
 from bayespanel.kernels.lanes import WIDTH
 from bayespanel.ops.base import UnitLikelihoodOp, as_data
-from bayespanel.ops.state import carried, order_in_time
+from bayespanel.ops.state import carried, order_in_time, scalar_or_in_order
 
 type Measurement = Callable[[Tensor], Tensor]
 
@@ -65,7 +65,7 @@ def filter_loglik(
     if not 1 <= reach <= 36:
         raise BayespanelError(f"reach must be between 1 and 36, not {reach!r}.")
     order, starts, gap = order_in_time(unit, time)
-    carry = carried(rho, gap)
+    carry = carried(scalar_or_in_order(rho, order), gap)
     innovation = pt.sqrt(1 - disconnected_grad(carry**2).max() + 1e-12)
     # The comparison also catches the NaN of an impossible rho, which the kernel then reports.
     most, wanted = _MOST_REFINEMENT * nodes, pt.maximum(2 * reach / innovation, nodes)

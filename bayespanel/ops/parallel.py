@@ -89,8 +89,8 @@ def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
     starts = op.unit_starts(inputs)
     edges = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1))).tolist()
     edges[-1] = starts.size - 1
-    blocks = (op.block(inputs, first, last) for first, last in itertools.pairwise(edges))
-    return [np.concatenate(parts) for parts in zip(*executor.map(op.run, blocks), strict=True)]
+    blocks = [executor.submit(op.run, op.block(inputs, *own)) for own in itertools.pairwise(edges)]
+    return [np.concatenate(parts) for parts in zip(*(b.result() for b in blocks), strict=True)]
 
 
 @cache

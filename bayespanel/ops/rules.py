@@ -27,6 +27,10 @@ class Rule(ABC):
         """The definite rules to try, coarsest first."""
         return [self]
 
+    def shortcuts(self) -> list[Self]:
+        """Coarser rules that NUTS may try first, since only the changes in their error matter."""
+        return []
+
     @abstractmethod
     def reference(self) -> "Rule":
         """A much more accurate rule, to measure this one's error against."""
@@ -114,7 +118,7 @@ class GHK(Rule):
     Parameters
     ----------
     draws
-        Draws per unit. By default chosen automatically, from 128 up to 8,192.
+        Draws per unit. By default chosen automatically, from 128 (32 for NUTS) up to 8,192.
     method
         "lattice": one rank-1 lattice, shifted at random for each unit and folded.
         "sobol": one scrambled Sobol set, shifted and folded likewise.
@@ -166,6 +170,9 @@ class GHK(Rule):
     def ladder(self) -> list[Self]:
         doublings = range(7 if self.draws is None else 1)
         return [replace(self, draws=self.definite_draws << k) for k in doublings]
+
+    def shortcuts(self) -> list[Self]:
+        return [replace(self, draws=draws) for draws in (32, 64) if self.draws is None]
 
     def reference(self) -> Rule:
         return GHK(max(1024, 4 << (self.definite_draws - 1).bit_length()), seed=self.seed + 1)

@@ -118,9 +118,16 @@ def apply_state_rule(
 
 def carried(rho: Tensor, gap: Floats) -> Tensor:
     """rho ** gap for each row, and zero where the gap is zero: in a unit's first row."""
+    rho = pt.as_tensor_variable(rho)
+    if rho.ndim:
+        return rho ** as_data(np.where(gap == 0, 1.0, gap)) * as_data((gap != 0).astype(float))
     gaps, kind = np.unique(gap, return_inverse=True)
-    powers = pt.as_tensor_variable(rho) ** as_data(np.where(gaps == 0, 1.0, gaps))
+    powers = rho ** as_data(np.where(gaps == 0, 1.0, gaps))
     return (powers * as_data((gaps != 0).astype(float)))[as_data(kind)]
+
+
+def scalar_or_in_order(rho: Tensor, order: Ints) -> Tensor:
+    return in_order(rho, order) if pt.as_tensor_variable(rho).ndim else rho
 
 
 def order_in_time(unit: Any, time: Any) -> tuple[Ints, Ints, Floats]:
@@ -165,6 +172,7 @@ def state_loglik(
         The standard deviations of the state and of any unit effect: scalars, or one for each row.
     rho, time
         States d apart in `time` have the correlation rho ** d. A negative rho needs whole gaps.
+        With a rho for each row, it is the one that leads to that row.
     rule
         By default `Quadrature(step=1.3)`. The accuracy is not checked here.
     """
@@ -173,4 +181,10 @@ def state_loglik(
     order, starts, gap = order_in_time(unit, time)
     rows = [in_order(v, order) for v in (lower, upper, loading, 0.0 if effect is None else effect)]
     rule = rule or Quadrature()
-    return apply_state_rule([*rows, carried(rho, gap)], starts, link, rule, effect is not None)
+    return apply_state_rule(
+        [*rows, carried(scalar_or_in_order(rho, order), gap)],
+        starts,
+        link,
+        rule,
+        effect is not None,
+    )

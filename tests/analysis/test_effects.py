@@ -291,3 +291,14 @@ def test_bad_requests_name_their_cause():
     ]:
         with pytest.raises(bp.BayespanelError, match=message):
             call()
+
+
+def test_a_selection_model_reads_absent_rows_of_other_data_as_it_reads_its_own():
+    frame = simulate_selection(80, first_wave=True).eval("x = id % 3").eval("z = id % 5")
+    seen = frame[frame.s == 1]
+    model = selection_model(seen, selection="s ~ x + z + lag(s)")
+    params = dict.fromkeys(model.labels, 0.5)
+    own, again = bp.predict(model, params=params), bp.predict(model, seen, params=params)
+    pd.testing.assert_frame_equal(again[seen.t > 1], own[seen.t > 1])
+    with pytest.raises(bp.BayespanelError, match="unseen_outcomes"):
+        bp.forecast(model, frame.query("t == 4 and s == 0"), params=params)

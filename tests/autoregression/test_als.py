@@ -7,6 +7,7 @@ import bayespanel as bp
 from models.arellano_bover_labeaga1997 import monte_carlo, specification
 from tests.checks import Z_LIMIT, assert_recovers, assert_within
 from tests.panels import panel_of
+from tests.panels import simulate as plain_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The smallest subsample")
 TRUTH = {"ar1[y, y]": 0.5, "beta[y, w]": -0.4, "beta[y, z]": 0.6}
@@ -264,3 +265,15 @@ def test_a_second_outcome_is_recovered_from_rows_truncated_by_the_first():
     assert_recovers(fit, specification.TRUTH.to_dict())
     with pytest.raises(bp.BayespanelError, match="Add the absent rows"):
         truncated(data[data.hours > 0])
+
+
+def test_unrelated_fits_have_no_difference_test_and_a_lagged_regressor_is_refused():
+    panel = panel_of(plain_panel(400).eval("h = y + x").assign(w=lambda rows: rows.x**2))
+    one, other = (
+        bp.CensoredVAR("h", panel, **regressors).fit_als(weighting="optimal")
+        for regressors in ({"exogenous": "x"}, {"predetermined": "w"})
+    )
+    with pytest.raises(bp.BayespanelError, match="must share"):
+        one.difference_test(other)
+    with pytest.raises(bp.BayespanelError, match=r"lag\(x\) is unknown in the first wave"):
+        bp.CensoredVAR("h", panel, predetermined="lag(x)")

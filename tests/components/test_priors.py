@@ -1,9 +1,12 @@
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import optimize, stats
 
 import bayespanel as bp
+from bayespanel.components.densities import LOG_DENSITIES
+from bayespanel.components.prior import _PARAMETERS
 from bayespanel.inference.mode import pooled_whitening
 from bayespanel.inference.nuts import whitened_graph
 from bayespanel.ops.compiling import interpreted
@@ -130,3 +133,14 @@ def test_the_latent_graph_is_an_ordinary_model_with_the_usual_names():
 def test_bad_priors_are_refused(make, message):
     with pytest.raises(bp.BayespanelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("family", _PARAMETERS)
+def test_each_density_is_pymcs_up_to_a_constant(family):
+    values = {"lower": 0.05, "upper": 0.95, "nu": 3.0, "alpha": 2.5, "mu": 0.3}
+    settings = {name: values.get(name, 1.4) for name in _PARAMETERS[family]}
+    x = pt.as_tensor_variable(np.array([0.1, 0.35, 0.9]))
+    given = {name: pt.as_tensor_variable(np.float64(value)) for name, value in settings.items()}
+    theirs = pm.logp(getattr(pm, family).dist(**given), x)
+    (gaps,) = interpreted([], [LOG_DENSITIES[family](x, **given) - theirs])()
+    assert np.ptp(gaps) < 1e-12

@@ -196,3 +196,7 @@ def test_a_wide_file_equals_the_long_one(read):
 def test_faults_are_named(read, content, options, message):
     with pytest.raises(bp.BayespanelError, match=message):
         read(content, **options)
+
+
+def test_a_space_that_does_not_break_is_a_space(read):
+    assert read(column("São Paulo", "São\xa0Paulo")).data.x.nunique() == 1

@@ -3,13 +3,12 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
 
 import bayespanel as bp
-from bayespanel.inference import interruption, nuts, samplers
+from bayespanel.inference import interruption, nuts
 from tests.panels import panel_of, simulate
 
 QUIET = {"progressbar": False, "random_seed": 1}

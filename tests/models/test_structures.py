@@ -30,7 +30,7 @@ def test_ml_and_the_three_stages_recover_the_parameters(design):
 def test_latent_and_marginal_nuts_agree(design):
     model, truth = design(300)
     quiet = {"progressbar": False, "random_seed": 1, "target_accept": 0.9}
-    marginal = model.sample(**quiet)
+    marginal = model.sample(2500 if design is structures.habit else 1000, **quiet)
     latent = model.sample(2500, form="latent", keep_latent=False, **quiet)
     print(bp.compare(marginal=marginal, latent=latent), latent.diagnostics, sep="\n")
     assert_same_posterior(marginal, latent)
@@ -345,3 +345,24 @@ def test_the_tobit_of_hours_matches_stata(reference_data):
         fit.params, {"beta[educ]": 80.64561, "sigma_eps": 1122.022}, fit.std_errors, 0.005
     )
     assert fit.std_errors["beta[educ]"] == pytest.approx(21.58322, rel=1e-4)
+
+
+def test_the_stationary_start_is_not_used_beside_a_lagged_outcome():
+    panel, formula = panel_of(simulate(60, 5)), "y ~ lag(y) + lag(latent(y)) + x"
+    assert isinstance(bp.ThresholdModel(formula, panel).initial, bp.Heckman)
+    with pytest.raises(bp.BayespanelError, match="no lag or duration"):
+        bp.ThresholdModel(formula, panel, initial=bp.BhargavaSargan())
+
+
+@pytest.mark.parametrize(
+    ("lag", "errors", "correlation"),
+    [("lag(y)", "iid", {"correlation": "free"}), ("past", "re", {})],
+)
+def test_every_endogenous_lag_warns_of_the_three_stages_bias(lag, errors, correlation):
+    frame = simulate(300, 3, lag=0.5)
+    panel, start = (
+        panel_of(frame.assign(past=panel_of(frame).lag("y"))),
+        bp.Heckman("x", **correlation),
+    )
+    with pytest.warns(bp.BayespanelWarning, match="takes the lagged outcome as exogenous"):
+        bp.ThresholdModel(f"y ~ {lag} + x", panel, errors=errors, initial=start).reduced_form()

@@ -9,6 +9,7 @@ import bayespanel as bp
 from bayespanel.kernels.quadrature import draw_effects
 from bayespanel.ops import random_effect_loglik
 from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.quadrature import RandomEffectOp
 from tests import oracles
 from tests.checks import Z_LIMIT
 
@@ -95,3 +96,19 @@ def test_effects_are_drawn_from_their_posterior(link):
     for power in 1, 2, 3:
         error = np.std(draws**power) / np.sqrt(n)
         assert np.mean(draws**power) == pytest.approx(weights @ z**power, abs=Z_LIMIT * error)
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.parametrize(("sigma", "shift"), [(0.0, 0), (1.5, 0), (1.5, 9), (1.5, 45), (30.0, 0)])
+def test_tables_of_shared_rows_give_what_the_walk_gives(link, sigma, shift):
+    rng, sizes = np.random.default_rng(1), np.repeat([2, 5], 20)
+    starts, code = np.append(0, np.cumsum(sizes)), rng.integers(3, size=sizes.sum())
+    edges = np.array([-np.inf, -0.5, 1, np.inf]) + shift
+    inputs = edges[code], edges[code + 1], np.full(code.size, sigma), np.full(code.size, 2)
+    tabled, walked = (
+        RandomEffectOp(link).run([*inputs, kinds, starts, np.array(1.3), np.empty((2, 0))])
+        for kinds in (code + 3 * np.repeat(sizes == 5, sizes), code[:0])
+    )
+    # Each leaves out terms below 1e-9 of the sum.
+    for one, other in zip(tabled, walked, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-7, atol=1e-7)

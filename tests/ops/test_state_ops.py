@@ -179,3 +179,12 @@ def test_bad_arguments_are_refused():
     with pytest.raises(bp.BayespanelError, match="11 columns"):
         filter_loglik(lambda z: z * np.ones(5), 0.5, UNIT, TIME)
     assert np.isnan(evaluate(state_loglik(LOWER, UPPER, 1.0, 1.1, UNIT, TIME))[:2]).all()
+
+
+def test_rho_may_differ_between_units():
+    unit, time, rho = np.tile([0, 1], 3), np.repeat([1, 2, 4], 2), np.array([0.3, 0.8])
+
+    def loglik(values):
+        return interpreted([], [bp.ops.state_loglik(0.2, np.inf, 1.5, values, unit, time)])()[0]
+
+    np.testing.assert_allclose(loglik(rho[unit]), [loglik(rho[0])[0], loglik(rho[1])[1]])

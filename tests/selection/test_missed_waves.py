@@ -181,3 +181,9 @@ def test_dates_as_time_and_text_as_units_change_nothing(frame):
     )
     models = [selection_model(each, selection="s ~ age") for each in (seen, dated)]
     assert at_a_point(models[0]) == pytest.approx(at_a_point(models[1]))
+
+
+def test_the_absence_of_units_that_never_respond_is_noticed():
+    frame = simulate_selection(600, 3)
+    with pytest.warns(bp.BayespanelWarning, match="more that never did"):
+        selection_model(frame[frame.groupby("id").s.transform("any")])

@@ -148,3 +148,13 @@ def test_a_wave_that_only_supplies_a_lag_is_not_a_missed_one():
     table = bp.selectivity_tests("y ~ lag(x)", panel_of(frame))
     assert not table.not_made
     assert f"{frame.groupby('id').s.all().sum()} of " in repr(table)
+
+
+@pytest.mark.parametrize(("correlated", "other"), [("effects", "shocks"), ("shocks", "effects")])
+def test_one_correlation_alone_is_tested_as_by_the_likelihood_ratio(correlated, other):
+    frame = simulate_selection(400, **{f"rho_{correlated}": 0.25, f"rho_{other}": 0})
+    tests = bp.selectivity_tests("y ~ x", panel_of(frame), "s ~ x + z", correlated=correlated)
+    ratio = selection_model(frame, **{f"rho_{other}": 0}).fit_ml().lr_test()
+    assert tests.df[["LM", "correction terms"]].tolist() == [1, 1]
+    # Their roots have standard error 1, and differ by terms of order 1 / sqrt(units).
+    assert np.sqrt(tests.statistic["LM"]) == pytest.approx(np.sqrt(ratio.statistic), abs=0.5)

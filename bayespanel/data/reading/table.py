@@ -77,10 +77,10 @@ def as_list(items: Any) -> list[Any]:
 
 
 def trimmed(texts: pd.Series) -> pd.Series:
-    """Without padding, with accents composed, and missing where nothing is left."""
+    """Without padding, with accents composed and spaces plain; missing if nothing is left."""
     texts = texts.astype("str").str.strip(_PADDING)
     if not texts.dropna().str.isascii().all():
-        texts = texts.str.normalize("NFC")
+        texts = texts.str.normalize("NFC").str.replace("[\xa0\u202f]", " ", regex=True)
     return texts.mask(texts == "")
 
 

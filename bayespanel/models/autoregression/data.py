@@ -62,6 +62,11 @@ class WideData:
         self.predetermined_names, self.predetermined = self.regressors(
             as_terms("predetermined", predetermined), True
         )
+        for source in (s for own in self.matrices for s in own.terms.sources.values() if s.depth):
+            raise BayespanelError(
+                f"{source} is unknown in the first wave, where an autoregression needs its "
+                "regressors too. Make it a column with panel.lag(), and drop that wave."
+            )
         if twice := set(self.exogenous_names) & set(self.predetermined_names):
             raise BayespanelError(
                 f"{listing(twice)} is both exogenous and predetermined: choose one."

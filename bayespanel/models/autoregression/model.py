@@ -165,8 +165,8 @@ class CensoredVAR(PanelModel):
         weighting
             "optimal", or "one_step" for least squares on the predicted differences.
         backdate
-            By how many waves to backdate the instruments. 1 allows for measurement error that is
-            not serially correlated.
+            By how many waves to backdate the instruments. As many as there are lags allow for
+            measurement error that is not serially correlated.
         window
             Condition on only this many earlier waves, which keeps more units.
         """
@@ -253,7 +253,8 @@ class CensoredVAR(PanelModel):
         return {name: (values, values > limit) for name, values, limit in columns}
 
     def _has_data_of(self, other: "CensoredVAR") -> bool:
-        return np.array_equal(self._data.y, other._data.y, equal_nan=True)
+        pairs = (self._data.y, other._data.y), (self._data.selected, other._data.selected)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def _describe_rows(self) -> list[str]:
         return [f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()]

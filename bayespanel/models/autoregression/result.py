@@ -38,13 +38,14 @@ class ALSEstimates(Estimates):
         alike = all(details[0][key] == details[1][key] for key in ("first_stage", "window"))
         same = own.index.equals(other.index) and self.model._has_data_of(weaker.model)
         nested = (
-            self.model.lags <= weaker.model.lags
+            set(self.params.index) <= set(weaker.params.index)
+            and not {*weaker.model._data.exogenous_names} & {*self.model._data.predetermined_names}
             and details[0]["backdate"] <= details[1]["backdate"]
         )
         if not (alike and same and nested and details[0]["df"] > details[1]["df"]):
             raise BayespanelError(
                 "The fits must share their data, first stage and window, and this one must have "
-                "more restrictions. Call it on the fit with less backdating or fewer lags."
+                "more restrictions. Call it on the fit with less backdating, lags or regressors."
             )
         return _tests(own["statistic"] - other["statistic"], details[0]["df"] - details[1]["df"])
 

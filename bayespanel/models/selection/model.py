@@ -124,6 +124,12 @@ class SelectionModel(PanelModel):
         plain = not any(source.column in survey.derived for source in terms.sources.values())
         self._regressors = terms.text if plain else "1"
         self._null = dict.fromkeys(self._structure.links, 0.0) or dict(self._null)
+        if (lacking := survey.attendance.absent_units()) >= 5:
+            warn(
+                f"Every unit responds at least once, though their patterns imply {lacking:,.0f} or "
+                "more that never did. Without them the estimates are biased: add their rows, or "
+                "keep the units seen in the first wave and pass complete_first_wave=True."
+            )
         if set(self._structure.links) - {"rho_effects"} and not self._design.has_exclusion():
             warn(
                 "No regressor of the response equation is excluded from the outcome equation, so "

@@ -96,6 +96,13 @@ class SelectionForecaster:
                 "bp.predict() with the responses that you assume."
             )
         self._unit = design.rows.units.get_indexer(panel.units)[panel._unit_code]
+        explained = pd.MultiIndex.from_arrays([design.rows.unit, design.rows.clock])
+        asked = pd.MultiIndex.from_arrays([self._unit, panel._clock])
+        if (missed := pending & asked.isin(explained)).any():
+            raise BayespanelError(
+                f"{panel._name_rows(np.flatnonzero(missed))} is a wave that the unit missed, which "
+                "says something of its outcome. Use bp.unseen_outcomes()."
+            )
         own = design.rows.index[design.rows.starts[self._unit]]
         summaries = {
             name: design.data.variables.column(name).iloc[own].reset_index(drop=True)

@@ -52,7 +52,7 @@ class Design:
         self._read_terms()
         self.lags = sorted({depth for v in self.variables for depth in self._lags_in(v.terms)})
         habits = sorted({link.depth for v in self.variables for link in v.terms.links} - {0})
-        self.initial = initial = _treatment(initial, habits, habit_start)
+        self.initial = initial = _treatment(initial, habits, self.lags, habit_start)
         # A treated initial condition implies a lag, even one that is given as a column.
         self.dynamic = bool(self.lags) or initial is not None
 
@@ -283,7 +283,9 @@ class Design:
     def row_kinds(self) -> Ints:
         variable, kind = self.variables[0], np.empty(len(self.rows), dtype=np.int64)
         for equation in variable.equations:
-            columns = [variable.codes[equation.positions], *equation.matrix.T]
+            # Columns with the most values go first, since they may settle it at once.
+            columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
+            columns.append(variable.codes[equation.positions])
             kind[equation.positions] = kinds(columns, equation.positions.size)
         return kinds([kind, self.rows.initial], len(self.rows))
 
@@ -346,10 +348,11 @@ def _has_no_level(variable: Variable) -> bool:
     return variable.family.ordered or variable.observation is None
 
 
-def _treatment(initial: Initial, habits: list[int], default: Initial) -> Initial:
-    if isinstance(initial, BhargavaSargan) and (habits != [1] or default is None):
+def _treatment(initial: Initial, habits: list[int], lags: list[int], default: Initial) -> Initial:
+    if isinstance(initial, BhargavaSargan) and (habits != [1] or lags or default is None):
         raise BayespanelError(
-            "BhargavaSargan needs one outcome with just one lag(latent(y)). Use bp.Heckman()."
+            "BhargavaSargan needs one outcome with just one lag(latent(y)), and no lag or duration "
+            "of the outcome itself. Use bp.Heckman()."
         )
     if habits and isinstance(initial, Wooldridge | str):
         raise BayespanelError(
@@ -357,5 +360,5 @@ def _treatment(initial: Initial, habits: list[int], default: Initial) -> Initial
             "bp.Heckman() or bp.BhargavaSargan(), or leave initial out."
         )
     if initial is None and habits:
-        return default if default and habits == [1] else Heckman()
+        return default if default and habits == [1] and not lags else Heckman()
     return initial

@@ -1,12 +1,12 @@
 """Starting values from pooled regressions, and the cases in which no maximum exists."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bayespanel._types import Floats
+from bayespanel._types import Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.errors import CellErrors, ErrorStructure
 from bayespanel.components.parameters import ParameterSpace
@@ -40,8 +40,14 @@ class _Regressions:
         }
         # For each variable's name, the sizes of a persistent term and of the shock.
         self.sizes = {v.name: (v.family.shock_sd, 1.0) for v in design.variables}
-        self.residuals = np.zeros(len(design.rows))
+        self._residuals: list[tuple[Ints, Callable[[], Floats]]] = []
         self.guesses = [self._guess(v, e) for v in design.variables for e in v.equations]
+
+    def residuals(self) -> Floats:
+        found = np.zeros(len(self._design.rows))
+        for positions, compute in self._residuals:
+            found[positions] = compute()
+        return found
 
     def _stretch(self, variable: Variable) -> float:
         """The factor by which persistent errors shrink a discrete outcome's coefficients."""
@@ -67,7 +73,8 @@ class _Regressions:
     def _guess(self, variable: Variable, equation: Equation) -> Guess:
         design, index = self._design, self._design.rows.index
         used = variable.seen[equation.positions] | (variable.observation is None)
-        positions, matrix = equation.positions[used], equation.matrix[used]
+        positions = equation.positions[used]
+        matrix = equation.matrix if used.all() else equation.matrix[used]
         for link in equation.links:
             source = next(each for each in design.variables if each.name == link.column)
             earlier = np.searchsorted(index, design.data.earlier(link.depth)[index[positions]])
@@ -80,14 +87,14 @@ class _Regressions:
             guess = pooled_guess(
                 pooled, equation.title, labels, self._held, stretch, self._with_prior
             )
-            self.residuals[positions] = pooled.residuals(guess.point / stretch)
+            self._residuals.append((positions, lambda: pooled.residuals(guess.point / stretch)))
             return guess
         if not equation.role.intercept:
             matrix = matrix - matrix.mean(axis=0)
         values, count = self._stand_in(variable)[positions], len(self._persistent[variable])
         unit = np.unique(design.rows.unit[positions], return_inverse=True)[1]
         guess, effect, shock = linear_guess(variable.name, labels, matrix, values, unit, count > 0)
-        self.residuals[positions] = values - matrix @ guess.point
+        self._residuals.append((positions, lambda: values - matrix @ guess.point))
         if not equation.role.initial:
             self.sizes[variable.name] = effect / math.sqrt(count or 1), shock
         return guess
@@ -121,7 +128,9 @@ def pooled_start(
             elif block.name == "theta" and entry:
                 value, room = (dict(prior.parameters)[name] for name in ("mu", "sigma"))
             elif has_state and label == "rho":
-                value = _likeliest_rho(design.rows, found.residuals, "sigma_alpha" in space.labels)
+                value = _likeliest_rho(
+                    design.rows, found.residuals(), "sigma_alpha" in space.labels
+                )
             guesses.append(Guess.single(label, value, noise * room))
     start = assembled(space, guesses, held)
     if design.links:

@@ -25,7 +25,8 @@ _MOST_GROUPS, _MOST_ESTIMATES = 50, 3000
 _LAG_WARNING = (
     "The first stage takes the lagged outcome as exogenous, which it is not when errors are "
     "correlated over time. Its coefficient is then biased, as a rule upwards, and the "
-    "correlations downwards, however many units there are. Use fit_ml() or sample()."
+    "correlations downwards, however many units there are; the test rejects too often. "
+    "Use fit_ml() or sample()."
 )
 
 
@@ -125,7 +126,11 @@ class ThreeStages:
     def _gathered(self, information: str) -> ReducedForm:
         model, groups = self._model, self._groups
         notes = [note for group in groups for note in group.stages.notes]
-        notes += [_LAG_WARNING] * bool(model._design.lags and model._errors.name != "iid")
+        design, errors = model._design, model._errors
+        # A treated start without a latent lag implies a lag that is given as a column.
+        lagged = design.lags or (design.dynamic and not (design.links and design.links.lagged))
+        correlated = errors.name != "iid" or getattr(errors, "free_start", False)
+        notes += [_LAG_WARNING] * bool(lagged and correlated)
         for note in notes:
             warn(note)
         details: dict = {"logliks": {}, "r_squared": {}, "correlations": []}

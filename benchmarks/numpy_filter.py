@@ -1,7 +1,6 @@
-"""Heiss's model at the paper's size, beside a NumPy filter and our own latent graph."""
+"""Heiss's model at the paper's size, beside a NumPy filter."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,12 +9,9 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 import bayespanel as bp
-from benchmarks.harness import describe_machine, median_seconds, peak_gigabytes, report
-from models.heiss2006 import published, specification
-
-ENOUGH = 400
-# Short runs suit this target; both forms get less tuning than their defaults.
-TUNE = {"marginal": 100, "latent": 400}
+from benchmarks.harness import median_seconds
+from benchmarks.table import Row, duration
+from models.heiss2006 import specification
 
 
 class NumpyFilter:
@@ -59,7 +55,8 @@ class NumpyFilter:
         return loglik
 
 
-def one_evaluation(data: pd.DataFrame, truth: dict[str, float]) -> None:
+def run() -> Iterator[Row]:
+    data, truth = specification.simulated_data()
     model, rule = specification.state_model(data), bp.Quadrature(1.3)
     exact, vector = model.loglik(truth), np.array([truth[label] for label in model.labels])
     error = abs(model._likelihood(vector, rule)[0].sum() - exact)
@@ -69,62 +66,9 @@ def one_evaluation(data: pd.DataFrame, truth: dict[str, float]) -> None:
         ours = median_seconds(lambda: model._likelihood(vector, rule), 21)
         for kind in "plain", "tuned":
             theirs = median_seconds(partial(peer, truth, kind == "tuned"), 21)
-            report(
-                f"One evaluation, error in log L {error:.4f}",
-                f"value and gradient {1000 * ours:.1f} ms",
-                f"{kind} NumPy's value, {peer.z.size} nodes, {1000 * theirs:.1f} ms",
+            yield Row(
+                f"Heiss's model, {len(data):,} rows, one thread: value and gradient",
+                duration(ours),
+                f"The value alone by {kind} NumPy, at equal error, {duration(theirs)}",
                 theirs / ours,
-                2,
             )
-
-
-def seconds_to_enough(model: bp.ThresholdModel, form: str, draws: int) -> float:
-    """The time of a real run that reaches the ESS; `draws` doubles until one does."""
-    while True:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", bp.ConvergenceWarning)
-            posterior = model.sample(
-                draws,
-                tune=TUNE[form],
-                chains=2,
-                form=form,
-                random_seed=1,
-                progressbar=False,
-                keep_latent=False,
-            )
-        seconds = posterior.idata.posterior.attrs["sampling_time"]
-        ess = posterior.diagnostics["ess_bulk"].min()
-        print(
-            f"  {form}, {model.n_units:,} units, 2 x {draws} draws: {seconds:.1f} s, ESS {ess:.0f}",
-            flush=True,
-        )
-        if ess >= ENOUGH:
-            return seconds
-        draws *= 2
-
-
-def main() -> None:
-    describe_machine()
-    data, truth = specification.simulated_data()
-    one_evaluation(data, truth)
-    seconds = median_seconds(lambda: specification.state_model(data).fit_ml(cov="robust"), 3)
-    print(f"Model and ML with standard errors: {seconds:.1f} s")
-    seconds_to_enough(specification.state_model(data), "marginal", 200)
-    print(f"Peak memory of all the above: {peak_gigabytes():.2f} GB")
-
-    tenth = specification.state_model(specification.simulated_data(published.N_UNITS // 10)[0])
-    ours, latent = (
-        seconds_to_enough(tenth, "marginal", 200),
-        seconds_to_enough(tenth, "latent", 6400),
-    )
-    report(
-        f"{ENOUGH} ESS, a tenth of the units",
-        f"{ours:.1f} s",
-        f"latent graph {latent:.0f} s",
-        latent / ours,
-        20,
-    )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,36 @@
+"""A model's settings and data, which can be sent to a worker and refitted to other data there."""
+
+import hashlib
+from typing import Any
+
+import pandas as pd
+
+from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError
+
+
+class Template:
+    def __init__(self, model: Any) -> None:
+        if not hasattr(model, "_specification"):
+            raise BayespanelError(
+                f"Pass a model, not a {type(model).__name__}. A result has its own as .model."
+            )
+        self._kind, self.arguments, panel = type(model), model._specification()[0], model.panel
+        self.unit, self._time, self._spacing = panel.unit, panel.time, panel.spacing
+        self._clock = pd.Series(panel._clock, panel._column(panel.time).array).drop_duplicates()
+        self.data: pd.DataFrame = panel._rows.drop(columns=list(panel._faults))
+        self._description = model._describe()
+
+    def on(self, data: pd.DataFrame) -> Any:
+        panel = Panel(data, self.unit, self._time, self._spacing)
+        if self._spacing != "continuous":
+            # A wave that these data happen to lack is still a gap.
+            panel._keep_time(self._clock.loc[panel._column(self._time).array].to_numpy())
+        return self._kind(panel=panel, **self.arguments)
+
+    def digest(self) -> str:
+        """Of the model and its data."""
+        rows = pd.util.hash_pandas_object(self.data.astype(str), index=False).to_numpy()
+        settings = {name: own for name, own in self.arguments.items() if name != "errors"}
+        text = f"{self._description} {settings}".encode()
+        return hashlib.sha256(rows.tobytes() + text).hexdigest()[:16]

@@ -1,0 +1,36 @@
+"""Run every benchmark, or the named ones, and write their rows of docs/performance.md."""
+
+import argparse
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks import table
+
+SECTIONS = [
+    *("nuts", "latent_graphs", "maximum_likelihood", "start_up", "kernels", "growth"),
+    *("ghk", "three_stage", "numpy_filter", "selection", "autoregression"),
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown: {', '.join(unknown)}")
+    if not shutil.which("Rscript") or not Path(os.environ.get("BAYESPANEL_DATA", "?")).is_dir():
+        sys.exit("The benchmarks need R and BAYESPANEL_DATA. See docs/performance.md.")
+    if len(chosen) == 1:
+        rows = list(map(table.announced, importlib.import_module(f"benchmarks.{chosen[0]}").run()))
+        return table.write(chosen[0], rows, SECTIONS)
+    # A process for each, so that none inherits another's threads or memory.
+    failed = [s for s in chosen if subprocess.call([sys.executable, "-m", "benchmarks", s])]
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
