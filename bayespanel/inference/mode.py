@@ -66,7 +66,6 @@ def mode_whitening(model: Estimable) -> Whitening:
     objective = _log_posterior(model, coordinates)
     peaks = _peaks(objective, start, whitening)
     mode = polish(objective, peaks[0][0], whitening.basis)
-    # Any basis gives the same posterior, so a poor mode costs time only.
     if mode.concave:
         whitening = replace(whitening, centre=mode.point, basis=mode.basis)
     points, shares, basis = whitening.centre[None], np.ones(1), whitening.basis
@@ -112,7 +111,8 @@ def _peaks(objective: Objective, start: Start, rough: Whitening) -> list[tuple[F
 
 
 def _log_posterior(model: Estimable, coordinates: Unconstrained) -> Objective:
-    point, rule = pt.dvector("point"), model._rule.ladder()[0]
+    # Any basis gives the same posterior, so a cheap rule will do.
+    point, rule = pt.dvector("point"), (model._rule.shortcuts() or model._rule.ladder())[0]
     vector, log_jacobian = coordinates.natural(point, pt)
     density = model.priors._logp(vector) + log_jacobian
     prior = interpreted([point], [vector, density, pt.grad(density, point)])

@@ -106,11 +106,15 @@ def find_peaks(
     return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]
 
 
-def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:
-    """Measure the Hessian; while the point or the basis is poor, climb on with the better basis."""
+def polish(objective: Objective, point: Floats, basis: Floats, rough: bool = False) -> Optimum:
+    """Measure the Hessian; while the point or the basis is poor, climb on with the better basis.
+
+    A `rough` Hessian takes half the work, and is good enough for whitening.
+    """
     for attempts_left in range(3, -1, -1):
         value, gradient, units = objective(point)
-        curvature, scores = differences(objective, point, basis, units.size)
+        at_point = (gradient, units) if rough else None
+        curvature, scores = differences(objective, point, basis, units.size, at_point)
         if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
             return Optimum(point, value, basis, scores, False, math.inf)
         strengths, directions = np.linalg.eigh(curvature)
@@ -128,16 +132,23 @@ def polish(objective: Objective, point: Floats, basis: Floats) -> Optimum:
 
 
 def differences(
-    objective: Objective, point: Floats, basis: Floats, n_units: int
+    objective: Objective,
+    point: Floats,
+    basis: Floats,
+    n_units: int,
+    at_point: tuple[Floats, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
-    """Minus the Hessian, and the units' scores, by central differences along the basis."""
-    size = basis.shape[1]
+    """Minus the Hessian, and the units' scores, by central differences along the basis.
+
+    Given the gradient and the units' terms at the point, they are forward differences.
+    """
+    size, span = basis.shape[1], _DIFFERENCE_STEP * (1 if at_point else 2)
     curvature, scores = np.empty((size, size)), np.empty((n_units, size))
     for column, direction in enumerate(_DIFFERENCE_STEP * basis.T):
         _, ahead, units_ahead = objective(point + direction)
-        _, behind, units_behind = objective(point - direction)
-        curvature[column] = (behind - ahead) @ basis / (2 * _DIFFERENCE_STEP)
-        scores[:, column] = (units_ahead - units_behind) / (2 * _DIFFERENCE_STEP)
+        behind, units_behind = at_point or objective(point - direction)[1:]
+        curvature[column] = (behind - ahead) @ basis / span
+        scores[:, column] = (units_ahead - units_behind) / span
     return (curvature + curvature.T) / 2, scores
 
 

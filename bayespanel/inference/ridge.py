@@ -103,7 +103,8 @@ def follow_ridge(objective: Objective, mode: Optimum, pivot: int, peaks: Floats)
             last.height > mode.value - DEPTH or np.any(sign * (peaks - last.point[pivot]) > 0)
         ):
             basis = across @ last.root
-            found = polish(objective, climb(objective, last.point + step, basis)[0], basis)
+            best = climb(objective, last.point + step, basis, 1e-3)[0]
+            found = polish(objective, best, basis, rough=True)
             if not found.converged:
                 break
             relative = np.linalg.lstsq(across / sizes, found.basis / sizes)[0]

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs
 from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 
 from bayespanel._types import Floats, Ints, Tensor
@@ -23,7 +23,24 @@ _UFUNCS: dict[Any, np.ufunc] = {
     ps.true_div: np.divide,
     ps.neg: np.negative,
     ps.pow: np.power,
+    ps.log: np.log,
+    ps.log1p: np.log1p,
+    ps.exp: np.exp,
+    ps.sqr: np.square,
+    ps.sqrt: np.sqrt,
+    ps.abs: np.abs,
+    ps.sign: np.sign,
+    ps.tanh: np.tanh,
 }
+_COMPARISONS: dict[Any, np.ufunc] = {
+    ps.eq: np.equal,
+    ps.lt: np.less,
+    ps.le: np.less_equal,
+    ps.gt: np.greater,
+    ps.ge: np.greater_equal,
+    ps.and_: np.bitwise_and,
+}
+_MOST_KEPT = 1_000_000
 
 
 def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
@@ -35,8 +52,22 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     data = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
     graph = FunctionGraph([*inputs, *data], list(outputs))
     MergeOptimizer().rewrite(graph)
-    nodes = graph.toposort()
     slots = {each: at for at, each in enumerate(graph.variables)}
+    constants = [each.data if isinstance(each, Constant) else None for each in slots]
+    for variable, given in zip(graph.inputs[len(inputs) :], data, strict=True):
+        constants[slots[variable]] = given.container.data
+    # What depends on the data alone is found once, unless it would be large to keep.
+    nodes, varying = [], set(graph.inputs[: len(inputs)])
+    for node in graph.toposort():
+        if varying.isdisjoint(node.inputs) and inputs:
+            with np.errstate(all="ignore"):
+                found = _as_function(node)(*(constants[slots[each]] for each in node.inputs))
+            if all(np.size(value) <= _MOST_KEPT for value in found):
+                for each, value in zip(node.outputs, found, strict=True):
+                    constants[slots[each]] = value
+                continue
+        nodes.append(node)
+        varying.update(node.outputs)
     last_use = {each: node for node in nodes for each in node.inputs if each not in graph.outputs}
     steps = [
         (
@@ -47,11 +78,10 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
         )
         for node in nodes
     ]
-    constants = [each.data if isinstance(each, Constant) else None for each in slots]
 
     def call(*arguments: Floats) -> list[Any]:
-        values, given = constants.copy(), [*arguments, *(each.container.data for each in data)]
-        for variable, value in zip(graph.inputs, given, strict=True):
+        values = constants.copy()
+        for variable, value in zip(graph.inputs[: len(inputs)], arguments, strict=True):
             values[slots[variable]] = value
         # Searches try impossible values, and read the NaN that comes back.
         with np.errstate(all="ignore"):
@@ -74,6 +104,12 @@ def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
         if len(node.inputs) <= 2:
             return lambda *terms: [ufunc(*terms)]
         return lambda *terms: [reduce(ufunc, terms)]
+    if isinstance(op, Elemwise) and op.scalar_op in _COMPARISONS and len(node.inputs) == 2:
+        return lambda left, right: [_COMPARISONS[op.scalar_op](left, right)]
+    if isinstance(op, Elemwise) and op.scalar_op == ps.switch:
+        return lambda *terms: [np.where(*terms).astype(node.outputs[0].dtype, copy=False)]
+    if isinstance(op, DimShuffle) and not op.input_ndim:
+        return lambda value: [np.asarray(value).reshape((1,) * len(op.new_order))]
     if isinstance(op, AdvancedIncSubtensor) and not op.set_instead_of_inc:
         kinds = [(each.type.ndim, each.type.dtype) for each in node.inputs]
         if kinds == [(1, "float64"), (1, "float64"), (1, "int64")] and not op.ignore_duplicates:
