@@ -60,6 +60,8 @@ class GHKOp(UnitLikelihoodOp):
         return found
 
     def _elements(self, position: int, starts: Ints, first: int, last: int) -> slice:
+        if self.signature[position][0] != "covariance":
+            return super()._elements(position, starts, first, last)
         counts = self.elements_per_unit(position, np.diff(starts[: last + 1]))
         return slice(counts[:first].sum(), counts.sum())
 

@@ -12,7 +12,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -30,6 +30,8 @@ _SHARE: ContextVar[int | None] = ContextVar("share", default=None)
 
 
 class Divisible(Protocol):
+    n_differentiable: ClassVar[int]
+
     def unit_starts(self, inputs: Sequence[Any]) -> Ints: ...
     def nanoseconds(self, inputs: Sequence[Any]) -> float: ...
     def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]: ...
@@ -80,17 +82,40 @@ def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
     cores = cores or available_cores()
     if executor is not None and work:
         count = max(4 * cores, sum(each.nbytes for each in inputs) // _MOST_BYTES_SENT + 1)
-    elif cores > 1 and work > 2 * _SMALLEST_BLOCK:
+        blocks = [executor.submit(op.run, op.block(inputs, *s)) for s in _spans(op, inputs, count)]
+        return [np.concatenate(parts) for parts in zip(*(b.result() for b in blocks), strict=True)]
+    if cores > 1 and work > 2 * _SMALLEST_BLOCK:
         # Several blocks for each thread even out the units' unequal costs.
-        rounds = int(np.clip(work / (8 * cores * _SMALLEST_BLOCK), 1, 8))
-        count, executor = min(rounds * cores, int(work / _SMALLEST_BLOCK)), _threads(cores)
-    else:
-        return op.run(inputs)
+        rounds = int(np.clip(work / (3 * cores * _SMALLEST_BLOCK), 1, 16))
+        return _on_threads(op, inputs, min(rounds * cores, int(work / _SMALLEST_BLOCK)), cores)
+    return op.run(inputs)
+
+
+def _spans(op: Divisible, inputs: Sequence[Any], count: int) -> list[tuple[int, int]]:
+    """The first and the last unit of blocks with about equal numbers of rows."""
     starts = op.unit_starts(inputs)
     edges = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1))).tolist()
-    edges[-1] = starts.size - 1
-    blocks = [executor.submit(op.run, op.block(inputs, *own)) for own in itertools.pairwise(edges)]
-    return [np.concatenate(parts) for parts in zip(*(b.result() for b in blocks), strict=True)]
+    return list(itertools.pairwise([*edges[:-1], starts.size - 1]))
+
+
+def _on_threads(op: Divisible, inputs: Sequence[Any], count: int, cores: int) -> list[Any]:
+    size, spans = op.n_differentiable, _spans(op, inputs, count)
+    loglik, partials = np.empty(spans[-1][1]), [np.empty(each.shape) for each in inputs[:size]]
+    waiting = iter(spans)
+
+    def work() -> None:
+        for first, last in waiting:
+            loglik[first:last], *found = op.run(op.block(inputs, first, last))
+            places = op.block([*partials, *inputs[size:]], first, last)
+            for place, part in zip(places, found, strict=False):
+                place[...] = part
+
+    others = [_threads(cores - 1).submit(work) for _ in range(cores - 1)]
+    work()
+    for each in others:
+        if not each.cancel():
+            each.result()
+    return [loglik, *partials]
 
 
 @cache

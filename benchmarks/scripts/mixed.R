@@ -13,7 +13,8 @@ formula <- as.formula(paste("y ~", paste(colnames(x), collapse = " + "), "+ (1 |
 nodes <- 1
 if (tool == "glmmTMB") {
   suppressMessages(library(glmmTMB))
-  fit <- function(...) glmmTMB(formula, data, binomial("probit"), control = glmmTMBControl(parallel = 2))
+  # A second thread makes it slower on these data.
+  fit <- function(...) glmmTMB(formula, data, binomial("probit"))
 } else if (tool == "clmm") {
   suppressMessages(library(ordinal))
   data$y <- ordered(data$y)

@@ -66,7 +66,7 @@ def by_hand(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
     with pm.Model():
         slopes = pm.Normal("slopes", 0, [scales[name] for name in names])
         sigma = pm.HalfNormal("sigma", scales["sigma"])
-        index = x @ slopes + sigma * pm.Normal("standard", shape=unit.max() + 1)[unit]
+        index = x @ slopes + sigma * pm.Normal("standard", shape=int(unit.max()) + 1)[unit]
         if case.family == "probit":
             index += pm.Normal("intercept", 0, scales["level"])
             each = pm.logcdf(pm.Normal.dist(), (2 * y - 1) * index)

@@ -8,7 +8,7 @@ for (year in 1981:1987) data[[paste0("m", year)]] <- rep(data$married[data$year 
 fit <- glmmTMB(
   union ~ lag + married + factor(year) + first + m1981 + m1982 + m1983 + m1984 + m1985 + m1986 +
     m1987 + (1 | nr),
-  data[data$year > 1980, ], binomial("probit"), control = glmmTMBControl(parallel = 2)
+  data[data$year > 1980, ], binomial("probit")
 )
 lag <- coef(summary(fit))$cond["lag", ]
 cat(sprintf('{"lag": %f, "std_error": %f}\n', lag[1], lag[2]))
