@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
     from bayespanel.models.autoregression.model import CensoredVAR as CensoredVAR
+    from bayespanel.models.custom import CustomModel as CustomModel
     from bayespanel.models.gee.model import gee as gee
     from bayespanel.models.linear import LinearModel as LinearModel
     from bayespanel.models.loading import load as load
@@ -66,6 +67,7 @@ _HOMES = {
     "CensoredVAR": "models.autoregression.model",
     "ConvergenceWarning": "exceptions",
     "Covariance": "components.shocks",
+    "CustomModel": "models.custom",
     "GHK": "ops.rules",
     "GaussHermite": "ops.rules",
     "Heckman": "components.initial",

@@ -37,6 +37,11 @@ def write(
     result: dict[str, Any],
     groups: dict[str, xr.Dataset],
 ) -> None:
+    if not type(model).__module__.startswith("bayespanel."):
+        raise BayespanelError(
+            f"A file holds no code, so your {type(model).__name__} could not be loaded again. "
+            "Keep the result's .table, or a posterior's draws by .idata.to_netcdf(path)."
+        )
     panel, (arguments, columns) = model.panel, model._specification()
     description = {
         "written_by": __version__,

@@ -15,7 +15,7 @@ from bayespanel.inference.protocol import Estimable, Start
 from bayespanel.inference.ridge import DEPTH, Ridge, follow_ridge
 from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
-from bayespanel.ops.rules import Rule
+from bayespanel.ops.rules import GHK, Rule
 
 # A peak this far below the top, in log density, holds about one per cent of the mass.
 _SUBSTANTIAL = 5.0
@@ -30,6 +30,8 @@ class Whitening:
     basis: Floats
     rule: Rule
     ridge: Ridge | None = None
+    # Whether the posterior is nowhere much steeper than a standard normal, within its bulk.
+    gentle: bool = False
 
     def transform(self, whitened: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
         """The parameters, and the log Jacobian up to a constant, by NumPy or PyTensor."""
@@ -78,7 +80,16 @@ def mode_whitening(model: Estimable) -> Whitening:
 
     spread = coordinates.jacobian(coordinates.natural(whitening.centre)[0]) @ basis
     rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread)
-    return replace(whitening, rule=rule)
+    gentle = mode.concave and pivot is None and _is_gentle(objective, mode.point, mode.basis)
+    return replace(whitening, rule=rule, gentle=gentle)
+
+
+def _is_gentle(objective: Objective, mode: Floats, basis: Floats) -> bool:
+    """Judged three standard deviations out along each parameter, with the others following."""
+    directions = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+    probes = (3 * sign * direction for direction in directions for sign in (1, -1))
+    misses = (objective(mode + basis @ z)[1] @ basis + z for z in probes)
+    return all(np.linalg.norm(miss) < 1.5 for miss in misses)
 
 
 def unvisited_peaks(model: Estimable, draws: Floats) -> list[str]:
@@ -111,8 +122,10 @@ def _peaks(objective: Objective, start: Start, rough: Whitening) -> list[tuple[F
 
 
 def _log_posterior(model: Estimable, coordinates: Unconstrained) -> Objective:
-    # Any basis gives the same posterior, so a cheap rule will do.
-    point, rule = pt.dvector("point"), (model._rule.shortcuts() or model._rule.ladder())[0]
+    point, rule = pt.dvector("point"), model._rule.ladder()[0]
+    if isinstance(rule, GHK):
+        # Any basis gives the same posterior, and GHK is smooth however few its draws.
+        rule = [*model._rule.shortcuts(), rule][0]
     vector, log_jacobian = coordinates.natural(point, pt)
     density = model.priors._logp(vector) + log_jacobian
     prior = interpreted([point], [vector, density, pt.grad(density, point)])

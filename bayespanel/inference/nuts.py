@@ -1,5 +1,6 @@
 """Sampling a model's posterior."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,9 @@ def sample(
 ) -> Posterior:
     graphs.require_form(form, model._rule)
     whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
+    if settings.target_accept is None:
+        # Longer steps are safe there, and give more for each gradient.
+        settings = replace(settings, target_accept=0.7 if whitening.gentle else 0.8)
     space, keep, coords = model._space, [], model._space.coords
     dims = {block.name: (block.dimension,) for block in space.blocks if block.entries}
     if form == "marginal" and settings.sampler == "nutpie":
@@ -51,6 +55,7 @@ def sample(
         {
             "sampling_time": run.seconds,
             "tuning_steps": settings.tune,
+            "target_accept": settings.target_accept,
             "form": form,
             "inference_library": settings.sampler,
             "bayespanel_version": __version__,

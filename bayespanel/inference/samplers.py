@@ -38,7 +38,7 @@ class Settings:
     chains: int
     cores: int | None
     sampler: str
-    target_accept: float
+    target_accept: float | None
     progressbar: bool
     options: dict[str, Any]
 
@@ -49,7 +49,7 @@ class Settings:
         require_count("cores", 1 if self.cores is None else self.cores)
         if self.sampler not in ("nutpie", "pymc"):
             raise unknown_name("nuts_sampler", self.sampler, ["nutpie", "pymc"])
-        if not 0 < self.target_accept < 1:
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise BayespanelError(f"target_accept must be in (0, 1), not {self.target_accept!r}.")
 
 

@@ -204,6 +204,26 @@ def _tabulate(
 
 
 @inlined
+def _multiply(weights: Floats, table: Floats, size: int, power: int) -> None:
+    """For the powers 1, 2 and 4."""
+    for at in range(0, size, WIDTH):
+        factor = load(table, at)
+        for _ in range(power >> 1):
+            factor *= factor
+        store(weights, at, load(weights, at) * factor)
+
+
+@inlined
+def _mean_slope(weights: Floats, slopes: Floats, size: int) -> tuple[float, float]:
+    """The weighted sum of the slopes, and of them times the nodes' numbers from the middle."""
+    plain, moment, node = broadcast(0.0), broadcast(0.0), lanes.lane_numbers() + (0.5 - size // 2)
+    for at in range(0, size, WIDTH):
+        term = load(weights, at) * load(slopes, at)
+        plain, moment, node = plain + term, moment + node * term, node + WIDTH
+    return total(plain), total(moment)
+
+
+@inlined
 def _from_tables(
     rows: _Rows, kinds: Ints, logistic: bool, spacing: float, tables: _Tables, found: _Found
 ) -> tuple[float, float]:
@@ -229,9 +249,12 @@ def _from_tables(
             places[kinds[row], 0], places[kinds[row], 1], state[2] = place, size, place + 3 * size
             _tabulate((lower[row], upper[row], loading[row]), logistic, spacing, size, pool[place:])
         place = places[kinds[row], 0]
-        for _ in range(copies[row]):
-            for at in range(0, size, WIDTH):
-                store(weights, at, load(weights, at) * load(pool, place + at))
+        for _ in range(copies[row] >> 2):
+            _multiply(weights, pool[place:], size, 4)
+        if copies[row] & 2:
+            _multiply(weights, pool[place:], size, 2)
+        if copies[row] & 1:
+            _multiply(weights, pool[place:], size, 1)
 
     mass, second_moment = broadcast(0.0), broadcast(0.0)
     centred = lanes.lane_numbers() + (0.5 - size // 2)
@@ -243,16 +266,14 @@ def _from_tables(
         return math.nan, math.nan
     share = 1 / whole
     for row in range(lower.size):
-        low = high = moment = broadcast(0.0)
-        place = places[kinds[row], 0] + size
-        for at in range(0, size, WIDTH):
-            by_lower = load(weights, at) * load(pool, place + at)
-            by_upper = load(weights, at) * load(pool, place + size + at)
-            low, high = low + by_lower, high + by_upper
-            moment += (centred + at) * (by_lower + by_upper)
-        factor = share * copies[row]
-        found[0][row], found[1][row] = total(low) * factor, total(high) * factor
-        found[2][row] = -total(moment) * factor * spacing
+        place, factor = places[kinds[row], 0] + size, share * copies[row]
+        low = high = 0.0, 0.0
+        if lower[row] > -math.inf:
+            low = _mean_slope(weights, pool[place:], size)
+        if upper[row] < math.inf:
+            high = _mean_slope(weights, pool[place + size :], size)
+        found[0][row], found[1][row] = low[0] * factor, high[0] * factor
+        found[2][row] = -(low[1] + high[1]) * factor * spacing
     return math.log(whole), total(second_moment) * share * spacing * spacing
 
 
@@ -300,6 +321,7 @@ def _run_units(
     outputs: _Found,
 ) -> None:
     (logistic, step, fixed_rule), (work, tables) = settings, memory
+    last_precision = spacing = log_spacing = math.nan
     for unit in range(loglik.size):
         own = slice(starts[unit], starts[unit + 1])
         loading, copies, d_loading = inputs[2][own], inputs[3][own], outputs[2][own]
@@ -307,7 +329,10 @@ def _run_units(
         if not _is_valid(rows):
             continue
         precision, found = _precision(rows, logistic), (outputs[0][own], outputs[1][own], d_loading)
-        spacing, value, second_moment = step / math.sqrt(precision), math.nan, math.nan
+        if precision != last_precision:
+            last_precision, spacing = precision, step / math.sqrt(precision)
+            log_spacing = math.log(spacing)
+        value = second_moment = math.nan
         if tables[1].size:
             value, second_moment = _from_tables(rows, kinds[own], logistic, spacing, tables, found)
         if math.isnan(value):
@@ -315,7 +340,7 @@ def _run_units(
         if fixed_rule.size:
             loglik[unit] = value
             continue
-        loglik[unit] = value + math.log(spacing) + LOG_NORMAL_PEAK
+        loglik[unit] = value + log_spacing + LOG_NORMAL_PEAK
         # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
         by_log_spacing = 1 - second_moment
         for row in range(loading.size):

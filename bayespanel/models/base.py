@@ -177,7 +177,8 @@ class PanelModel(Estimable):
         nuts_sampler
             "nutpie" or "pymc".
         target_accept
-            By default 0.8. Raise it if there are divergences.
+            By default 0.8, or 0.7 for a marginal form that is close to normal. Raise it if there
+            are divergences.
         keep_latent
             Whether the latent form stores its draws of the unit effects and states.
         **sampler_options
@@ -191,7 +192,7 @@ class PanelModel(Estimable):
             chains=chains,
             cores=cores,
             sampler=nuts_sampler,
-            target_accept=0.8 if target_accept is None else target_accept,
+            target_accept=target_accept,
             progressbar=progressbar,
             options=sampler_options,
         )

@@ -55,7 +55,8 @@ class Quadrature(Rule):
     ----------
     step
         The distance between nodes, in units of the narrowest posterior that the unit's effect can
-        have. Smaller is more accurate. By default it is chosen automatically, from 1.3 down.
+        have. Smaller is more accurate. By default it is chosen automatically, from 1.3 (1.8 for
+        NUTS) down.
     """
 
     step: float | None = None
@@ -71,6 +72,9 @@ class Quadrature(Rule):
     def ladder(self) -> list[Self]:
         steps = (self.definite_step, 1.0, 0.7, 0.5) if self.step is None else (self.step,)
         return [replace(self, step=step) for step in steps]
+
+    def shortcuts(self) -> list[Self]:
+        return [replace(self, step=1.8)] if self.step is None else []
 
     def reference(self) -> Rule:
         return replace(self, step=max(min(self.definite_step, 1.3) / 2, 0.01))

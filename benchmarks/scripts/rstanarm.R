@@ -10,7 +10,7 @@ tune <- 400
 fit <- stan_glmer(
   as.formula(sprintf("cbind(yes, no) ~ %s + (1 | %s)", given[3], given[4])), data, binomial("probit"),
   prior = normal(0, unlist(scales[names])), prior_intercept = normal(0, scales$level),
-  prior_covariance = decov(scale = scales$sigma), adapt_delta = 0.8, mean_PPD = FALSE,
+  prior_covariance = decov(scale = scales$sigma), adapt_delta = 0.8,
   chains = 2, cores = 2, warmup = tune, iter = tune + as.integer(given[5]), seed = 1, refresh = 0
 )
 draws <- as.array(fit)

@@ -31,6 +31,7 @@ def ours(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
 def bambi(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
     import bambi as bmb
     import pandas as pd
+    from pymc.distributions.transforms import ordered
 
     names, data, effect = case.regressors.split(" + "), case.data(), f"1|{case.unit}"
     priors = {name: bmb.Prior("Normal", mu=0, sigma=scales[name]) for name in names}
@@ -44,7 +45,7 @@ def bambi(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
             {"family": "cumulative"},
         )
         priors["threshold"] = bmb.Prior(
-            "Normal", mu=np.arange(3.0) / 100, sigma=scales["level"], transform="ordered"
+            "Normal", mu=np.array([-0.1, 0, 0.1]), sigma=scales["level"], transform=ordered
         )
     formula = f"{case.outcome} ~ {case.regressors} + (1 | {case.unit})"
     model = bmb.Model(formula, data, priors=priors, **options)

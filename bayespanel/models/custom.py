@@ -1,0 +1,163 @@
+"""The base for a model whose outcome has a distribution that the user writes."""
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from scipy import special
+
+from bayespanel._types import Bools, Floats, Seed, Tensor
+from bayespanel.components.error_terms import LatentState, RandomEffect
+from bayespanel.components.parameters import Block, ParameterSpace, Values
+from bayespanel.components.prior import Prior
+from bayespanel.components.prior_draws import prior_draws
+from bayespanel.components.priors import Priors
+from bayespanel.data.formula import split_formula
+from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.inference.protocol import Start
+from bayespanel.models.base import PanelModel
+from bayespanel.models.starting import Guess, assembled
+from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.variable import Specification
+from bayespanel.ops.base import as_data
+from bayespanel.ops.filter import filter_loglik
+from bayespanel.ops.rules import Quadrature, Rule
+
+_TERMS = {"re": RandomEffect, "state": LatentState}
+# The lattice covers so many standard deviations, with a quarter of the rule's step between nodes.
+_REACH = 6.5
+
+
+class CustomModel(PanelModel):
+    """Rows that are independent given `index = x'beta + a normal effect or AR(1) state`.
+
+    Subclass it with `logp` and `draw`, and with `parameters` if the outcome has any of its own.
+
+    Parameters
+    ----------
+    errors
+        "re" or "state".
+    formula, panel, mundlak, priors, integration
+        As in `ThresholdModel`. The outcome is a number, and cannot be lagged.
+    """
+
+    # By name, the prior of each further parameter. Its support is the parameter's range.
+    parameters: Mapping[str, Prior] = MappingProxyType({})
+
+    @abstractmethod
+    def logp(self, y: Tensor, index: Tensor, params: Values) -> Tensor:
+        """The outcomes' log probability or density, in PyTensor, element by element."""
+
+    @abstractmethod
+    def draw(self, index: Floats, params: Values, rng: np.random.Generator) -> Floats:
+        """An outcome for each index, in NumPy."""
+
+    def __init__(
+        self,
+        formula: str,
+        panel: Panel,
+        errors: str = "re",
+        *,
+        mundlak: str | bool = False,
+        priors: Mapping[str, Prior] | None = None,
+        integration: Quadrature | None = None,
+    ) -> None:
+        require_panel(panel)
+        if errors not in _TERMS:
+            raise unknown_name("errors", errors, _TERMS)
+        if not isinstance(integration, Quadrature | None):
+            raise BayespanelError("A custom model takes integration=bp.Quadrature(...) only.")
+        outcome, self._regressors = split_formula(formula)
+        self.formula, self.panel, self.errors, self._mundlak = formula, panel, errors, mundlak
+        specification = Specification(outcome, self._regressors, "gaussian")
+        self._design = design = Design([specification], panel, None, mundlak=mundlak)
+        if design.lags or design.links:
+            raise BayespanelError("A custom model cannot have a lag of its outcome. Leave it out.")
+        (self._outcome,), self._rows, self._grid = design.variables, design.rows, panel
+        self._observed, self._involved = Sample(self._outcome.score), design.involved
+        self._categories, self._rule = None, integration or Quadrature()
+        (self._equation,), self._term = self._outcome.equations, _TERMS[errors](design.rows, 0.5)
+        own = [
+            Block(name, (prior,), None, prior.support) for name, prior in self.parameters.items()
+        ]
+        self._space = ParameterSpace([*self._equation.blocks(1.0), *self._term.blocks(), *own])
+        self.priors, self._null = Priors(self._space, priors), {self._term.scale: 0.0}
+
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The panel's data frame with new outcomes in the rows that the model explains."""
+        values = self._space.split(self._space.vector(params))
+        drawn = self._replicate(values, np.random.default_rng(random_seed))[0].score
+        return self.panel.data.assign(**{self._outcome.name: self.panel._as_given(drawn).array})
+
+    def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
+        index = self._equation.matrix @ self._equation.coefficients(values)
+        index += self._term.simulate(values, self._rows, rng)
+        score = self._outcome.score.copy()
+        score[self._rows.index] = self.draw(index, values, rng)
+        return Sample(score), None
+
+    def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        assert isinstance(rule, Quadrature)
+        rows, count = self._rows, 8 * math.ceil(_REACH / rule.definite_step)
+
+        def measurement(z: Tensor) -> Tensor:
+            index = self._equation.index(values) + values[self._term.scale] * z
+            return self.logp(as_data(self._outcome.own), index, values)
+
+        if self.errors == "state":
+            return filter_loglik(measurement, values["rho"], rows.unit, rows.clock, nodes=count)
+        z = np.linspace(-_REACH, _REACH, count)
+        heights = as_data(np.tile(special.log_softmax(-z * z / 2), (len(rows.units), 1)))
+        heights = heights[as_data(rows.unit)].inc(measurement(as_data(z)[:, None]).T)
+        peak = pt.max(heights, axis=1, keepdims=True)
+        return peak[:, 0] + pt.log(pt.exp(heights - peak).sum(axis=1))
+
+    def _add_latent_likelihood(self, values: Values) -> None:
+        import pymc as pm
+
+        index = self._equation.index(values) + self._term.latent(values)
+        pm.Potential("outcome", self.logp(as_data(self._outcome.own), index, values).sum())
+
+    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+        space, noise = self._space, 1.5 / math.sqrt(self.n_units + 20)
+        guesses = [Guess.single(b.name, b.start, noise * b.room) for b in self._term.blocks()]
+        typical = [*itertools.islice(prior_draws(self.priors, np.random.default_rng(0)), 200)]
+        for name in self.parameters:
+            low, middle, high = np.quantile(
+                np.array(typical)[:, space.position(name)], [0.25, 0.5, 0.75]
+            )
+            guesses.append(Guess.single(name, middle, noise * (high - low)))
+        if "beta" in space.slices:
+            basis = np.linalg.inv(np.linalg.qr(self._equation.matrix, mode="r"))
+            guesses.append(Guess(space.labels[space.slices["beta"]], np.zeros(len(basis)), basis))
+        return assembled(space, guesses, {space.labels[at]: value for at, value in fixed.items()})
+
+    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+        score = self._outcome.score
+        # Whole numbers are taken to have a probability, and others a density.
+        return {self._outcome.name: (score, np.full(score.size, np.any(self._outcome.own % 1)))}
+
+    def _effect_drawer(self, values: Values) -> NoReturn:
+        raise BayespanelError('For a custom model\'s unit effects, sample with form="latent".')
+
+    def _derived(self, values: Values) -> dict[str, Tensor]:
+        return {}
+
+    def _describe(self) -> list[str]:
+        settings = f"{type(self).__name__}, errors {self.errors}"
+        return [f"Model: {self.formula} ({settings})", *self._design.describe()]
+
+    def _specification(self) -> tuple[dict[str, Any], set[str]]:
+        arguments = {"formula": self.formula, "errors": self.errors, "mundlak": self._mundlak}
+        return arguments | {
+            "priors": dict(self.priors),
+            "integration": self._rule,
+        }, self._design.columns

@@ -1,0 +1,66 @@
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayespanel as bp
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/*/*.md"))]
+EXAMPLE = re.compile(r"(?ms)^```python\n(.*?)^```")
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def known():
+    """What the pages take for granted: the README's objects, on a few men to keep it short."""
+    df = bp.examples.wagepan().query("nr % 3 == 0")
+    panel = bp.Panel(df, unit="nr", time="year")
+    formula, start = "union ~ lag(union) + married + educ + black + hisp", bp.Heckman("married")
+    model = bp.ThresholdModel(formula, panel, initial=start)
+    post = model.sample(random_seed=1, progressbar=False)
+    return {"bp": bp, "np": np, "pd": pd, "df": df, "panel": panel, "model": model} | {
+        "ml": model.fit_ml(),
+        "post": post,
+    }
+
+
+@pytest.mark.manual
+@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name)
+def test_its_examples_run(page, known, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    known["df"].to_stata("wages.dta", write_index=False)
+    names = dict(known)
+    for example in EXAMPLE.findall(read(page)):
+        exec(compile(example, name(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_its_links_lead_somewhere(page):
+    text = re.sub(r"(?s)```.*?```|`[^`\n]*`", "", read(page))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", read(target).lower())
+            assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], anchor
+
+
+def test_the_readme_lists_every_page():
+    assert [page for page in PAGES[1:] if f"({name(page)})" not in read(PAGES[0])] == []
+
+
+def test_the_reference_follows_the_docstrings():
+    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+    assert read(script["PAGE"]) == script["text"](), "run scripts/reference.py"
