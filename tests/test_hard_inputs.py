@@ -28,9 +28,10 @@ BINARY, LIKELIHOODS = ["probit", "system", "selection", "gee"], list(MODELS)[:5]
 @pytest.fixture(scope="module")
 def frame():
     rows = simulate_selection(120, 4, rho_shocks=0)
-    noise = np.random.default_rng(2).standard_normal(len(rows))
+    rng = np.random.default_rng(2)
+    noise = rng.standard_normal(len(rows)) + 0.6 * rng.standard_normal(120)[rows.id]
     rows = rows.assign(y=1 * (rows.whole > 0), h=rows.whole.clip(0), m=rows.whole + 2 * noise)
-    return rows.drop(columns="whole")
+    return rows.rename(columns={"whole": "latent"})
 
 
 def made(kind, frame, regressors="x"):
@@ -120,7 +121,9 @@ def test_a_perfect_predictor_is_named_and_gets_no_standard_error(kind, frame):
     rows = frame.assign(d=1 * ((frame.y == (kind != "tobit")) & (frame.index % 7 == 0)))
     with pytest.warns(bp.BayespanelWarning) as caught:
         result = fitted(kind, rows, "x + d")
-    assert any("erfect" in str(each.message) and "d]" in str(each.message) for each in caught)
+    # For a censored outcome the fit finds only that the likelihood is flat.
+    cause = "flat along" if kind == "tobit" else "erfect"
+    assert any(cause in str(each.message) and "d]" in str(each.message) for each in caught)
     assert result.std_errors.filter(like="d]").isna().all()
     assert result.std_errors.filter(like="x]").notna().all()
 
@@ -133,7 +136,9 @@ def test_an_effect_of_zero_is_a_boundary(kind, frame):
     rows["m"] = noise if kind == "autoregression" else rows.m
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bp.BayespanelWarning)
-        result = fitted(kind, rows)
+        # A free correlation would let a tiny effect borrow from another equation.
+        held = {"selection": "rho_effects", "autoregression": "rho_initial[m@1, effect(m)]"}
+        result = fitted(kind, rows, fixed={held[kind]: 0} if kind in held else None)
     label = next(label for label in result.params.index if label.startswith("sigma_alpha"))
     assert (result.params[label], result.status[label]) == (0, "boundary")
     assert result.converged
@@ -164,6 +169,13 @@ def test_bad_columns_are_named_before_any_fit(kind, frame):
 @pytest.mark.parametrize("kind", ["probit", "system", "selection", "autoregression"])
 def test_one_wave_identifies_no_effect(kind, frame):
     with pytest.raises(
-        bp.BayespanelError, match=r"(sigma_alpha|unit effects).*cannot be identified"
+        bp.BayespanelError, match=r"(sigma_alpha|sigma_xi|unit effects).*cannot be identified"
     ):
         made(kind, frame[frame.t == 1])
+
+
+def test_a_correlation_that_reaches_one_is_a_boundary_too(frame):
+    noise = np.random.default_rng(2).standard_normal(len(frame))
+    with pytest.warns(bp.BayespanelWarning, match=r"rho_effects\[m, y\] is at the boundary 1"):
+        result = fitted("system", frame.assign(m=frame.latent + 2 * noise))
+    assert result.std_errors.isna().to_dict() == {at: "effects" in at for at in result.params.index}

@@ -66,6 +66,7 @@ def test_the_probabilities_of_all_sequences_sum_to_one(name, seed, waves):
     assert total == pytest.approx(1, abs=1e-3 if isinstance(model._rule, bp.GHK) else 1e-6)
 
 
+@pytest.mark.filterwarnings(r"ignore:lag.s. is taken as 0")
 @quick
 @given(SEEDS)
 def test_so_do_those_of_all_responses_and_outcomes(seed):

@@ -106,13 +106,14 @@ def evaluate_accurately(model: Optimisable, vector: Floats) -> tuple[Floats, Int
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
 
-def rule_for_sampling(model: Optimisable, points: Floats, shares: Floats, spread: Floats) -> Rule:
+def rule_for_sampling(
+    model: Optimisable, points: Floats, shares: Floats, spread: Floats, shortcuts: list[Rule]
+) -> Rule:
     """The first rule whose error changes little over a posterior.
 
     That is described by points with their shares of it, and the spread around the heaviest.
     """
     *ladder, finest = model._rule.ladder()
-    shortcuts = model._rule.shortcuts()
     for rule in shortcuts + ladder:
         comparisons = [compare_at(model, point, rule) for point in points]
         errors = np.array([each.total_error for each in comparisons])

@@ -60,7 +60,7 @@ def pooled_whitening(model: Estimable, start: Start | None = None) -> Whitening:
     return Whitening(coordinates, coordinates.point(vector), basis, model._rule)
 
 
-def mode_whitening(model: Estimable) -> Whitening:
+def mode_whitening(model: Estimable, shortcuts: bool = True) -> Whitening:
     """From the unconstrained posterior's mode and Hessian, with a rule that is accurate there."""
     start = model._start("NUTS", {})
     whitening = pooled_whitening(model, start)
@@ -79,7 +79,8 @@ def mode_whitening(model: Estimable) -> Whitening:
             basis = holding(basis, [pivot])
 
     spread = coordinates.jacobian(coordinates.natural(whitening.centre)[0]) @ basis
-    rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread)
+    coarser = model._rule.shortcuts() if shortcuts else []
+    rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread, coarser)
     gentle = mode.concave and pivot is None and _is_gentle(objective, mode.point, mode.basis)
     return replace(whitening, rule=rule, gentle=gentle)
 

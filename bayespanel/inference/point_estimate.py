@@ -48,6 +48,12 @@ class _Search:
         self._basis = start.basis / np.where(self._guesses > 0, slopes, 1.0)[:, None]
         self._pivot, self._rule = start.pivot, model._rule
         self._variants = [self.coordinates.point(v) for v in start.variants(vector, low, high)]
+        # Which entries of these blocks need which scale is found by trial.
+        self._suspects = [
+            at
+            for at, block in enumerate(self._space.owners)
+            if block.entries and block.name in ("theta", "rho_effects", "rho_initial")
+        ]
         self.remarks: list[str] = []
         self.at_boundary: list[int] = []
         self.idle: list[int] = []
@@ -135,12 +141,27 @@ class _Search:
         """The free parameters whose scales are all held at zero. A prior still decides them."""
         vector = self.coordinates.natural(point)[0]
         off = set(np.array(self._space.labels)[(vector == 0) & ~basis.any(axis=1)])
+        if self._prior_weight or not off:
+            return []
+        level = self._objective(point)[0] if self._suspects else math.nan
+
+        def is_inert(position: int) -> bool:
+            moved = point + 0.3 * (np.arange(point.size) == position)
+            return abs(self._objective(moved)[0] - level) <= 1e-13 * abs(level)
+
         return [
             position
             for position, block in enumerate(self._space.owners)
-            if block.is_idle(off) and self._guesses[position]
-            if not self._prior_weight
+            if self._guesses[position]
+            if block.is_idle(off) or (position in self._suspects and is_inert(position))
         ]
+
+    def at_open_ends(self, vector: Floats) -> list[int]:
+        """Correlations that ran into an end of their range at which they cannot be evaluated."""
+        low, high = self.coordinates.low, self.coordinates.high
+        close = np.minimum(vector - low, high - vector) < 1e-6 * (high - low)
+        found = np.flatnonzero(close & np.isfinite(high - low) & (self._guesses > 0))
+        return [at for at in found.tolist() if at not in self.at_boundary + self.idle]
 
 
 def estimate(
@@ -174,6 +195,7 @@ def estimate(
     )
 
     flat = search.flat(optimum)
+    search.at_boundary += [at for at in search.at_open_ends(vector) if at not in flat]
     status = {at: "fixed" for at in held} | {at: "boundary" for at in search.at_boundary}
     status |= {at: "not identified" for at in search.idle + flat}
     status |= {at: "perfect predictor" for at in start.infinite}

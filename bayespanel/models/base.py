@@ -203,15 +203,15 @@ class PanelModel(Estimable):
     def to_pymc(self, form: str = "latent") -> "pm.Model":
         """An ordinary PyMC model with the latent variables, or with them integrated out.
 
-        Unless `integration` sets its accuracy, the "marginal" form uses the rule that `sample`
-        would, which takes a search for the mode.
+        Unless `integration` sets its accuracy, the "marginal" form uses a rule that is accurate
+        over the posterior, which takes a search for the mode.
         """
         graphs.require_form(form, self._rule)
         rule = self._rule
         if form == "marginal":
             from bayespanel.inference.mode import mode_whitening
 
-            rule = mode_whitening(self).rule if len(rule.ladder()) > 1 else rule
+            rule = mode_whitening(self, shortcuts=False).rule if len(rule.ladder()) > 1 else rule
         return graphs.build(self, form, rule)
 
     def loglik(self, params: Mapping[str, float], *, by_unit: bool = False) -> Any:

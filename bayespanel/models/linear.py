@@ -8,7 +8,7 @@ import pandas as pd
 from bayespanel._types import Floats
 from bayespanel.classical.linear import Components, LinearFit, LinearPanel
 from bayespanel.data.formula import split_formula
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, redundant_columns
+from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, drop_unknown, redundant_columns
 from bayespanel.data.outcome import as_numbers, evaluate_outcome
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.rows import RowChoice, Rows
@@ -44,7 +44,8 @@ class LinearModel:
         self._columns = {panel.unit, panel.time, *(inputs or [name]), *used}
         self._choice = RowChoice(panel)
         self._choice.drop(np.isnan(self._outcome), "missing outcome")
-        self._choice.drop(~self._variables.all_known(self._terms), "missing regressor")
+        sources = list(self._terms.sources.values())
+        drop_unknown(self._choice, self._variables, [name], ~np.isnan(self._outcome), sources)
         if not self._choice.kept.any():
             raise BayespanelError(f"No row has the outcome and all the regressors of {formula!r}.")
         self._matrix = TermMatrix(self._terms, self._variables, np.flatnonzero(self._choice.kept))

@@ -112,7 +112,9 @@ def _compile_natively(op: UnitLikelihoodOp, node: Apply, **_: Any) -> tuple[Any,
 
 def as_data(array: Any) -> Tensor:
     """Data as a graph input, so that compiled code is reused for other data of the same kind."""
-    return pytensor.shared(np.asarray(array), borrow=True)
+    variable = pytensor.shared(np.asarray(array), borrow=True)
+    variable.tag.never_changes = True
+    return variable
 
 
 def is_logistic(link: str) -> bool:

@@ -50,14 +50,19 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     Python linker loops over the elements of a fill, or of a sum or product of three.
     """
     data = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
-    graph = FunctionGraph([*inputs, *data], list(outputs))
+    settable = [each for each in data if not hasattr(each.tag, "never_changes")]
+    data, n_given = (
+        [each for each in data if hasattr(each.tag, "never_changes")],
+        len(inputs) + len(settable),
+    )
+    graph = FunctionGraph([*inputs, *settable, *data], list(outputs))
     MergeOptimizer().rewrite(graph)
     slots = {each: at for at, each in enumerate(graph.variables)}
     constants = [each.data if isinstance(each, Constant) else None for each in slots]
-    for variable, given in zip(graph.inputs[len(inputs) :], data, strict=True):
+    for variable, given in zip(graph.inputs[n_given:], data, strict=True):
         constants[slots[variable]] = given.container.data
     # What depends on the data alone is found once, unless it would be large to keep.
-    nodes, varying = [], set(graph.inputs[: len(inputs)])
+    nodes, varying = [], set(graph.inputs[:n_given])
     for node in graph.toposort():
         if varying.isdisjoint(node.inputs) and inputs:
             with np.errstate(all="ignore"):
@@ -80,8 +85,8 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     ]
 
     def call(*arguments: Floats) -> list[Any]:
-        values = constants.copy()
-        for variable, value in zip(graph.inputs[: len(inputs)], arguments, strict=True):
+        values, given = constants.copy(), [*arguments, *(each.container.data for each in settable)]
+        for variable, value in zip(graph.inputs[:n_given], given, strict=True):
             values[slots[variable]] = value
         # Searches try impossible values, and read the NaN that comes back.
         with np.errstate(all="ignore"):

@@ -50,7 +50,13 @@ class CovarianceStructure:
 
         uniform = (Prior("Uniform", lower=-1, upper=1),)
         return [
-            Block(name, half_normals(entries), tuple(entries), (0, math.inf))
+            Block(
+                name,
+                half_normals(entries),
+                tuple(entries),
+                (0, math.inf),
+                boundaries=(0.0,) * (name == "sigma_alpha"),
+            )
             for name, entries in self._scales.items()
         ] + [
             Block(name, uniform * len(entries), tuple(entries), (-1, 1))

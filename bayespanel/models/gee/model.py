@@ -241,8 +241,10 @@ class GEEModel:
 
     def _describe(self) -> list[str]:
         rows, feedback = self._rows, ", with feedback" * self.feedback
+        coding = self._sample.coding
         return [
             f"Model: {self.formula} ({self.family}, working {self.working}{feedback})",
+            f"Outcome: {coding.name}; the event is {coding.levels[1]!r}",
             f"Rows: {len(rows):,} of {self.panel.n_rows:,}, in {len(rows.units):,} units",
             *(f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()),
         ]
