@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -28,4 +29,5 @@ def test_it_runs_at_a_reduced_size(name):
     client = NotebookClient(notebook, timeout=900, resources={"metadata": {"path": FOLDER}})
     client.execute(env=os.environ | {"BAYESPANEL_QUICK": "1"})
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert not any("DeprecationWarning" in output.get("text", "") for output in outputs)
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert not re.search(r"(Deprecation|Future|Pandas\d)Warning", printed)

@@ -1,7 +1,7 @@
 """Statistics of the sequences of a discrete outcome, for predictive checks."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.models.autoregression.model import CensoredVAR
 from bayespanel.models.base import PanelModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _USUAL_PATTERNS, _MOST_PATTERNS = 32, 1024
 
@@ -127,3 +130,11 @@ class PatternFrequencies(Statistic):
         codes = self._codes(sample)[self._stretches]
         cells = codes[(codes >= 0).all(axis=1)] @ self._size ** np.arange(codes.shape[1])[::-1]
         return np.bincount(cells, minlength=len(self.index)).astype(float)
+
+    def plot(self, observed: pd.Series, tables: dict[str, pd.DataFrame], level: str) -> "Figure":
+        figure = super().plot(observed, tables, level)
+        # The constant patterns would flatten all others.
+        figure.axes[0].set_yscale("symlog", linthresh=10, linscale=0.5)
+        figure.axes[0].yaxis.set_major_formatter("{x:,.0f}")
+        figure.axes[0].autoscale(axis="y")
+        return figure
