@@ -9,9 +9,6 @@ outwards in chunks of eight nodes until the terms vanish.
 
 Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN. A row
 stands for `copies` identical ones, and its derivatives are the sum of theirs.
-
-Where regressors take few values, many units share rows. Their probabilities at the nodes are then
-tabulated once, and a unit costs a few multiplications. The nodes are the same either way.
 """
 
 import math
@@ -23,6 +20,7 @@ from bayespanel.kernels import lanes
 from bayespanel.kernels.intervals import SAFE_FACTORS, shifted_interval
 from bayespanel.kernels.jit import inlined, kernel
 from bayespanel.kernels.lanes import WIDTH, Lanes, broadcast, lane, load, store, total
+from bayespanel.kernels.shared_rows import MOST_NODES, Found, Rows, Tables, from_tables
 from bayespanel.kernels.special import LOG_NORMAL_PEAK, exp, log
 from bayespanel.kernels.units import longest_unit
 
@@ -32,20 +30,10 @@ _NEGLIGIBLE = 21.0
 _LOADING_LIMIT_SQUARED = 1e4
 # Sum of squared distances from zero to the intervals beyond which the peak is searched for.
 _FAR_FROM_ZERO = 400.0
-# A table covers this many standard deviations, with at most so many nodes.
-_TABLE_REACH, _MOST_TABLE_NODES = 7.0, 160
-
-
-# Each row's lower, upper, loading and copies.
-type _Rows = tuple[Floats, Floats, Floats, Ints]
-# The derivatives by the first three.
-type _Found = tuple[Floats, Floats, Floats]
-# A pool; each kind's place in it and number of nodes; the last spacing, its nodes, the part used.
-type _Tables = tuple[Floats, Ints, Floats]
 
 
 @inlined
-def _log_integrand(rows: _Rows, logistic: bool, z: Lanes, slopes: Floats) -> Lanes:
+def _log_integrand(rows: Rows, logistic: bool, z: Lanes, slopes: Floats) -> Lanes:
     """The log of the product over rows at z; each row's two slopes are left in `slopes`."""
     lower, upper, loading, copies = rows
     product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
@@ -81,7 +69,7 @@ def _curvature_weight(logistic: bool, copies: Ints) -> float:
 
 
 @inlined
-def _precision(rows: _Rows, logistic: bool) -> float:
+def _precision(rows: Rows, logistic: bool) -> float:
     """Roughly the largest curvature that the log integrand can have."""
     _, _, loading, copies = rows
     squares = 0.0
@@ -98,7 +86,7 @@ def _lattice_nodes(chunk: int, spacing: float, offset: float) -> Lanes:
 
 
 @inlined
-def _is_valid(rows: _Rows) -> bool:
+def _is_valid(rows: Rows) -> bool:
     lower, upper, loading, _ = rows
     valid = True
     for row in range(lower.size):
@@ -107,7 +95,7 @@ def _is_valid(rows: _Rows) -> bool:
 
 
 @inlined
-def _first_chunk(rows: _Rows, logistic: bool, spacing: float, slopes: Floats) -> int:
+def _first_chunk(rows: Rows, logistic: bool, spacing: float, slopes: Floats) -> int:
     """A chunk near the integrand's peak: the middle one, unless the data are far out."""
     lower, upper, _, copies = rows
     distance = 0.0
@@ -141,7 +129,7 @@ def _next_chunk(chunk: int, first: int, height: Lanes, peak: float) -> int:
 
 @inlined
 def _walk(
-    rows: _Rows, logistic: bool, spacing: float, fixed_rule: Floats, work: Floats, found: _Found
+    rows: Rows, logistic: bool, spacing: float, fixed_rule: Floats, work: Floats, found: Found
 ) -> tuple[float, float]:
     """The log of the sum over the nodes, and the mean of z^2. Derivatives go to `found`."""
     size, n_fixed = rows[0].size, fixed_rule.shape[1]
@@ -188,95 +176,6 @@ def _walk(
     return peak - math.log(share), total(second_moment) * share
 
 
-@inlined
-def _tabulate(
-    row: tuple[float, float, float], logistic: bool, spacing: float, size: int, table: Floats
-) -> None:
-    """The row's probability at each node, and then its two slopes."""
-    for at in range(0, size, WIDTH):
-        z = (lanes.lane_numbers() + (at - size // 2 + 0.5)) * spacing
-        mantissa, decay, low_slope, high_slope = shifted_interval(
-            row[0], row[1], row[2] * z, logistic
-        )
-        store(table, at, mantissa * exp(-decay))
-        store(table, size + at, low_slope)
-        store(table, 2 * size + at, high_slope)
-
-
-@inlined
-def _multiply(weights: Floats, table: Floats, size: int, power: int) -> None:
-    """For the powers 1, 2 and 4."""
-    for at in range(0, size, WIDTH):
-        factor = load(table, at)
-        for _ in range(power >> 1):
-            factor *= factor
-        store(weights, at, load(weights, at) * factor)
-
-
-@inlined
-def _mean_slope(weights: Floats, slopes: Floats, size: int) -> tuple[float, float]:
-    """The weighted sum of the slopes, and of them times the nodes' numbers from the middle."""
-    plain, moment, node = broadcast(0.0), broadcast(0.0), lanes.lane_numbers() + (0.5 - size // 2)
-    for at in range(0, size, WIDTH):
-        term = load(weights, at) * load(slopes, at)
-        plain, moment, node = plain + term, moment + node * term, node + WIDTH
-    return total(plain), total(moment)
-
-
-@inlined
-def _from_tables(
-    rows: _Rows, kinds: Ints, logistic: bool, spacing: float, tables: _Tables, found: _Found
-) -> tuple[float, float]:
-    """As `_walk`, or NaN for a unit that is too unlikely, or too far out, for the tables."""
-    (lower, upper, loading, copies), (pool, places, state) = rows, tables
-    if not spacing * _MOST_TABLE_NODES > 2 * _TABLE_REACH:
-        return math.nan, math.nan
-    # The pool begins with the nodes' prior weights, and with the unit's own.
-    weights = pool[_MOST_TABLE_NODES:]
-    if abs(spacing - state[0]) > 1e-12 * spacing:
-        state[0], state[1] = spacing, WIDTH * math.ceil(2 * _TABLE_REACH / (WIDTH * spacing))
-        for at in range(0, int(state[1]), WIDTH):
-            z = (lanes.lane_numbers() + (at - int(state[1]) // 2 + 0.5)) * spacing
-            store(pool, at, exp(-0.5 * z * z))
-    size = int(state[1])
-    for at in range(0, size, WIDTH):
-        store(weights, at, load(pool, at))
-    for row in range(lower.size):
-        if places[kinds[row], 1] != size:
-            place = int(state[2])
-            if place + 3 * size > pool.size:
-                return math.nan, math.nan
-            places[kinds[row], 0], places[kinds[row], 1], state[2] = place, size, place + 3 * size
-            _tabulate((lower[row], upper[row], loading[row]), logistic, spacing, size, pool[place:])
-        place = places[kinds[row], 0]
-        for _ in range(copies[row] >> 2):
-            _multiply(weights, pool[place:], size, 4)
-        if copies[row] & 2:
-            _multiply(weights, pool[place:], size, 2)
-        if copies[row] & 1:
-            _multiply(weights, pool[place:], size, 1)
-
-    mass, second_moment = broadcast(0.0), broadcast(0.0)
-    centred = lanes.lane_numbers() + (0.5 - size // 2)
-    for at in range(0, size, WIDTH):
-        weight, node = load(weights, at), centred + at
-        mass, second_moment = mass + weight, second_moment + weight * node * node
-    whole = total(mass)
-    if not whole > max(1e-200, 1e9 * (weights[0] + weights[size - 1])):
-        return math.nan, math.nan
-    share = 1 / whole
-    for row in range(lower.size):
-        place, factor = places[kinds[row], 0] + size, share * copies[row]
-        low = high = 0.0, 0.0
-        if lower[row] > -math.inf:
-            low = _mean_slope(weights, pool[place:], size)
-        if upper[row] < math.inf:
-            high = _mean_slope(weights, pool[place + size :], size)
-        found[0][row], found[1][row] = low[0] * factor, high[0] * factor
-        found[2][row] = -(low[1] + high[1]) * factor * spacing
-    return math.log(whole), total(second_moment) * share * spacing * spacing
-
-
 @kernel
 def effect_loglik(
     lower: Floats,
@@ -303,8 +202,8 @@ def effect_loglik(
     loglik = np.full(starts.size - 1, np.nan)
     d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
     d_loading, work = np.full(lower.size, np.nan), np.empty(5 * WIDTH * longest_unit(starts))
-    pool, state = np.empty((2 + 3 * n_kinds) * _MOST_TABLE_NODES), np.full(3, 0.0)
-    tables, state[2] = (pool, np.full((n_kinds, 2), 0), state), 2 * _MOST_TABLE_NODES
+    pool, state = np.empty((2 + 3 * n_kinds) * MOST_NODES), np.full(3, 0.0)
+    tables, state[2] = (pool, np.full((n_kinds, 2), 0), state), 2 * MOST_NODES
     rows, found = (lower, upper, loading, copies), (d_lower, d_upper, d_loading)
     _run_units(rows, kinds, starts, (logistic, step, fixed_rule), (work, tables), loglik, found)
     return loglik, d_lower, d_upper, d_loading
@@ -312,13 +211,13 @@ def effect_loglik(
 
 @inlined
 def _run_units(
-    inputs: _Rows,
+    inputs: Rows,
     kinds: Ints,
     starts: Ints,
     settings: tuple[bool, float, Floats],
-    memory: tuple[Floats, _Tables],
+    memory: tuple[Floats, Tables],
     loglik: Floats,
-    outputs: _Found,
+    outputs: Found,
 ) -> None:
     (logistic, step, fixed_rule), (work, tables) = settings, memory
     last_precision = spacing = log_spacing = math.nan
@@ -334,7 +233,7 @@ def _run_units(
             log_spacing = math.log(spacing)
         value = second_moment = math.nan
         if tables[1].size:
-            value, second_moment = _from_tables(rows, kinds[own], logistic, spacing, tables, found)
+            value, second_moment = from_tables(rows, kinds[own], logistic, spacing, tables, found)
         if math.isnan(value):
             value, second_moment = _walk(rows, logistic, spacing, fixed_rule, work, found)
         if fixed_rule.size:
