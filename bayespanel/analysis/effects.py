@@ -1,6 +1,7 @@
 """Average partial effects, and average predictions at chosen values."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,13 @@ def effects(
         if ends is not None and (isinstance(ends, str) or np.shape(ends) != (2,)):
             raise BayespanelError(f"Give two values of {name}, such as {{{name!r}: (0, 1)}}.")
         if ends is None and (slope := _slope(surface, source, values)):
-            if _averages(surface, slope, known.vectors[0], None).any():
+            remedy = f"Give variables={{{name!r}: (a, b)}}."
+            if _jumps(slope, _slope(surface, source, values, 1e-5) or slope, known.vectors[0]):
+                notes.append(f"The formula jumps in {name}, which has no derivative. {remedy}")
+            elif _averages(surface, slope, known.vectors[0], None).any():
                 contrasts[name] = slope
             else:
-                notes.append(f"{name} has the derivative 0. Give variables={{{name!r}: (a, b)}}.")
+                notes.append(f"{name} has the derivative 0. {remedy}")
             continue
         base, *others = values.drop_duplicates().sort_values().tolist() if ends is None else ends
         origin = _at(surface, {source: base})
@@ -142,25 +146,44 @@ def _at(surface: Surface, changes: dict[Source, Any]) -> Expected:
     return surface.expected(changes)
 
 
-def _slope(surface: Surface, source: Source, values: pd.Series) -> Contrast | None:
+def _slope(
+    surface: Surface, source: Source, values: pd.Series, fineness: float = 1e-4
+) -> Contrast | None:
     """None for a regressor that has levels."""
     if values.dtype.kind not in "iuf" or values.nunique() == 2:
         return None
     spread = float(values.std()) if values.nunique() > 1 else 1.0
     # The step stays on each value's own side of zero, where a logarithm ends.
-    step = 1e-4 * min(spread, 100 * float(values.abs()[values != 0].min()) if values.any() else 1.0)
-    try:
-        sides = [surface.expected({source: lambda own, s=sign: own + s * step}) for sign in (1, -1)]
-    except BayespanelError:
-        # C() has no columns for values between its levels.
-        return None
-    return [(0.5 / step, sides[0]), (-0.5 / step, sides[1])]
+    nearest = 100 * float(values.abs()[values != 0].min()) if values.any() else 1.0
+    step = fineness * min(spread, nearest)
+
+    def between(low: float, high: float) -> Contrast:
+        def moved(by: float) -> Expected:
+            return surface.expected({source: lambda own: own.clip(low, high) + by})
+
+        return [(0.5 / step, moved(step)), (-0.5 / step, moved(-step))]
+
+    # A spline ends at the extreme values, and C() has no columns for values between its levels.
+    for ends in [(-np.inf, np.inf), (values.min() + 2 * step, values.max() - 2 * step)]:
+        with suppress(BayespanelError):
+            return between(*ends)
+    return None
+
+
+def _jumps(coarse: Contrast, fine: Contrast, vector: Floats) -> bool:
+    """A difference across a jump, as in I(x > 5), grows as its step shrinks."""
+    low, high = sorted(np.abs(np.nan_to_num(_by_row(c, vector))).max() for c in (coarse, fine))
+    return bool(high > 3 * low)
+
+
+def _by_row(contrast: Contrast, vector: Floats) -> Floats:
+    return np.sum([w * np.array(list(each(vector).values())) for w, each in contrast], axis=0)
 
 
 def _averages(
     surface: Surface, contrast: Contrast, vector: Floats, weights: Floats | None
 ) -> Floats:
-    total = sum(w * np.array(list(each(vector).values())) for w, each in contrast)
+    total = _by_row(contrast, vector)
     counted = ~np.isnan(total) * surface.main * (1.0 if weights is None else weights)
     return np.asarray(np.sum(np.nan_to_num(total) * counted, axis=1) / counted.sum(axis=1))
 

@@ -20,10 +20,10 @@ from formulaic.transforms import TRANSFORMS
 from bayespanel.data.names import composed, hinting_at_backquotes, unknown_column
 from bayespanel.exceptions import BayespanelError, unknown_name
 
-# formulaic's exp10(x) is x ** 10, which nobody who writes it means.
+# formulaic's exp10(x) is x ** 10, which nobody who writes it means, and hashed() merges levels.
 FUNCTIONS = (
     *("abs", "duration", "latent"),
-    *(name for name in TRANSFORMS if name not in ("exp10", "np", "contr")),
+    *(name for name in TRANSFORMS if name not in ("exp10", "hashed", "np", "contr")),
 )
 
 

@@ -14,6 +14,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
+from bayespanel.data.safe_formula import unknown_code
 from bayespanel.data.size import refuse_oversized
 from bayespanel.exceptions import BayespanelError
 
@@ -136,6 +137,8 @@ class TermMatrix:
             raise BayespanelError(
                 f"{terms.text!r} gives values that are not numbers. Wrap categories in C()."
             ) from None
+        if unknown_code(terms.formula):
+            self._require_own_rows()
         self._require_finite(rows)
 
     def on(self, variables: Variables, rows: Ints) -> "TermMatrix":
@@ -161,6 +164,18 @@ class TermMatrix:
                 raise BayespanelError(
                     f"{name} is inf or NaN in {self._variables.panel._name_rows(rows[~finite])}. "
                     "Change the transform, or set its input to NaN to leave those rows out."
+                )
+
+    def _require_own_rows(self) -> None:
+        """formulaic remembers center(x)'s mean, but finds x.mean() anew in every frame."""
+        for row in np.union1d(self.values.argmin(axis=0), self.values.argmax(axis=0)):
+            alone = np.array(self._evaluate(self._spec, self._frame.iloc[[row]]), dtype=float)
+            same = np.isclose(alone.ravel(), self.values[row], rtol=1e-9, atol=0, equal_nan=True)
+            if not same.all():
+                raise BayespanelError(
+                    f"{self.term_of_columns()[same.argmin()]} depends on other rows than its own, "
+                    "so it would change its meaning in effects, predictions and simulations. "
+                    "Write center(x), scale(x) or lag(x), or make it a column first."
                 )
 
     def reading(self, column: str) -> Bools:

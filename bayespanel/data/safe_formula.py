@@ -3,6 +3,7 @@
 import ast
 
 import numpy as np
+from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
 from bayespanel.data.formula import FUNCTIONS, parse, python_tree
@@ -20,14 +21,22 @@ _PLAIN = (
 
 def require_safe(terms: str) -> None:
     """Allow only columns, constants, operators and known numerical functions."""
-    for factor in (factor for term in parse(terms) for factor in term.factors):
-        if factor.eval_method != Factor.EvalMethod.PYTHON:
-            continue
-        if not all(map(_is_safe, ast.walk(python_tree(factor.expr)[0]))):
-            raise BayespanelError(
-                f"The file's formula holds {factor.expr!r}, which could run arbitrary code. "
-                "If you trust the file, pass trusted=True."
-            )
+    if found := unknown_code(parse(terms)):
+        raise BayespanelError(
+            f"The file's formula holds {found[0]!r}, which could run arbitrary code. "
+            "If you trust the file, pass trusted=True."
+        )
+
+
+def unknown_code(formula: SimpleFormula) -> list[str]:
+    """The factors that hold anything else, such as a method of a column."""
+    return [
+        factor.expr
+        for term in formula
+        for factor in term.factors
+        if factor.eval_method == Factor.EvalMethod.PYTHON
+        and not all(map(_is_safe, ast.walk(python_tree(factor.expr)[0])))
+    ]
 
 
 def _is_safe(node: ast.AST) -> bool:

@@ -302,3 +302,24 @@ def test_a_selection_model_reads_absent_rows_of_other_data_as_it_reads_its_own()
     pd.testing.assert_frame_equal(again[seen.t > 1], own[seen.t > 1])
     with pytest.raises(bp.BayespanelError, match="unseen_outcomes"):
         bp.forecast(model, frame.query("t == 4 and s == 0"), params=params)
+
+
+def test_a_spline_has_a_derivative_although_it_ends_at_the_extreme_values():
+    panel = panel_of(simulate(200))
+    spline, cubic = (
+        bp.effects(bp.ThresholdModel(f"y ~ {terms}", panel, errors="iid").fit_ml()).table
+        for terms in ("bs(x, df=3)", "x + I(x**2) + I(x**3)")
+    )
+    assert spline.estimate.item() == pytest.approx(
+        cubic.estimate.item(), abs=1e-3 * cubic.std_error.item()
+    )
+
+
+def test_a_jump_at_values_that_occur_is_not_reported_as_a_derivative():
+    frame = simulate(200).eval("k = (2 * x) // 1")
+    fit = bp.ThresholdModel("y ~ z + k + I(k > 0)", panel_of(frame), errors="iid").fit_ml()
+    found = bp.effects(fit)
+    assert found.table.index.get_level_values("regressor").tolist() == ["z"]
+    assert "The formula jumps in k" in str(found)
+    kinked = bp.ThresholdModel("y ~ k + abs(k)", panel_of(frame), errors="iid").fit_ml()
+    assert len(bp.effects(kinked).table) == 1

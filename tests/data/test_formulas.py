@@ -98,3 +98,16 @@ def test_a_redundant_column_is_dropped_by_name(extra, reason):
 def test_bad_input_is_refused_when_the_model_is_made(formula, frame, message):
     with pytest.raises(bp.BayespanelError, match=message):
         bp.ThresholdModel(formula, panel_of(frame), errors="iid")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "I(x / np.std(x))", "I(x.shift().fillna(0))", "I(x.rank())"]
+)
+def test_a_term_that_reads_other_rows_is_refused(term):
+    with pytest.raises(bp.BayespanelError, match=r"other rows than its own.*center\(x\)"):
+        fit(f"y ~ z + {term}")
+
+
+def test_a_method_that_reads_its_own_row_is_accepted():
+    by_method, by_function = fit("y ~ g + center(x.clip(0))"), fit("y ~ g + center(np.fmax(x, 0))")
+    np.testing.assert_allclose(by_method.params, by_function.params)
