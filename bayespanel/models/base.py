@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pytensor
 
 from bayespanel._types import Bools, Floats, Seed
 from bayespanel.components.observation import Observation
@@ -196,7 +197,8 @@ class PanelModel(Estimable):
             progressbar=progressbar,
             options=sampler_options,
         )
-        with working_on(cores):
+        # PyMC's variables follow a user's floatX, and the samplers work in double precision.
+        with working_on(cores), pytensor.config.change_flags(floatX="float64"):
             rng = np.random.default_rng(random_seed)
             return nuts.sample(self, form, settings, keep_latent, rng)
 

@@ -1,6 +1,7 @@
 import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from scipy import special, stats
 
@@ -26,6 +27,13 @@ def small(frame=None, **options):
 @pytest.fixture(scope="module")
 def posterior():
     return small().sample(target_accept=0.9, **QUIET)
+
+
+@pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
+def test_a_users_single_precision_does_not_reach_the_sampler():
+    expected = small().sample(20, form="latent", **QUIET).draws
+    with pytensor.config.change_flags(floatX="float32"):
+        pd.testing.assert_frame_equal(small().sample(20, form="latent", **QUIET).draws, expected)
 
 
 def exact_moments(model):
