@@ -36,7 +36,7 @@ class _Codes:
             rules = model._observations()
             names, limited = (
                 [r.name for r in rules],
-                [r.ordered or r.limits.size > 0 for r in rules],
+                [r.ordered or r.n_limits > 0 for r in rules],
             )
             if outcome is not None and outcome not in names:
                 raise unknown_name("outcome", outcome, names)

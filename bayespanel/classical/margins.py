@@ -9,6 +9,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.classical.rectangle import LOG_PEAK, log_interval
 from bayespanel.classical.separation import find_separation
+from bayespanel.components.limits import class_ends
 from bayespanel.components.observation import Observation
 from bayespanel.exceptions import BayespanelError, listing
 
@@ -27,7 +28,7 @@ class Margin:
     # The value where exact; elsewhere, how many limits or cuts the latent outcome is above.
     score: Floats
     codes: Ints
-    # None stands for n_levels - 1 free cuts.
+    # One vector, or one for each row. None stands for n_levels - 1 free cuts.
     limits: Floats | None
     n_levels: int
     # Whether the variance is a parameter, and not one.
@@ -42,14 +43,19 @@ class Margin:
         matrix: Floats,
         names: list[str],
         score: Floats,
+        rows: Ints,
         seen_levels: bool = False,
     ) -> "Margin":
         """The matrix begins with the intercept. With `seen_levels`, others get no cut."""
-        (exact, codes), n_levels, first = rule.classify(score), rule.n_levels, int(rule.ordered)
+        (exact, codes), n_levels, first = (
+            rule.classify(score, rows),
+            rule.n_levels,
+            int(rule.ordered),
+        )
         if rule.ordered and seen_levels:
             levels, codes = np.unique(codes, return_inverse=True)
             n_levels = levels.size
-        limits = None if rule.ordered else rule.limits
+        limits = None if rule.ordered else rule.limits(rows)
         columns = matrix[:, first:], names[first:]
         return cls(name, units, *columns, exact, score, codes, limits, n_levels, rule.scaled)
 
@@ -82,11 +88,11 @@ class _OlsenModel(PooledModel):
     def __init__(self, margin: Margin, n_cuts: int, unit: float) -> None:
         exact, codes, matrix = margin.exact, np.where(margin.exact, 0, margin.codes), margin.matrix
         limits = np.zeros(n_cuts) if margin.limits is None else margin.limits
-        edges, cuts = np.concatenate([[0], limits, [0]]) / unit, np.arange(n_cuts)
+        (below, above), cuts = class_ends(limits / unit, codes), np.arange(n_cuts)
         self._exact, self._weights = exact, np.ones(exact.size)
-        self._has_lower, self._has_upper = exact | (codes > 0), exact | (codes < len(limits))
-        values = np.where(exact, margin.score / unit, edges[codes + 1])
-        self._lower = np.column_stack([-matrix, codes[:, None] - 1 == cuts, edges[codes]])
+        self._has_lower, self._has_upper = exact | (codes > 0), exact | (codes < limits.shape[-1])
+        values = np.where(exact, margin.score / unit, above)
+        self._lower = np.column_stack([-matrix, codes[:, None] - 1 == cuts, below])
         self._upper = np.column_stack([-matrix, codes[:, None] == cuts, values])
         self._lower[~self._has_lower], self._upper[~self._has_upper] = 0.0, 0.0
         self._lower[exact] = np.eye(self._lower.shape[1])[-1]
@@ -100,9 +106,10 @@ class _OlsenModel(PooledModel):
         exact, precision = self._exact, coefficients[-1]
         lower, upper = self._lower @ coefficients, self._upper @ coefficients
         loglik, by_lower, by_upper = log_interval(*self.bounds(coefficients))
-        log_precision = np.log(precision) if precision > 0 else -np.inf
+        # A trial step past zero is refused for its value, so its slopes need only be finite.
+        log_precision, sigma = (np.log(precision), 1 / precision) if precision > 0 else (-np.inf, 0)
         loglik[exact] = LOG_PEAK + log_precision - upper[exact] ** 2 / 2
-        by_lower[exact], by_upper[exact] = np.exp(-log_precision), -upper[exact]
+        by_lower[exact], by_upper[exact] = sigma, -upper[exact]
         curvature = (
             np.where(exact, by_lower**2, by_lower * (lower + by_lower)),
             np.where(exact, 1.0, by_upper * (upper + by_upper)),
@@ -170,8 +177,7 @@ def _start(margin: Margin, n_cuts: int) -> tuple[Floats, float]:
     if not margin.exact.all():
         if margin.limits is None:
             raise BayespanelError(f"{margin.name} cannot have both free cuts and a free variance.")
-        edges = np.pad(margin.limits, 1, mode="edge")
-        values[~margin.exact] = ((edges[:-1] + edges[1:]) / 2)[margin.codes[~margin.exact]]
+        values[~margin.exact] = np.mean(class_ends(margin.limits, margin.codes), 0)[~margin.exact]
     axes, triangle = np.linalg.qr(margin.matrix)
     unit = float(np.sqrt(np.mean((values - axes @ (values @ axes)) ** 2)))
     if unit <= 1e-12 * np.abs(values).max():

@@ -24,6 +24,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message.rstrip('.')}. See `{self.prog} --help`.\n")
 
 
+def _limit(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _whole(least: int) -> Callable[[str], int]:
     def read(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
@@ -81,8 +88,8 @@ def _add_model(parser: argparse.ArgumentParser, family: str) -> Callable[..., An
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="such as 'y ~ lag(y) + x + C(year)'")
     add("--family", choices=_FAMILIES, metavar="NAME", help=f"{', '.join(_FAMILIES)} ({family})")
-    add("--lower", type=float, help="a tobit's lower limit (0, if it has neither)")
-    add("--upper", type=float, help="a tobit's upper limit")
+    add("--lower", type=_limit, help="a tobit's lower limit, or its column (0, if it has neither)")
+    add("--upper", type=_limit, help="a tobit's upper limit, or its column")
     add("--limits", type=float, nargs="+", metavar="LIMIT", help="those between interval classes")
     add("--errors", default="re", help="such as iid, re+ar1 or state (%(default)s)")
     add("--selection", metavar="FORMULA", help="the response equation, such as 's ~ x + z'")

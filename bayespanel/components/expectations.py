@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayespanel._types import Floats
+from bayespanel._types import Floats, Ints
 from bayespanel.components.observation import Observation
 
 # A logistic variable is a normal one whose standard deviation is twice a Kolmogorov variable.
@@ -39,7 +39,7 @@ def event(name: str, level: object) -> str:
 
 
 def expectations(
-    rule: Observation, mean: Floats, spread: Spread, cuts: Floats
+    rule: Observation, mean: Floats, spread: Spread, cuts: Floats, rows: Ints | None = None
 ) -> dict[str, Floats]:
     """By name. Those of probabilities begin with "P("."""
     if rule.categories:
@@ -54,31 +54,30 @@ def expectations(
         )
         found = dict(zip(names, inside, strict=True))
         return found | ({f"E(latent({rule.name}))": mean} if rule.scaled else {})
-    return censored_expectations(rule.name, mean, spread.variance, rule.range)
+    return censored_expectations(rule.name, mean, spread.variance, rule.range(rows))
 
 
 def censored_expectations(
-    name: str, mean: Floats, variance: Floats | float, limits: tuple[float, float]
+    name: str, mean: Floats, variance: Floats | float, limits: tuple[Floats | float, ...]
 ) -> dict[str, Floats]:
     """For a normal outcome with a lower and an upper limit, which may be infinite."""
-    if np.isinf(limits).all():
+    if all(np.ndim(limit) == 0 and np.isinf(limit) for limit in limits):
         return {f"E({name})": mean}
     size, expected, inside = np.sqrt(variance), mean, np.ones_like(mean)
     for limit, side in zip(limits, (1, -1), strict=True):
-        if np.isfinite(limit):
-            beyond = special.ndtr(z := side * (limit - mean) / size)
-            expected = expected + side * size * (
-                z * beyond + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-            )
+        if (binds := ~np.isinf(limit)).any():
+            z = np.where(binds, side * (limit - mean) / size, 0.0)
+            beyond, density = binds * special.ndtr(z), binds * np.exp(-z * z / 2)
+            expected = expected + side * size * (z * beyond + density / np.sqrt(2 * np.pi))
             inside = inside - beyond
     return {f"E({name})": expected, f"P({name} is uncensored)": inside}
 
 
-def indicators(rule: Observation, scores: Floats) -> dict[str, Floats]:
+def indicators(rule: Observation, scores: Floats, rows: Ints | None = None) -> dict[str, Floats]:
     """What, in drawn scores, has those expectations."""
     if rule.categories:
         levels = list(enumerate(rule.categories.levels))[rule.binary :]
         return {event(rule.name, level): 1.0 * (scores == code) for code, level in levels}
-    inside = (scores > rule.range[0]) & (scores < rule.range[1])
+    inside = rule.classify(scores, rows)[0]
     found = {f"E({rule.name})": scores, f"P({rule.name} is uncensored)": inside.astype(float)}
-    return dict(list(found.items())[: 2 if rule.limits.size else 1])
+    return dict(list(found.items())[: 2 if rule.n_limits else 1])

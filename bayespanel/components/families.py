@@ -40,26 +40,35 @@ class Tobit:
     Parameters
     ----------
     lower, upper
-        The limits. Leave one out for censoring on one side.
+        The limits. Leave one out for censoring on one side. A column's name gives each row its
+        own, such as a ceiling that changes by year; -inf or inf there stands for none.
     """
 
-    lower: float | None = None
-    upper: float | None = None
+    lower: float | str | None = None
+    upper: float | str | None = None
 
     def __post_init__(self) -> None:
         for name, open_end in ("lower", -math.inf), ("upper", math.inf):
             value = getattr(self, name)
+            if isinstance(value, str):
+                continue
             if value not in (None, open_end) and not (
                 isinstance(value, Real) and math.isfinite(value)
             ):
-                raise BayespanelError(f"Tobit's {name} must be a number or None, not {value!r}.")
+                raise BayespanelError(
+                    f"Tobit's {name} must be a number, a column's name or None, not {value!r}."
+                )
             object.__setattr__(self, name, None if value in (None, open_end) else float(value))
-        if not self.limits or sorted(set(self.limits)) != list(self.limits):
+        if not self.limits or (not self._columns and sorted({*self.limits}) != [*self.limits]):
             raise BayespanelError("Tobit needs a limit, such as lower=0, and lower below upper.")
 
     @property
-    def limits(self) -> tuple[float, ...]:
+    def limits(self) -> tuple[float | str, ...]:
         return tuple(limit for limit in (self.lower, self.upper) if limit is not None)
+
+    @property
+    def _columns(self) -> set[str]:
+        return {limit for limit in self.limits if isinstance(limit, str)}
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,8 @@ def _in_lower_tail(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each shock's interval, mirrored if need be so that it does not lie in the upper tail.
 
-    Returns the sign that mirrors it, log F at its upper end, and the log of the share of that F
-    which is below its lower end.
+    The cuts are one vector, or one for each row. Returns the sign that mirrors the interval, log F
+    at its upper end, and the log of the share of that F which is below its lower end.
     """
 
     def standard(edge: Tensor) -> Tensor:
@@ -42,10 +42,11 @@ def _in_lower_tail(
     if not (family.ordered or family.scaled):
         sign = 1.0 - 2.0 * codes
         return sign, _log_cdf(sign * standard(0.0), family), None
-    first, last = pt.eq(codes, 0), pt.eq(codes, cuts.shape[0])
+    first, last = pt.eq(codes, 0), pt.eq(codes, cuts.shape[-1])
     # The end categories get a finite stand-in for their open side, which is masked below.
-    edges = pt.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1])
-    lower, upper = standard(edges[codes]), standard(edges[codes + 1])
+    edges = pt.concatenate([cuts[..., :1] - 1, cuts, cuts[..., -1:] + 1], axis=-1)
+    own = (pt.arange(codes.shape[0]),) * (cuts.ndim - 1)
+    lower, upper = standard(edges[*own, codes]), standard(edges[*own, codes + 1])
     mirrored = last | (~first & (lower + upper > 0))
     near = _log_cdf(pt.switch(mirrored, -lower, upper), family)
     far = _log_cdf(pt.switch(mirrored, -upper, lower), family)
@@ -58,8 +59,11 @@ def observe_independent(
     """Add the outcome, with independent shocks, as an observed variable."""
     import pymc as pm
 
+    by_row = cuts.ndim > 1
+
     def logp(value: Tensor, location: Tensor, cuts: Tensor, scale: Tensor = None) -> Tensor:
-        _, near, excluded = _in_lower_tail(value, location, cuts.ravel(), family, scale)
+        cuts = cuts if by_row else cuts.ravel()
+        _, near, excluded = _in_lower_tail(value, location, cuts, family, scale)
         return near if excluded is None else near + pt.log1mexp(excluded)
 
     def random(

@@ -1,5 +1,8 @@
 """An outcome under its observation rule: exact, censored, or in categories."""
 
+import copy
+from typing import Self
+
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
@@ -7,6 +10,7 @@ from scipy import special
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.families import FamilySetting, Tobit, read_family
+from bayespanel.components.limits import limits_by_row, require_known
 from bayespanel.components.parameters import Values
 from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome
 from bayespanel.data.panel import Panel
@@ -18,6 +22,7 @@ class Observation:
     """The rule, and the outcome on a panel's sorted rows.
 
     A `score` is the outcome itself, or its category's position from 0; NaN where it is not seen.
+    Methods that take `rows` are about those rows of the panel, or else about all.
     """
 
     def __init__(
@@ -28,29 +33,64 @@ class Observation:
         self.name, values, self.inputs = evaluate_outcome(expression, panel, among)
         self.ordered, self.scaled = self.kind.ordered, self.kind.scaled
         self.binary = not (self.ordered or self.scaled)
-        self.limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
+        self.limit_columns = family._columns if isinstance(family, Tobit) else set()
+        self._read_limits(panel)
         self.categories: Outcome | None = None
         if family == "gaussian" or isinstance(family, Tobit):
             self.score = as_numbers(self.name, values, panel)
+            self.require_limits(~np.isnan(self.score))
             self._warn_of_values_beyond_limits()
         else:
             self.categories = coded(self.name, values, self.inputs, self.binary)
             self.score = np.where(self.categories.codes < 0, np.nan, self.categories.codes)
             self._require_every_class()
 
+    def _read_limits(self, panel: Panel) -> None:
+        self._panel, family = panel, self.family
+        if isinstance(family, Tobit) and self.limit_columns:
+            self._limits = limits_by_row(family, panel)
+        else:
+            self._limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
+        self.n_limits: int = self._limits.shape[-1]
+
+    def on(self, panel: Panel) -> Self:
+        """In other data, which need not have the outcome."""
+        other = copy.copy(self)
+        other._read_limits(panel)
+        other.score = other.score_in(panel)
+        return other
+
+    def limits(self, rows: Ints | None = None) -> Floats:
+        """One vector, or one for each row if they come from columns."""
+        return self._limits[rows] if self.limit_columns and rows is not None else self._limits
+
+    def range(self, rows: Ints | None = None) -> tuple[Floats | float, Floats | float]:
+        """The values between which the outcome is exact."""
+        if not isinstance(self.family, Tobit):
+            return -np.inf, np.inf
+        limits = self.limits(rows)
+        return (
+            -np.inf if self.family.lower is None else limits[..., 0],
+            np.inf if self.family.upper is None else limits[..., -1],
+        )
+
+    def require_limits(self, wanted: Bools) -> None:
+        if isinstance(self.family, Tobit) and self.limit_columns:
+            require_known(self.family, self._limits, self._panel, wanted)
+
     @property
     def n_levels(self) -> int:
         return len(self.categories.levels) if self.categories else 0
 
-    def classify(self, score: Floats) -> tuple[Bools, Ints]:
+    def classify(self, score: Floats, rows: Ints | None = None) -> tuple[Bools, Ints]:
         """Which scores are exact, and for the rest, how many cuts the latent outcome is above."""
         if self.categories:
             return np.zeros(score.size, dtype=bool), score.astype(np.int64)
-        low, high = self.range
-        return (score > low) & (score < high), np.where(score >= high, self.limits.size, 0)
+        low, high = self.range(rows)
+        return (score > low) & (score < high), np.where(score >= high, self.n_limits, 0)
 
     def cuts(self, values: Values) -> Tensor:
-        return values["cut"] if self.ordered else self.limits
+        return values["cut"] if self.ordered else self.limits()
 
     def edges(self, score: Floats, values: Values) -> tuple[Tensor, Tensor]:
         """The interval that each latent outcome lies in. An exact one is at both ends."""
@@ -58,14 +98,14 @@ class Observation:
         if self.ordered:
             ends = pt.concatenate([[-np.inf], values["cut"], [np.inf]])
             return ends[as_data(codes)], ends[as_data(codes + 1)]
-        ends = np.array([-np.inf, *self.limits, np.inf])
+        ends = np.array([-np.inf, *self.limits(), np.inf])
         lower, upper = (as_data(np.where(exact, score, ends[codes + side])) for side in (0, 1))
         return lower, upper
 
-    def scored(self, latent: Floats, values: Values) -> Floats:
+    def scored(self, latent: Floats, values: Values, rows: Ints | None = None) -> Floats:
         """What would be seen of these latent outcomes."""
         if not self.categories:
-            return np.clip(latent, *self.range)
+            return np.clip(latent, *self.range(rows))
         return np.where(np.isnan(latent), np.nan, np.searchsorted(self.cuts(values), latent))
 
     def score_in(self, panel: Panel) -> Floats:
@@ -75,7 +115,8 @@ class Observation:
         values = evaluate_outcome(self._expression, panel)[1]
         if not self.categories:
             numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-            known, score = np.isfinite(numbers), np.clip(numbers, *self.range)
+            self.require_limits(known := np.isfinite(numbers))
+            score = np.clip(numbers, *self.range())
         else:
             score = pd.Index(self.categories.levels, dtype=object).get_indexer(
                 values.astype(object)
@@ -96,7 +137,7 @@ class Observation:
         """Rough latent values: classes at their middles, and other categories at normal scores."""
         if not self.categories:
             return score
-        codes, limits = score.astype(np.int64), self.limits
+        codes, limits = score.astype(np.int64), self.limits()
         if not self.scaled:
             counts = np.bincount(codes, minlength=self.n_levels) + 0.5
             scores = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
@@ -110,22 +151,16 @@ class Observation:
             return pd.Series(score)
         return pd.Series(self.categories.decode(np.nan_to_num(score, nan=-1).astype(np.int64)))
 
-    def describe(self, score: Floats) -> str:
+    def describe(self, score: Floats, rows: Ints | None = None) -> str:
         if self.categories and self.binary:
             return f"{self.name}; the event is {self.categories.levels[1]!r}"
         if self.categories:
             return f"{self.name}; " + " < ".join(map(str, self.categories.levels))
-        censored = int(np.sum(~self.classify(score)[0]))
+        censored = int(np.sum(~self.classify(score, rows)[0]))
         return self.name + f"; {censored:,} rows are censored" * isinstance(self.family, Tobit)
 
-    @property
-    def range(self) -> tuple[float, float]:
-        family = self.family
-        lower, upper = (family.lower, family.upper) if isinstance(family, Tobit) else (None, None)
-        return -np.inf if lower is None else lower, np.inf if upper is None else upper
-
     def _warn_of_values_beyond_limits(self) -> None:
-        low, high = self.range
+        low, high = self.range()
         if beyond := int(np.sum((self.score < low) | (self.score > high))):
             warn(
                 f"{beyond:,} values of {self.name!r} lie beyond the limits of {self.family}. They "
@@ -134,9 +169,9 @@ class Observation:
             self.score = np.clip(self.score, low, high)
 
     def _require_every_class(self) -> None:
-        if self.categories and self.scaled and self.n_levels != self.limits.size + 1:
+        if self.categories and self.scaled and self.n_levels != self.n_limits + 1:
             raise BayespanelError(
-                f"{self.limits.size} limits make {self.limits.size + 1} classes, but {self.name!r} "
+                f"{self.n_limits} limits make {self.n_limits + 1} classes, but {self.name!r} "
                 f"has {self.n_levels} values ({listing(self.categories.levels, 12)}). Give only "
                 "the limits between classes; if a class never occurs, declare them all with "
                 "pd.Categorical(..., categories=..., ordered=True)."

@@ -61,8 +61,8 @@ def test_each_check_is_made_or_has_a_reason(written, fit):
 
 
 def test_each_outcome_of_an_autoregression_has_its_own_figure(written):
-    frame = simulate_selection(100)
-    fit = bp.CensoredVAR(["whole", "x"], panel_of(frame)).fit_map()
+    frame = simulate_selection(200).assign(other=simulate_selection(200, seed=7)["whole"])
+    fit = bp.CensoredVAR(["whole", "other"], panel_of(frame)).fit_map()
     text = written(fit, checks="autocovariance")
     assert text.count('alt="Covariance') == 2
     assert 'alt="Impulse responses' in text

@@ -8,7 +8,7 @@ import numpy as np
 from bayespanel._types import Bools, Tensor
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.error_terms import scale_block, shock_scale_block
-from bayespanel.components.families import FamilySetting
+from bayespanel.components.families import FamilySetting, Tobit
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Block, Values
 from bayespanel.data.survey import Survey
@@ -27,6 +27,11 @@ class SurveyOutcome:
 
     def __init__(self, survey: Survey, family: FamilySetting) -> None:
         self.survey = survey
+        if isinstance(family, Tobit) and family._columns:
+            raise BayespanelError(
+                f"A selection model needs limits that are numbers, not {family}. With one limit, "
+                "model the outcome minus that column, censored at 0."
+            )
         self.rule = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
         self.score = survey.on_grid(self.rule.score)
         self.variables = survey.variables(self.score)

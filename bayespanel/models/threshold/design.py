@@ -81,7 +81,10 @@ class Design:
             s.column for t in used for s in t.sources.values()
         }
         self.columns |= {
-            c for v in self.outcomes if v.observation for c in v.observation.inputs or [v.name]
+            c
+            for v in self.outcomes
+            if v.observation
+            for c in [*(v.observation.inputs or [v.name]), *v.observation.limit_columns]
         }
         self.blocks = self._lay_out_blocks()
         links = [link for variable in self.variables for link in self._links_of(variable)]
@@ -286,6 +289,8 @@ class Design:
             # Columns with the most values go first, since they may settle it at once.
             columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
             columns.append(variable.codes[equation.positions])
+            if variable.observation and variable.observation.limit_columns:
+                columns += [*variable.observation.limits(self.rows.index[equation.positions]).T]
             kind[equation.positions] = kinds(columns, equation.positions.size)
         return kinds([kind, self.rows.initial], len(self.rows))
 

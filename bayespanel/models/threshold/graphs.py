@@ -74,7 +74,7 @@ def _observe(design: Design, values: Values, location: Tensor, scale: Tensor) ->
                 _name(equation, "censored" if exact.any() else "outcome"),
                 variable.codes[rows],
                 gathered(location, rows),
-                pt.as_tensor_variable(variable.cuts(values, equation)),
+                pt.as_tensor_variable(variable.cuts(values, equation, rows)),
                 variable.family,
                 _some(scale, rows),
             )
@@ -105,7 +105,7 @@ def _standard_shocks(design: Design, values: Values, location: Tensor, scale: Te
                 elif kind == "unseen":
                     pieces.append(pm.Normal(name, shape=rows.size))
                 else:
-                    cuts = pt.as_tensor_variable(variable.cuts(values, equation))
+                    cuts = pt.as_tensor_variable(variable.cuts(values, equation, rows))
                     given = variable.codes[rows], centre, cuts, variable.family, size
                     pieces.append(latent.truncated_shocks(name, *given))
     if len(pieces) == 1:

@@ -167,7 +167,9 @@ class Simulator:
         for at, variable in enumerate(design.variables):
             if variable.observation:
                 cuts = variable.cuts(values, variable.equations[int(initial[at])])
-                seen = variable.observation.scored(latent[positions, at], {"cut": cuts})
+                seen = variable.observation.scored(
+                    latent[positions, at], {"cut": cuts}, index[positions]
+                )
                 missing = np.isnan(variable.score[index[positions]])
                 if self._outlive and design.absorption:
                     missing &= ~design.absorption.after[index[positions]]

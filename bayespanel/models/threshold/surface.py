@@ -19,6 +19,8 @@ class ThresholdSurface(Surface):
     def __init__(self, design: Design, errors: CellErrors, space: ParameterSpace) -> None:
         self._design, self._errors, self._space = design, errors, space
         self.panel, self.rows, self.main = design.panel, design.rows.index, ~design.rows.initial
+        for rule in (each.observation for each in design.outcomes if each.observation):
+            rule.require_limits(np.isin(np.arange(self.panel.n_rows), self.rows))
         self._cells = np.arange(len(design.cells))
         self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
 
@@ -47,8 +49,8 @@ class ThresholdSurface(Surface):
                     assert variable.observation
                     own = equation.positions
                     given = (mean + shift)[own, at], self._spread(values, variance[own, at], own)
-                    cuts = variable.cuts(values, equation)
-                    for name, each in expectations(variable.observation, *given, cuts).items():
+                    cuts = variable.cuts(values, equation), self.rows[own]
+                    for name, each in expectations(variable.observation, *given, *cuts).items():
                         found.setdefault(name, np.empty(len(mean)))[own] = each
             return found
 

@@ -84,8 +84,9 @@ class _Group:
 
 def _margin(name: str, each: Regression) -> Margin:
     assert each.variable.observation
-    score = each.variable.own[each.rows]
-    return Margin.of(name, each.variable.observation, each.units, each.matrix, each.names, score)
+    variable = each.variable
+    given = each.matrix, each.names, variable.own[each.rows], variable.panel_rows[each.rows]
+    return Margin.of(name, each.variable.observation, each.units, *given)
 
 
 class ThreeStages:

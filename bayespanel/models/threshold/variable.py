@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.families import FamilySetting, read_family
+from bayespanel.components.limits import class_ends
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.data.absorbing import Absorption, at_risk, rows_after
@@ -69,7 +70,9 @@ class Variable:
         other.score = score = np.full(panel.n_rows, np.nan)
         if self.observation:
             stand_in = self.own[self.seen & (self.own != getattr(self.absorption, "code", None))][0]
-            score[:] = np.where(pending, stand_in, self.observation.score_in(panel))
+            other.observation = self.observation.on(panel)
+            other.observation.require_limits(pending)
+            score[:] = np.where(pending, stand_in, other.observation.score)
         if self.absorption:
             other.absorption = replace(
                 self.absorption, after=rows_after(panel, score, self.absorption.code)
@@ -98,13 +101,13 @@ class Variable:
         return pd.Series(column.remove_categories(ended))
 
     def place(self, rows: Rows, initial: Bools) -> None:
-        self.initial, self.own = initial, self.score[rows.index]
+        self.initial, self.own, self.panel_rows = initial, self.score[rows.index], rows.index
         self.seen: Bools = ~np.isnan(self.own)
         self.exact: Bools = np.zeros(len(rows), dtype=bool)
         self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
         if self.observation:
             self.exact[self.seen], self.codes[self.seen] = self.observation.classify(
-                self.own[self.seen]
+                self.own[self.seen], rows.index[self.seen]
             )
 
     def measure(self, left_out: dict[str, int]) -> None:
@@ -131,10 +134,13 @@ class Variable:
             rough = self.observation.stand_in(self.own[self.seen])
             self.centre, self.size = float(rough.mean()), float(rough.std())
 
-    def cuts(self, values: Values, equation: Equation) -> Tensor:
+    def cuts(self, values: Values, equation: Equation, positions: Ints | None = None) -> Tensor:
+        """Limits that differ by row need the `positions` among the model's rows."""
         assert self.observation
         if not self.family.ordered:
-            return self.observation.limits
+            return self.observation.limits(
+                None if positions is None else self.panel_rows[positions]
+            )
         return (equation if equation.n_cuts else self.equations[0]).cuts(values)
 
     def index(self, values: Values, positions: Ints | None = None) -> Tensor:
@@ -153,15 +159,16 @@ class Variable:
         """Each latent value's interval, as two finite ends and the infinity to add to each."""
         assert self.observation
         codes, exact = self.codes[positions], self.exact[positions]
-        last = self.n_cuts or self.observation.limits.size
+        last = self.n_cuts or self.observation.n_limits
         openings = [
             np.where((codes == code) & ~exact, end, 0.0)
             for code, end in ((0, -np.inf), (last, np.inf))
         ]
         if not self.family.ordered:
-            table = np.array([0.0, *self.observation.limits, 0.0])
-            ends = [np.where(exact, self.own[positions], table[codes + side]) for side in (0, 1)]
-            return ends, openings
+            ends = class_ends(self.observation.limits(self.panel_rows[positions]), codes)
+            # A row that is not seen may have no limit.
+            known = np.where(self.seen[positions], self.own[positions], 0.0)
+            return [np.where(exact | ~self.seen[positions], known, end) for end in ends], openings
         pieces = [
             p for e in self.equations for p in (np.zeros(1), self.cuts(values, e), np.zeros(1))
         ]
@@ -184,7 +191,9 @@ class Variable:
     def describe(self) -> str:
         if self.observation is None:
             return f"Factor: {self.name}"
-        text = "Outcome: " + self.observation.describe(self.own[self.seen])
+        text = "Outcome: " + self.observation.describe(
+            self.own[self.seen], self.panel_rows[self.seen]
+        )
         if self.absorption and self.categories:
             count = np.sum(self.own == self.absorption.code)
             text += f"; {self.categories.levels[self.absorption.code]!r} absorbs {count:,} units"

@@ -1,0 +1,122 @@
+"""A tobit whose limits come from columns."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayespanel as bp
+from tests import oracles
+from tests.latent_integral import assert_agrees
+from tests.panels import panel_of, simulate
+
+BY_ROW = bp.Tobit("floor", "ceiling")
+TRUTH = {"beta[Intercept]": 0.2, "beta[x]": 0.7, "sigma_alpha": 0.9, "sigma_eps": 1.2, "rho": 0.45}
+
+
+def data(n_units, seed=1):
+    """Few values of x, so that rows repeat; some rows lack a limit on one side."""
+    frame, rng = simulate(n_units, 4, missing=0.15, seed=seed), np.random.default_rng(seed)
+    frame["x"] = 1.0 * (frame.x > 0)
+    frame["floor"] = rng.choice([-np.inf, -1.0, 0.0], len(frame))
+    frame["ceiling"] = np.where(rng.random(len(frame)) < 0.2, np.inf, 0.3 * frame.t)
+    effects = rng.normal(0, 0.9, n_units + 1)[pd.factorize(frame.id)[0]]
+    latent = 0.2 + 0.7 * frame.x + effects + rng.normal(0, 1.2, len(frame))
+    return frame.assign(y=latent.clip(frame.floor, frame.ceiling))
+
+
+def build(frame, errors="re", family=BY_ROW, formula="y ~ x"):
+    model = bp.ThresholdModel(formula, panel_of(frame), family, errors)
+    return model, {label: TRUTH.get(label) for label in model.labels}
+
+
+@pytest.mark.parametrize("errors", ["re", "re+ar1"])
+def test_the_likelihood_equals_the_oracle(errors):
+    model, params = build(frame := data(40), errors)
+    point, expected = np.array(list(params.values())), []
+    for unit in model._rows.units:
+        own = frame[frame.id == unit].sort_values("t")
+        apart = np.abs(own.t.to_numpy() - own.t.to_numpy()[:, None])
+        covariance = 0.9**2 + 1.2**2 * params.get("rho", 0.0) ** apart
+        lower = np.where(own.y <= own.floor, -np.inf, own.y)
+        upper = np.where(own.y >= own.ceiling, np.inf, own.y)
+        mean = 0.2 + 0.7 * own.x.to_numpy()
+        expected.append(oracles.mixed_normal_loglik(lower, upper, mean, covariance))
+    rule = bp.GHK(8192) if "ar1" in errors else model._rule
+    np.testing.assert_allclose(model._likelihood(point, rule)[0], expected, atol=1e-3)
+    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
+    np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("errors", ["re", "re+ar1"])
+def test_the_latent_graph_integrates_to_the_likelihood(errors):
+    assert_agrees(*build(data(10), errors))
+
+
+def test_estimators_recover_the_truth_and_a_saved_fit_keeps_the_limits(tmp_path):
+    model, params = build(data(1500))
+    for fit in model.fit_three_stage(), model.fit_ml():
+        assert ((fit.params - pd.Series(params)).abs() < 4 * fit.std_errors).all()
+    fit.save(tmp_path / "fit.nc")
+    assert bp.load(tmp_path / "fit.nc").model.loglik(fit.params) == pytest.approx(fit.loglik)
+
+    drawn = model.simulate(params, random_seed=1)
+    assert drawn.y.between(drawn.floor, drawn.ceiling).all()
+    chance = stats.norm.sf(drawn.ceiling, 0.2 + 0.7 * drawn.x, 1.5)
+    misses = ((drawn.y == drawn.ceiling) - chance).groupby(drawn.id).sum()
+    assert abs(misses.sum()) < 4 * np.linalg.norm(misses)
+
+
+def test_constant_columns_equal_numbers():
+    frame = data(200).assign(floor=0.0, ceiling=1.0)
+    frame["y"] = frame.y.clip(0, 1)
+    fits = [build(frame, family=family)[0].fit_ml() for family in (BY_ROW, bp.Tobit(0, 1))]
+    future = frame[frame.t == 4].assign(t=5).drop(columns="y")
+    pd.testing.assert_frame_equal(*(bp.forecast(fit, future, random_seed=1) for fit in fits))
+    for name in "polychoric", "run_lengths":
+        pd.testing.assert_frame_equal(
+            *(bp.ppc(f, name, draws=20, random_seed=1).table for f in fits)
+        )
+
+
+def test_predictions_use_the_new_rows_limits():
+    fit = build(data(200))[0].fit_ml()
+    new = data(5, seed=2).drop(columns="y").sample(frac=1, random_state=1)
+    p = fit.params
+    latent = stats.norm(
+        p["beta[Intercept]"] + p["beta[x]"] * new.x, np.hypot(p["sigma_alpha"], p["sigma_eps"])
+    )
+    grid = latent.ppf((np.arange(200_000)[:, None] + 0.5) / 200_000)
+    found = bp.predict(fit, new)
+    expected = grid.clip(new.floor.to_numpy(), new.ceiling.to_numpy()).mean(axis=0)
+    np.testing.assert_allclose(found["E(y)"]["estimate"], expected, atol=1e-4)
+    inside = latent.cdf(new.ceiling) - latent.cdf(new.floor)
+    np.testing.assert_allclose(found["P(y is uncensored)"]["estimate"], inside, atol=1e-12)
+    with pytest.raises(bp.BayespanelError, match="'ceiling' is missing"):
+        bp.predict(fit, new.assign(ceiling=np.nan))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"floor": np.nan}, "'floor' is missing in"),
+        ({"floor": 9.0}, "no value between its limits"),
+        ({"floor": "low"}, "not numeric"),
+    ],
+)
+def test_bad_limits_are_named(change, message):
+    with pytest.raises(bp.BayespanelError, match=message):
+        build(data(20).assign(**change))
+
+
+def test_a_row_without_an_outcome_needs_no_limit():
+    frame = data(30)
+    blank = frame.copy()
+    blank.loc[frame.index[::7], ["y", "floor", "ceiling"]] = np.nan
+    (model, params), (fewer, _) = build(blank), build(blank.dropna(subset="y"))
+    assert model.loglik(params) == pytest.approx(fewer.loglik(params))
+
+
+def test_a_selection_model_refuses_them():
+    with pytest.raises(bp.BayespanelError, match="limits that are numbers"):
+        bp.SelectionModel("y ~ x", "s ~ x", panel_of(data(30).eval("s = t < 3")), BY_ROW)
