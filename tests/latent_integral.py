@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 from scipy import optimize, special, stats
 
 from bayespanel.inference import graphs
+from bayespanel.inference.samplers import Target
 from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.checks import Z_LIMIT
@@ -16,14 +16,10 @@ def integrated(model, params, count):
     with graphs.empty_graph(model) as graph:
         vector = pt.as_tensor_variable(model._space.vector(params))
         model._add_latent_likelihood(model._space.split(vector))
-    ends, point = np.cumsum([0, *(rv.type.shape[0] for rv in graph.free_RVs)]), pt.dvector()
-    pieces = {
-        value: pt.specify_shape(point[ends[k] : ends[k + 1]], value.type.shape)
-        for k, value in enumerate(graph.value_vars)
-    }
-    cost = -graph_replace(graph.logp(), pieces)
+    target = Target.of(graph, [])
+    point, cost = target.point, -target.density
     height, both = interpreted([point], [cost]), interpreted([point], [cost, pt.grad(cost, point)])
-    mode = optimize.minimize(both, np.zeros(ends[-1]), jac=True).x
+    mode = optimize.minimize(both, np.zeros(target.size), jac=True).x
     curvature = oracles.central_differences(lambda at: both(at)[1], mode)
     proposal = stats.multivariate_t(mode, np.linalg.inv((curvature + curvature.T) / 2), 50, seed=1)
     draws = proposal.rvs(count)

@@ -50,7 +50,9 @@ def each_times(
 
 def decay(rho: Tensor, distance: Floats) -> Tensor:
     """rho ** distance, but zero at distance zero, where the power's gradient is undefined."""
-    return rho ** np.where(distance == 0, 1.0, distance) * (distance != 0).astype(float)
+    tables = np.where(distance == 0, 1.0, distance), (distance != 0).astype(float)
+    powers, apart = tables if backend(rho) is np else map(as_data, tables)
+    return rho**powers * apart
 
 
 def pair_names(names: list[str]) -> list[str]:

@@ -104,7 +104,8 @@ def truncated_shocks(
     share = _log_normal_cdf(sign * position)
     probability = near
     if excluded is not None:
-        share = pt.logaddexp(share, excluded + _log_normal_cdf(-sign * position))
+        # Not logaddexp, whose inner graph would tie the compiled code to this number of rows.
+        share += pt.softplus(excluded + _log_normal_cdf(-sign * position) - share)
         probability = near + pt.log1mexp(excluded)
     pm.Potential(name, probability.sum())
     return sign * pt.ndtri_exp(near + share)

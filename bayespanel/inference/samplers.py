@@ -3,19 +3,22 @@
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
+from pytensor.graph import clone_replace, graph_inputs
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.inference import interruption
+from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.native import NativeDensity
 from bayespanel.ops.parallel import available_cores, working_on
@@ -76,18 +79,30 @@ class Target:
 
     @classmethod
     def of(cls, graph: "pm.Model", keep: list[str]) -> "Target":
-        shapes = [variable.type.shape for variable in graph.free_RVs]
-        ends, point = (
-            np.cumsum([math.prod(shape) for shape in shapes]).tolist(),
-            pt.dvector("point"),
-        )
-        pieces = {
-            value: pt.specify_shape(point[end - math.prod(shape) : end], shape)
-            for value, shape, end in zip(graph.value_vars, shapes, ends, strict=True)
+        """Data and sizes become inputs, so that other data reuse the compiled code."""
+        sizes = [math.prod(variable.type.shape) for variable in graph.free_RVs]
+        ends, point = np.cumsum([0, *sizes]).tolist(), pt.dvector("point")
+        inputs = {
+            value: pt.specify_shape(point[as_data(a) : as_data(b)], _any_size([b - a]))
+            for value, (a, b) in zip(graph.value_vars, pairwise(ends), strict=True)
         }
         tensors = [graph.logp(), *graph.replace_rvs_by_values([graph[name] for name in keep])]
-        density, *kept = graph_replace(tensors, pieces, strict=False)
-        return cls(point, density, ends[-1], ends[0], dict(zip(keep, kept, strict=True)))
+        for each in graph_inputs(tensors):
+            if isinstance(each, pt.TensorConstant) and _is_data(each.data):
+                inputs[each] = pt.specify_shape(as_data(each.data), _any_size(each.data.shape))
+        density, *kept = clone_replace(tensors, inputs, rebuild_strict=False)
+        return cls(point, density, ends[-1], sizes[0], dict(zip(keep, kept, strict=True)))
+
+
+def _is_data(array: np.ndarray) -> bool:
+    """Or the length of some. Other small constants may be shapes or axes, which Ops must know."""
+    is_length = array.shape == (1,) and array.dtype.kind == "i"
+    return bool((array.item() if is_length else array.size) > 4)
+
+
+def _any_size(shape: Sequence[int]) -> list[int | None]:
+    """PyTensor broadcasts only along a length that is declared to be one."""
+    return [1 if length == 1 else None for length in shape]
 
 
 def run(

@@ -1,9 +1,15 @@
 import numpy as np
 import pytensor.tensor as pt
+import pytest
+from pytensor.compile import SharedVariable
+from pytensor.graph import graph_inputs
 from pytensor.graph.op import Op
 
+import bayespanel as bp
+from bayespanel.inference import nuts
 from bayespanel.ops.fingerprint import fingerprint
 from bayespanel.ops.quadrature import IndependentOp
+from tests.panels import panel_of, selection_model, simulate, simulate_selection
 
 
 def digest(build):
@@ -42,3 +48,25 @@ def test_a_graph_with_a_strangers_op_is_never_cached():
             storage[0][0] = inputs[0]
 
     assert digest(lambda x, y: Theirs()(x)) is None
+
+
+@pytest.mark.parametrize("form", ["marginal", "latent"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda seed: selection_model(simulate_selection(30, 4, "tobit", seed=seed), "tobit"),
+        lambda seed: bp.ThresholdModel("y ~ x", panel_of(simulate(30, seed=seed)), errors="re+ar1"),
+    ],
+    ids=["selection", "re+ar1"],
+)
+def test_other_data_reuse_a_models_compiled_code(make, form):
+    def of(model):
+        whitening = nuts.pooled_whitening(model)
+        if form == "marginal":
+            target = nuts.marginal_target(model, whitening)
+        else:
+            target = nuts.Target.of(nuts.whitened_graph(model, form, whitening), [])
+        data = [each for each in graph_inputs([target.density]) if isinstance(each, SharedVariable)]
+        return fingerprint([target.point, *data], [target.density])
+
+    assert of(make(1)) == of(make(2)) is not None
