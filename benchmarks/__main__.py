@@ -1,6 +1,7 @@
 """Run every benchmark, or the named ones, and write their rows of docs/performance.md."""
 
 import argparse
+import compileall
 import importlib
 import os
 import shutil
@@ -24,6 +25,8 @@ def main() -> None:
         parser.error(f"unknown: {', '.join(unknown)}")
     if not shutil.which("Rscript") or not Path(os.environ.get("BAYESPANEL_DATA", "?")).is_dir():
         sys.exit("The benchmarks need R and BAYESPANEL_DATA. See docs/performance.md.")
+    # As pip would have done, and as it has for the peers.
+    compileall.compile_dir(Path(__file__).parents[1] / "bayespanel", quiet=1)
     if len(chosen) == 1:
         rows = list(map(table.announced, importlib.import_module(f"benchmarks.{chosen[0]}").run()))
         return table.write(chosen[0], rows, SECTIONS)
