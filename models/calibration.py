@@ -76,10 +76,10 @@ PAPERS = {
 SMALL, LARGE = 30, 500
 
 
-def on_two_nodes(model: bp.ThresholdModel, rng: np.random.Generator) -> Any:
-    """A wrong likelihood: Heiss's recursion as he prints it, on far too few nodes."""
-    options = {"priors": dict(model.priors), "integration": bp.GaussHermite(2)}
-    wrong = bp.ThresholdModel(model.formula, model.panel, model.family, model.errors, **options)
+def with_the_wrong_link(model: bp.ThresholdModel, rng: np.random.Generator) -> Any:
+    """A wrong likelihood: normal shocks, where the data have logistic ones."""
+    given = model.formula, model.panel, "ordered_probit", model.errors
+    wrong = bp.ThresholdModel(*given, priors=dict(model.priors))
     return wrong.sample(400, tune=100, chains=1, random_seed=rng, progressbar=False)
 
 
@@ -106,9 +106,9 @@ def run(paper: str, part: str, out: Path, executor: Any) -> str:
             f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them on a boundary; coverage\n"
             f"{hits.mean().round(3).to_string()}"
         )
-    sampler, form = (on_two_nodes, "marginal") if part == "wrong" else (None, part)
+    sampler, form = (with_the_wrong_link, "marginal") if part == "wrong" else (None, part)
     # A few more, for the data that a model refuses.
-    count = 105 if part == "latent" else 210
+    count = 210 if part == "marginal" else 105
     found = bp.calibrate(PAPERS[paper](SMALL), count, sampler, form=form, **options)
     found.plot().savefig(out / f"{paper}_{part}.png", dpi=120)
     return repr(found)

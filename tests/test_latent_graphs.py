@@ -1,8 +1,13 @@
 """Each latent graph, integrated by importance sampling, against the marginal likelihood."""
 
+import numpy as np
+import pytensor.tensor as pt
 import pytest
 
 import bayespanel as bp
+from bayespanel.inference import nuts
+from bayespanel.ops.compiling import interpreted
+from models.calibration import PAPERS
 from tests.latent_integral import assert_agrees
 from tests.panels import (
     FAMILIES,
@@ -40,3 +45,20 @@ def test_a_selection_model(family, selection):
     frame = simulate_selection(10, 4, family, first_wave="y" in selection)
     model = selection_model(frame, family, selection)
     assert_agrees(model, selection_truth(model, sigma_eps=1.3, **{"selection[y]": 0.5}))
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_the_graph_that_is_sampled_keeps_pymcs_density_and_has_its_gradient(paper):
+    model = PAPERS[paper](10)
+    graph = nuts.whitened_graph(model, "latent", nuts.pooled_whitening(model))
+    target, rng = nuts.Target.of(graph, []), np.random.default_rng(1)
+    point, direction = rng.uniform(-1, 1, (2, target.size))
+    ends, own = np.cumsum([v.type.shape[0] for v in graph.value_vars]), graph.logp()
+    expected = interpreted(graph.value_vars, [own])
+    tensors = [target.density, pt.grad(target.density, target.point)]
+    density, gradient = interpreted([target.point], tensors)(point)
+    below, at, above = (
+        expected(*np.split(point + step * direction, ends[:-1]))[0] for step in (-1e-6, 0, 1e-6)
+    )
+    assert density == pytest.approx(at, rel=1e-12)
+    assert gradient @ direction == pytest.approx((above - below) / 2e-6, rel=1e-6)

@@ -19,9 +19,8 @@ from bayespanel.data.repeats import Distinct, distinct, kinds
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels import ghk, quadrature
 from bayespanel.ops.base import as_data
-from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs
-from bayespanel.ops.ordering import least_likely_first
+from bayespanel.ops.ordering import chosen_order
 from bayespanel.ops.quadrature import IndependentOp, RandomEffectOp
 from bayespanel.ops.rules import GHK, Exact, GaussHermite, Quadrature, Rule
 from bayespanel.ops.state import STATE_RULES, apply_state_rule, carried
@@ -122,14 +121,12 @@ class NormalIntegrator:
 
     @cached_property
     def _chosen_order(self) -> Ints:
-        """Chosen once: an order that followed the parameters would make the likelihood jump."""
         order = self._time_order
         if self.rough_values is None:
             return order
         values = {name: as_data(value) for name, value in self.rough_values().items()}
-        lower, upper, packed = interpreted([], self._ghk_inputs(values, order))()
-        exact = self._cells.exact[order]
-        return order[least_likely_first(lower, upper, packed, self._starts, exact)]
+        inputs = self._ghk_inputs(values, order)
+        return chosen_order(order, inputs, self._starts, self._cells.exact)
 
     def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
         return *self._data.bounds(values, order), self._packed(values, order)

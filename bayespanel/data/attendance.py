@@ -10,7 +10,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.outcome import YES_NO
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, positions_by_rank, waves_since_first
-from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.exceptions import BayespanelError, unknown_name
 
 _MOST_CELLS = 2_000_000
 _MOST_CELLS_PER_ROW = 30
@@ -78,11 +78,7 @@ class Attendance:
         return float(self.wave.max() / (self.wave.max() + 1) * counts[1] ** 2 / (2 * counts[2] + 2))
 
     def name(self, entries: Ints) -> str:
-        panel, entries = self.panel, np.asarray(entries)
-        units = panel._column(panel.unit).iloc[self.of_unit[entries]]
-        times = panel._column(panel.time).iloc[self.of_wave[entries]]
-        pairs = zip(units, times, strict=True)
-        return listing((f"({panel.unit}={unit}, {panel.time}={time})" for unit, time in pairs), 3)
+        return self.panel._name_rows(self.of_unit[entries], self.of_wave[entries])
 
 
 def read_indicator(panel: Panel, name: str) -> Ints:

@@ -159,8 +159,9 @@ class Panel:
         """Values for the sorted rows, in the order and with the index of `data`."""
         return pd.Series(values[np.argsort(self._source)], index=self.data.index)
 
-    def _name_rows(self, rows: Ints) -> str:
-        keys = self._rows[[self.unit, self.time]].iloc[rows].itertuples(index=False, name=None)
+    def _name_rows(self, rows: Ints, at_times_of: Ints | None = None) -> str:
+        times = self._rows[self.time].iloc[rows if at_times_of is None else at_times_of]
+        keys = zip(self._rows[self.unit].iloc[rows], times, strict=True)
         return listing((f"({self.unit}={unit}, {self.time}={time})" for unit, time in keys), 3)
 
     def _refuse_duplicates(self) -> None:

@@ -12,7 +12,7 @@ from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference import hypotheses
 from bayespanel.inference.accuracy import IntegrationCheck
-from bayespanel.inference.result import Result, tail_names, tails
+from bayespanel.inference.result import Result, tails, wald_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,13 +93,9 @@ class Estimates(Result):
         return hypotheses.wald_test(self, hypothesis)
 
     def _table(self, level: float) -> pd.DataFrame:
-        # Zero is a scale's boundary, where a z statistic is not normal.
-        is_scale = self.params.index.str.fullmatch(r"residual_sigma_\w+|sigma_xi")
-        table = pd.concat([self.params, self.std_errors], axis=1)
-        table["z"] = (self.params / self.std_errors).mask(is_scale)
-        table["p"] = 2 * special.ndtr(-table["z"].abs())
-        table[tail_names(level)] = self.conf_int(level).to_numpy()
-        return table
+        return wald_table(
+            self, level, self.params.index.str.fullmatch(r"residual_sigma_\w+|sigma_xi")
+        )
 
     def _facts(self) -> list[str]:
         return [

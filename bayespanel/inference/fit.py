@@ -14,7 +14,7 @@ from bayespanel.inference import hypotheses
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.coordinates import Unconstrained
 from bayespanel.inference.protocol import Optimisable
-from bayespanel.inference.result import Result, tail_names, tails
+from bayespanel.inference.result import Result, tails, wald_table
 from bayespanel.inference.weighting import Weighting
 
 if TYPE_CHECKING:
@@ -153,11 +153,7 @@ class Fit(Result):
         return hypotheses.lr_test(self, estimate(self.model, "ML", self._weighting, own | null))
 
     def _table(self, level: float) -> pd.DataFrame:
-        # Zero is a scale's boundary, where a z statistic is not normal.
-        z = (self.params / self.std_errors).mask(self.model._space.low == 0)
-        table = pd.concat([self.params, self.std_errors], axis=1)
-        table["z"], table["p"] = z, 2 * special.ndtr(-np.abs(z))
-        table[tail_names(level)] = self.conf_int(level).to_numpy()
+        table = wald_table(self, level, self.model._space.low == 0)
         if self.status:
             table["status"] = [self.status.get(label, "") for label in table.index]
         return table

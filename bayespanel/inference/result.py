@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from bayespanel._types import Floats
+from bayespanel._types import Bools, Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.grid import Grid, lay_out
@@ -129,3 +130,12 @@ def tails(level: float) -> Floats:
 
 def tail_names(level: float) -> list[str]:
     return [f"{100 * probability:.4g}%" for probability in tails(level)]
+
+
+def wald_table(result: Result, level: float, is_scale: Bools) -> pd.DataFrame:
+    table = pd.concat([result.params, result.std_errors], axis=1)
+    # Zero is a scale's boundary, where a z statistic is not normal.
+    table["z"] = (result.params / result.std_errors).mask(is_scale)
+    table["p"] = 2 * special.ndtr(-table["z"].abs())
+    table[tail_names(level)] = result.conf_int(level).to_numpy()
+    return table

@@ -3,7 +3,6 @@
 import math
 import time
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -13,7 +12,6 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import clone_replace, graph_inputs
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
@@ -22,6 +20,7 @@ from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.native import NativeDensity
 from bayespanel.ops.parallel import available_cores, working_on
+from bayespanel.ops.resizing import for_any_size
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -79,30 +78,15 @@ class Target:
 
     @classmethod
     def of(cls, graph: "pm.Model", keep: list[str]) -> "Target":
-        """Data and sizes become inputs, so that other data reuse the compiled code."""
         sizes = [math.prod(variable.type.shape) for variable in graph.free_RVs]
         ends, point = np.cumsum([0, *sizes]).tolist(), pt.dvector("point")
-        inputs = {
-            value: pt.specify_shape(point[as_data(a) : as_data(b)], _any_size([b - a]))
-            for value, (a, b) in zip(graph.value_vars, pairwise(ends), strict=True)
+        pieces = {
+            value: point[as_data(first) : as_data(last)]
+            for value, (first, last) in zip(graph.value_vars, pairwise(ends), strict=True)
         }
         tensors = [graph.logp(), *graph.replace_rvs_by_values([graph[name] for name in keep])]
-        for each in graph_inputs(tensors):
-            if isinstance(each, pt.TensorConstant) and _is_data(each.data):
-                inputs[each] = pt.specify_shape(as_data(each.data), _any_size(each.data.shape))
-        density, *kept = clone_replace(tensors, inputs, rebuild_strict=False)
+        density, *kept = for_any_size(tensors, pieces)
         return cls(point, density, ends[-1], sizes[0], dict(zip(keep, kept, strict=True)))
-
-
-def _is_data(array: np.ndarray) -> bool:
-    """Or the length of some. Other small constants may be shapes or axes, which Ops must know."""
-    is_length = array.shape == (1,) and array.dtype.kind == "i"
-    return bool((array.item() if is_length else array.size) > 4)
-
-
-def _any_size(shape: Sequence[int]) -> list[int | None]:
-    """PyTensor broadcasts only along a length that is declared to be one."""
-    return [1 if length == 1 else None for length in shape]
 
 
 def run(

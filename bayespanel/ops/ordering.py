@@ -1,10 +1,22 @@
 """The order in which GHK takes a unit's rows. It changes the error, not the integral."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
-from bayespanel._types import Bools, Floats, Ints
+from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.kernels.special import NORMAL_PEAK
+from bayespanel.ops.compiling import interpreted
+
+
+def chosen_order(order: Ints, inputs: Sequence[Tensor], starts: Ints, exact: Bools) -> Ints:
+    """A better `order`, from GHK's inputs in that one at fixed values. `exact` is not ordered.
+
+    It is chosen once: an order that followed the parameters would make the likelihood jump.
+    """
+    lower, upper, packed = interpreted([], inputs)()
+    return order[least_likely_first(lower, upper, packed, starts, exact[order])]
 
 
 def least_likely_first(

@@ -20,7 +20,7 @@ from bayespanel.models.starting import assembled
 from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs
-from bayespanel.ops.ordering import least_likely_first
+from bayespanel.ops.ordering import chosen_order
 from bayespanel.ops.rules import GHK, Rule
 
 
@@ -63,11 +63,9 @@ class JointModel:
 
     @cached_property
     def _chosen_order(self) -> Ints:
-        """Chosen once: an order that followed the parameters would make the likelihood jump."""
         order, values = self._time_order, self.space.split(as_data(self.start({}).point))
-        lower, upper, packed = interpreted([], self._ghk_inputs(values, order))()
-        exact = self.coordinates.exact.ravel()[order]
-        return order[least_likely_first(lower, upper, packed, self._starts, exact)]
+        inputs = self._ghk_inputs(values, order)
+        return chosen_order(order, inputs, self._starts, self.coordinates.exact.ravel())
 
     def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
         at, (slopes, root) = self.coordinates, self._reduced_form(values)
