@@ -97,10 +97,10 @@ def covered(paper: str, rng: np.random.Generator) -> pd.Series:
     return (1.0 * truth.between(ends["lower"], ends["upper"])).where(ends["lower"].notna())
 
 
-def run(paper: str, part: str, out: Path, executor: Any) -> str:
+def run(paper: str, part: str, out: Path, executor: Any, fits: int) -> str:
     options = {"random_seed": 1, "executor": executor, "checkpoint": out / f"{paper}_{part}.jsonl"}
     if part == "ml":
-        rows = bp.study(partial(covered, paper), 200, **options)
+        rows = bp.study(partial(covered, paper), fits, **options)
         hits = rows[rows["error"] == ""].drop(columns=["warnings", "error"])
         return (
             f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them on a boundary; coverage\n"
@@ -119,6 +119,7 @@ def main() -> None:
     parser.add_argument("--papers", nargs="+", choices=PAPERS, default=list(PAPERS))
     parts = ["marginal", "latent", "ml", "wrong"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--fits", type=int, default=200, help="replications for ML's coverage")
     parser.add_argument("--workers", type=int, help="by default, one for each processor")
     parser.add_argument("--out", type=Path, default=Path("calibration"), help="resumes from here")
     options = parser.parse_args()
@@ -126,7 +127,8 @@ def main() -> None:
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as executor:
         for part in options.parts:
             for paper in ["heiss2006"] if part == "wrong" else options.papers:
-                print(f"\n{paper}, {part}\n{run(paper, part, options.out, executor)}", flush=True)
+                found = run(paper, part, options.out, executor, options.fits)
+                print(f"\n{paper}, {part}\n{found}", flush=True)
 
 
 if __name__ == "__main__":
