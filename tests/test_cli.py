@@ -38,6 +38,7 @@ def files():
     return {path.name for path in Path("out").iterdir()}
 
 
+@pytest.mark.manual
 def test_the_demo_prints_its_tables_and_writes_its_plots(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path), "--draws", "400"]) == 0
     printed = capsys.readouterr().out

@@ -215,7 +215,10 @@ def difference(restricted: Distance, wider: Distance) -> tuple[float, int]:
     if restricted.weights != wider.weights or len(restricted.tangent) != len(wider.tangent):
         raise BayespanelError("Both models must be fitted to the same estimates and weights.")
     if (df := restricted.df - wider.df) <= 0:
-        raise BayespanelError("The restricted model must have fewer identified parameters.")
+        raise BayespanelError(
+            "The restricted model must have fewer identified parameters. Call the test on the "
+            "smaller fit, and note that a parameter held at its boundary does not count."
+        )
     # The directions that only the wider model can move in carry the difference.
     extra = np.linalg.svd(restricted.tangent.T @ wider.tangent)[2][-df:]
     covariance = extra @ wider.tangent_covariance @ extra.T

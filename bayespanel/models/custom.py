@@ -14,6 +14,7 @@ from scipy import special
 
 from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.components.error_terms import LatentState, RandomEffect
+from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Block, ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.prior_draws import prior_draws
@@ -103,6 +104,9 @@ class CustomModel(PanelModel):
         score = self._outcome.score.copy()
         score[self._rows.index] = self.draw(index, values, rng)
         return Sample(score), None
+
+    def _observations(self) -> list[Observation]:
+        return [self._outcome.observation]
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         assert isinstance(rule, Quadrature)

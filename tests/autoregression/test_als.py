@@ -201,7 +201,7 @@ def test_a_saved_fit_keeps_its_tests(paper, tmp_path):
     loaded = bp.load(tmp_path / "fit.nc")
     assert str(loaded.summary()) == str(fit.summary())
     assert paper.fit_als().difference_test(loaded).equals(paper.fit_als().difference_test(fit))
-    bp.CensoredVAR("y", panel_of(simulated()), exogenous="I(z - z.mean())").fit_als().save(
+    bp.CensoredVAR("y", panel_of(simulated()), exogenous="I(z.round(1))").fit_als().save(
         tmp_path / "code.nc"
     )
     with pytest.raises(bp.BayespanelError, match="trusted=True"):

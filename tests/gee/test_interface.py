@@ -150,7 +150,7 @@ def test_a_result_survives_saving(tmp_path, options):
 
 
 def test_loading_does_not_evaluate_arbitrary_code(tmp_path):
-    bp.gee("y ~ I(x - x.mean())", PANEL).save(tmp_path / "gee.nc")
+    bp.gee("y ~ I(x.round(1))", PANEL).save(tmp_path / "gee.nc")
     with pytest.raises(bp.BayespanelError, match="trusted"):
         bp.load(tmp_path / "gee.nc")
     assert bp.load(tmp_path / "gee.nc", trusted=True).converged

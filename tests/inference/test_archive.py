@@ -108,7 +108,7 @@ def test_a_formula_in_a_file_runs_no_code(saved_fit, tmp_path, place):
 
 
 def test_a_trusted_file_may_use_any_expression(tmp_path):
-    fit = bp.ThresholdModel("y ~ I(x - x.mean())", panel_of(simulate(40))).fit_ml()
+    fit = bp.ThresholdModel("y ~ I(x.round(1))", panel_of(simulate(40))).fit_ml()
     fit.save(tmp_path / "fit.nc")
     assert bp.load(tmp_path / "fit.nc", trusted=True).params.equals(fit.params)
 

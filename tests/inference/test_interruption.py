@@ -14,6 +14,14 @@ from tests.panels import panel_of, simulate
 QUIET = {"progressbar": False, "random_seed": 1}
 
 
+@pytest.fixture(autouse=True)
+def _hearing_ctrl_c():
+    """A shell starts its background jobs deaf to it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.fixture(scope="module")
 def model():
     return bp.ThresholdModel("y ~ x", panel_of(simulate(25, 4)))

@@ -29,6 +29,7 @@ def posterior():
     return small().sample(target_accept=0.9, **QUIET)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
 def test_a_users_single_precision_does_not_reach_the_sampler():
     expected = small().sample(20, form="latent", **QUIET).draws

@@ -47,6 +47,8 @@ def test_a_poisson_outcome_matches_its_integral_and_recovers_its_parameters(tmp_
     np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, rtol=1e-5)
     assert_recovers(fit := model.fit_ml(), truth)
     assert bp.ppc(fit, draws=20, random_seed=1).table["p"].notna().all()
+    zeros = bp.ppc(fit, lambda own: (own["y"] == 0).mean(), draws=20, random_seed=1).table
+    assert zeros["observed"].item() == (frame.y == 0).mean()
     with pytest.raises(bp.BayespanelError, match="holds no code"):
         fit.save(tmp_path / "fit.nc")
 

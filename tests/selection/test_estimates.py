@@ -226,7 +226,7 @@ def test_a_saved_result_opens_whole(tmp_path, method):
 
 
 def test_a_files_selection_formula_is_not_run_as_code(tmp_path):
-    model = selection_model(simulate_selection(60), selection="s ~ I(z - z.mean())", errors="iid")
+    model = selection_model(simulate_selection(60), selection="s ~ I(z.round(1))", errors="iid")
     model.fit_ml().save(tmp_path / "fit.nc")
     with pytest.raises(bp.BayespanelError, match="trusted=True"):
         bp.load(tmp_path / "fit.nc")
