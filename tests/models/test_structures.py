@@ -30,8 +30,10 @@ def test_ml_and_the_three_stages_recover_the_parameters(design):
 def test_latent_and_marginal_nuts_agree(design):
     model, truth = design(300)
     quiet = {"progressbar": False, "random_seed": 1, "target_accept": 0.9}
-    marginal = model.sample(2500 if design is structures.habit else 1000, **quiet)
-    latent = model.sample(2500, form="latent", keep_latent=False, **quiet)
+    # Habit's sigma_u has a long tail towards zero, in which both forms mix slowly.
+    slow = design is structures.habit
+    marginal = model.sample(2500 if slow else 1000, **quiet)
+    latent = model.sample(5000 if slow else 2500, form="latent", keep_latent=False, **quiet)
     print(bp.compare(marginal=marginal, latent=latent), latent.diagnostics, sep="\n")
     assert_same_posterior(marginal, latent)
     assert_recovers(marginal, truth)
