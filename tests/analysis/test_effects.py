@@ -66,6 +66,7 @@ def test_effects_follow_every_term_and_have_delta_method_errors():
     assert len(found.plot().axes) == 1
 
 
+@pytest.mark.slow
 def test_a_posterior_gives_the_effects_own_distribution():
     posterior = bp.ThresholdModel("y ~ x", panel_of(simulate(80))).sample(
         random_seed=1, progressbar=False

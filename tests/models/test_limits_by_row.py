@@ -67,6 +67,7 @@ def test_estimators_recover_the_truth_and_a_saved_fit_keeps_the_limits(tmp_path)
     assert abs(misses.sum()) < 4 * np.linalg.norm(misses)
 
 
+@pytest.mark.slow
 def test_constant_columns_equal_numbers():
     frame = data(200).assign(floor=0.0, ceiling=1.0)
     frame["y"] = frame.y.clip(0, 1)

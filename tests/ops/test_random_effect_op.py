@@ -73,6 +73,7 @@ def test_an_empty_interval_spoils_only_its_unit():
     assert interpreted([], [loglik])()[0] == pytest.approx([np.nan, np.log(0.5)], nan_ok=True)
 
 
+@pytest.mark.slow
 def test_compiles_natively_inside_any_pymc_model():
     # Falling back to object mode would warn, and warnings are errors here.
     lower, upper, _, unit = random_rows(4, 1.0)

@@ -160,6 +160,7 @@ def test_two_normal_measurements_of_one_state_match_the_exact_density():
     )
 
 
+@pytest.mark.slow
 def test_a_users_measurement_gets_its_gradient_and_compiles_natively():
     change = pt.dvector()
     units = filter_loglik(interval_measurement(change), 0.9 + change[11], UNIT, TIME)

@@ -128,6 +128,7 @@ def dying(victim, function, *arguments):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.slow
 def test_results_on_a_dask_cluster_equal_the_serial_ones_when_a_worker_is_lost():
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(60)))
     serial, resampled = model.fit_ml(), bp.bootstrap(model, 12, **QUIET)
@@ -161,6 +162,7 @@ def exactly(width):
 
 
 @pytest.mark.parametrize("width", [1.0, 0.4])
+@pytest.mark.slow
 def test_calibration_passes_the_right_posterior_and_fails_a_narrow_one(width):
     priors = {
         "beta": bp.Prior("Normal", sigma=1),
