@@ -106,6 +106,7 @@ class CustomModel(PanelModel):
         return Sample(score), None
 
     def _observations(self) -> list[Observation]:
+        assert self._outcome.observation is not None
         return [self._outcome.observation]
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
