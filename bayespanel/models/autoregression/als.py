@@ -47,11 +47,29 @@ class Moments:
         return {wave: scale} | dict.fromkeys(range(wave + 1, n_waves), -scale / later)
 
 
-class Block:
-    """One wave's transformed equation, projected on its instruments: `left = right @ slopes`."""
+class Chains:
+    """The reduced forms that some restrictions need, each fitted once."""
 
-    def __init__(self, data: WideData, chain: Chain, moments: Moments, wave: int) -> None:
-        weights, base = moments.weights(wave, len(data.times)), wave - moments.backdate
+    def __init__(self, data: WideData, stage: str, moments: Moments) -> None:
+        self.data, self.moments = data, moments
+        # Those in which a transformed equation begins.
+        self.waves = range(max(moments.lags, moments.backdate + 1), len(data.times) - 1)
+        self._from = cache(lambda origin: Chain(data, stage, origin))
+
+    def ending_in(self, wave: int) -> Chain:
+        return self._from(self.moments.origin(wave))
+
+
+class Block:
+    """A weighted sum of waves' equations, projected on what precedes the outcomes of wave `base`.
+
+    If the weights remove the unit effect, `left = right @ slopes`.
+    """
+
+    def __init__(
+        self, chains: Chains, weights: dict[int, float], base: int, with_constant: bool
+    ) -> None:
+        data, moments, chain = chains.data, chains.moments, chains.ending_in(max(weights))
         projections, self._forms, self._carried = chain.project(base, max(weights))
         self._n_units, pick = len(data.y), np.eye(len(projections))
         width = (
@@ -66,15 +84,14 @@ class Block:
             self._right += weight * np.hstack(
                 [*lagged, pick[:, chain.predetermined(at)], exogenous]
             )
-        # A time effect takes up the restriction on the constant.
-        self._projections = projections[:, int(moments.time_effects) :]
+        first = int(not with_constant)
+        self._projections = projections[:, first:]
         self.left, self.right = self._projections.T @ self._left, self._projections.T @ self._right
 
         # Least squares on the predicted values weighs the restrictions by the instruments' moments.
         instruments = chain.values[chain.subsample(base), : projections.shape[1]]
-        self.root = np.linalg.qr(instruments, mode="r")[
-            int(moments.time_effects) :, int(moments.time_effects) :
-        ]
+        self.root = np.linalg.qr(instruments, mode="r")[first:, first:]
+        self.means = instruments.mean(axis=0)[first:]
 
     def influence(self, outcome: int, slopes: Floats) -> Floats:
         """Each unit's part in the error of `left - right @ slopes`, through the reduced forms."""
@@ -102,13 +119,19 @@ class Solution:
     n_units: int
 
 
-def solve(
-    data: WideData, stage: str, moments: Moments, names: list[str], optimal: bool
-) -> Solution:
+def solve(chains: Chains, names: list[str], optimal: bool) -> Solution:
     """Each equation on its own, as in the paper. `names` are those of its regressors."""
-    waves = range(max(moments.lags, moments.backdate + 1), len(data.times) - 1)
-    chain = cache(lambda origin: Chain(data, stage, origin))
-    blocks = [Block(data, chain(moments.origin(wave + 1)), moments, wave) for wave in waves]
+    data, moments = chains.data, chains.moments
+    # A time effect takes up the restriction on the constant.
+    blocks = [
+        Block(
+            chains,
+            moments.weights(at, len(data.times)),
+            at - moments.backdate,
+            not moments.time_effects,
+        )
+        for at in chains.waves
+    ]
     count = sum(len(block.left) for block in blocks)
     if count < len(names):
         raise BayespanelError(

@@ -1,21 +1,19 @@
 """The estimators that need no distribution for the unit effects, as results."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats
 from bayespanel.classical.limited import TooThin
 from bayespanel.components.index import LinearIndex
 from bayespanel.components.initial import as_terms
 from bayespanel.data.matrix import INTERCEPT
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.inference.estimates import Estimates, Record
-from bayespanel.models.autoregression import als
 from bayespanel.models.autoregression.data import Regressors
 from bayespanel.models.autoregression.first_stage import choose_first_stage, regress_outcomes
-from bayespanel.models.autoregression.result import ALSEstimates
+from bayespanel.models.autoregression.result import ALSEstimates, covariance_root, solved
 
 if TYPE_CHECKING:
     from bayespanel.models.autoregression.model import CensoredVAR
@@ -36,12 +34,11 @@ def fit_als(
         raise unknown_name("weighting", weighting, ["optimal", "one_step"])
     data, stage = model._data, choose_first_stage(model._data, first_stage)
     transform = transform or ("orthogonal" if window is None else "differences")
-    moments = als.Moments(model.lags, model.time_effects, transform, backdate, window)
-    names = [f"lag({name}, {lag + 1})" for lag in range(model.lags) for name in model.outcomes]
-    names += data.predetermined_names + data.exogenous_names
-    found = als.solve(data, stage, moments, names, weighting == "optimal")
+    details: dict[str, Any] = {"first_stage": stage, "transform": transform, "weighting": weighting}
+    details |= {"backdate": backdate, "window": window}
+    found = solved(model, details)[1]
 
-    sizes, count, notes = model.subsamples(window)["units"], found.df + len(names), []
+    sizes, count, notes = model.subsamples(window)["units"], found.df + found.slopes.shape[1], []
     if weighting == "optimal" and found.df and sizes.min() < _UNITS_PER_RESTRICTION * count:
         notes.append(
             f"The smallest subsample has {sizes.min():,} units for {count} restrictions, so "
@@ -62,13 +59,12 @@ def fit_als(
         facts.append(
             f"  {lacking:,} units left out: an exogenous regressor is unknown in some wave"
         )
-    details = {"statistics": found.statistics, "df": found.df, "first_stage": stage}
-    details |= {"backdate": backdate, "window": window}
+    details |= {"statistics": found.statistics, "df": found.df}
     record = Record("ALS", facts, found.n_units, int(sizes.sum()), True, {}, notes, details)
     params = pd.Series(
         found.slopes.ravel(), labels(model, data.predetermined_names + data.exogenous_names)
     )
-    return ALSEstimates(model, params, _root(found.influence), record)
+    return ALSEstimates(model, params, covariance_root(found.influence), record)
 
 
 def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regressors) -> Estimates:
@@ -109,15 +105,10 @@ def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regres
     params = pd.Series(np.concatenate([fit.coefficients[first:] for fit in fits]), kept)
     facts = [f"Settings: {stage}, no unit effects, {unit.size:,} rows with a seen past"]
     record = Record("levels", facts, len(influence), unit.size, True, {}, [])
-    return Estimates(model, params, _root(influence.to_numpy()), record)
+    return Estimates(model, params, covariance_root(influence.to_numpy()), record)
 
 
 def labels(model: "CensoredVAR", regressors: list[str]) -> list[str]:
     terms = [(f"ar{lag + 1}", name) for lag in range(model.lags) for name in model.outcomes]
     terms += [("beta", name) for name in regressors]
     return [f"{block}[{outcome}, {name}]" for outcome in model.outcomes for block, name in terms]
-
-
-def _root(influence: Floats) -> Floats:
-    """A square root of the influences' outer product."""
-    return np.linalg.qr(influence, mode="r").T

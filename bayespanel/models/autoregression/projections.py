@@ -56,9 +56,14 @@ class Chain:
         kept = [at for at in range(flat.shape[1]) if at not in redundant]
         # Standardised, a regressor far from zero is not taken for the constant.
         basis = flat[:, kept]
-        basis[:, 1:] = (basis[:, 1:] - known[:, kept[1:]].mean(axis=0)) / known[:, kept[1:]].std(
-            axis=0
-        )
+        self._centres, self._sizes = known[:, kept[1:]].mean(axis=0), known[:, kept[1:]].std(axis=0)
+        basis[:, 1:] = (basis[:, 1:] - self._centres) / self._sizes
+        dated = [INTERCEPT, *(f"{n}@{t}" for t in data.times for n in data.exogenous_names)]
+        self.names = [dated[at] for at in kept] + [
+            f"{name}@{time}"
+            for time in data.times[origin:]
+            for name in [*data.predetermined_names, *data.names]
+        ]
         self._exogenous = np.linalg.lstsq(basis[self._has_exogenous], known[:, 1:])[0]
         waves = np.concatenate([data.predetermined, data.y], axis=2)[:, origin:]
         self.values = np.hstack([basis, waves.reshape(n_units, -1)])
@@ -78,6 +83,12 @@ class Chain:
         count = self._data.exogenous.shape[2]
         return self._exogenous[:, wave * count : (wave + 1) * count]
 
+    def original(self, count: int) -> Floats:
+        """From coefficients of the first variables to those of the same in the data's units."""
+        axes, own = np.eye(count), np.arange(1, self._fixed)
+        axes[own, own], axes[0, own] = 1 / self._sizes, -self._centres / self._sizes
+        return axes
+
     def subsample(self, wave: int) -> Bools:
         """The units from which that wave's outcomes are regressed on their past."""
         return self._seen[:, wave]
@@ -88,11 +99,11 @@ class Chain:
         Returns every variable's coefficients, the reduced forms used, and the matrix that carries
         a change in each variable's own equation to all later ones.
         """
-        forms = [self._form(base, True)]
+        forms = [self.form(base, True)]
         for wave in range(base + 1, last + 1):
             if self.predetermined(wave).size:
-                forms.append(self._form(wave, False))
-            forms.append(self._form(wave, True))
+                forms.append(self.form(wave, False))
+            forms.append(self.form(wave, True))
         system = np.eye(self.outcomes(last)[-1] + 1)
         for form in forms:
             system[form.positions, : form.positions[0]] = [
@@ -101,7 +112,7 @@ class Chain:
         carried = linalg.solve_triangular(system, np.eye(len(system)), lower=True)
         return carried[:, : self.outcomes(base)[0]], forms, carried
 
-    def _form(self, wave: int, of_outcomes: bool) -> ReducedForm:
+    def form(self, wave: int, of_outcomes: bool) -> ReducedForm:
         if (wave, of_outcomes) not in self._fitted:
             try:
                 self._fitted[wave, of_outcomes] = self._fit(wave, of_outcomes)

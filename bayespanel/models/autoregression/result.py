@@ -1,11 +1,36 @@
 """The result of asymptotic least squares, with its tests."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.text import format_table
+from bayespanel.models.autoregression import als, nuisance
+
+if TYPE_CHECKING:
+    from bayespanel.models.autoregression.model import CensoredVAR
+
+
+def solved(model: "CensoredVAR", settings: Mapping[str, Any]) -> tuple[als.Chains, als.Solution]:
+    """Under the arguments of `fit_als`."""
+    data, chosen = model._data, (settings[name] for name in ("transform", "backdate", "window"))
+    moments = als.Moments(model.lags, model.time_effects, *chosen)
+    chains = als.Chains(data, settings["first_stage"], moments)
+    names = [f"lag({name}, {lag + 1})" for lag in range(model.lags) for name in model.outcomes]
+    names += data.predetermined_names + data.exogenous_names
+    return chains, als.solve(chains, names, settings["weighting"] == "optimal")
+
+
+def covariance_root(influence: Floats) -> Floats:
+    """A square root of the influences' outer product."""
+    return np.linalg.qr(influence, mode="r").T
 
 
 def _tests(statistics: pd.Series, df: int) -> pd.DataFrame:
@@ -48,6 +73,34 @@ class ALSEstimates(Estimates):
                 "more restrictions. Call it on the fit with less backdating, lags or regressors."
             )
         return _tests(own["statistic"] - other["statistic"], details[0]["df"] - details[1]["df"])
+
+    def reduced_form(self) -> Estimates:
+        """The first stage: each wave's outcomes on their past, as pi[hours@1980, hours@1979]."""
+        chains = solved(self.model, self._record.details)[0]
+        return self._beside("Reduced form", nuisance.reduced_forms(chains))
+
+    def time_effects(self) -> Estimates:
+        """Each wave's intercept less the one before. The unit effects' mean hides their level."""
+        if not self.model.time_effects:
+            raise BayespanelError("This model has no time effects. Pass time_effects=True.")
+        found = nuisance.time_effects(*solved(self.model, self._record.details))
+        return self._beside("Time effects", found)
+
+    def effect_projection(self) -> Estimates:
+        """The unit effect's regression on all that precedes the last wave's outcomes (eq. 10)."""
+        if self._record.details["backdate"]:
+            raise BayespanelError(
+                "The effect's projection needs shocks that are unrelated to the whole past, which "
+                "backdating does not assume. Use backdate=0."
+            )
+        found = nuisance.effect_projection(*solved(self.model, self._record.details))
+        return self._beside("Projection of the unit effect", found)
+
+    def _beside(self, method: str, found: nuisance.Found) -> Estimates:
+        labels, values, influences = zip(*found, strict=True)
+        record = replace(self._record, method=method, details={})
+        root = covariance_root(np.column_stack(influences))
+        return Estimates(self.model, pd.Series(values, labels), root, record)
 
     def _remarks(self) -> list[str]:
         details = self._record.details
