@@ -134,3 +134,25 @@ def test_second_order_intervals_cover(working, feedback):
         covered += pd.Series(TRUTH).between(*fit.conf_int().to_numpy().T) / count
     print(covered.round(3).to_dict())
     assert (abs(covered - 0.95) < Z_LIMIT * (0.95 * 0.05 / count) ** 0.5).all()
+
+
+@pytest.mark.parametrize("working", CORRELATED)
+def test_one_step_minimises_the_distance_under_the_first_estimates_covariance(gappy, working):
+    units = oracle.units_of(gappy)
+    first = bp.gee("y ~ x", panel_of(gappy), "probit", "identity").params.to_numpy()
+    alpha, link = oracle.moment_estimates(units, "probit", working, first), oracle.LINKS["probit"]
+    roots = [
+        np.linalg.cholesky(oracle.covariance(working, alpha, link(x @ first), times))
+        for x, _, times in units
+    ]
+
+    def residuals(beta):
+        pairs = zip(roots, units, strict=True)
+        return np.concatenate([np.linalg.solve(r, y - link(x @ beta)) for r, (x, y, _) in pairs])
+
+    best = optimize.least_squares(residuals, first, "3-point", ftol=1e-15, xtol=1e-15, gtol=1e-15)
+    owner = np.repeat(np.arange(len(units)), [len(y) for _, y, _ in units])
+    parts = [(best.jac[owner == at], best.fun[owner == at]) for at in range(len(units))]
+    cov = oracle.sandwich([(slopes.T @ gaps, slopes.T @ slopes) for slopes, gaps in parts])[1]
+    fit = bp.gee("y ~ x", panel_of(gappy), "probit", working, iterate=False)
+    assert_solves(fit, fit.params - best.x, cov)

@@ -28,6 +28,9 @@ class _Diverged(Exception):
 class _BlockDiagonal(cov_struct.CovStruct):
     """The working covariance of all rows, at the coefficients that it was last given."""
 
+    # Whether it stays as it is while the coefficients change.
+    held = False
+
     def __init__(
         self, matrix: Floats, outcome: Floats, logistic: bool, working: Working | None, scaled: bool
     ) -> None:
@@ -40,13 +43,16 @@ class _BlockDiagonal(cov_struct.CovStruct):
         if not np.isfinite([*params, moments.pearson @ moments.pearson]).all():
             raise _Diverged
         self.beta, self.moments = params.copy(), moments
+        if self.held:
+            return
+        self._sd = moments.sd
         if self._working:
             self.dep_params = self._working.estimate(moments.pearson)
             self._inverses = self._working.inverses(self.dep_params)
 
     def weigh(self, columns: Floats) -> Floats:
         """The inverse working covariance times these columns."""
-        sd = self.moments.sd[:, None] if self._scaled else 1.0
+        sd = self._sd[:, None] if self._scaled else 1.0
         columns = columns / sd
         return (self._working.solve(self._inverses, columns) if self._working else columns) / sd
 
@@ -67,13 +73,18 @@ def solve_first_order(
     working: Working | None,
     scaled: bool,
     max_iterations: int,
+    iterate: bool = True,
 ) -> Solution:
-    """No `working` means independence; if not `scaled` by the variance either, identity weights."""
+    """No `working` means independence; if not `scaled` by the variance either, identity weights.
+
+    Unless it should `iterate`, the working covariance is that at the start.
+    """
     structure = _BlockDiagonal(matrix, outcome, logistic, working, scaled)
     # Unlike its Logit, a link made from the distribution does not overflow in the tails.
     family = families.Binomial(families.links.CDFLink(stats.logistic if logistic else stats.norm))
     model = GEE(outcome, matrix, np.zeros(outcome.size, int), family=family, cov_struct=structure)
     structure.update(start)
+    structure.held = not iterate
     # Failure is judged from the solution, and reported by the caller.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", IterationLimitWarning)

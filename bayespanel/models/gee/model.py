@@ -48,6 +48,7 @@ def gee(
     *,
     order: int = 1,
     feedback: bool = False,
+    iterate: bool = True,
     max_iterations: int = 200,
 ) -> GEEEstimates:
     """Fit P(y_it = 1 | x_i) = F(x_it' beta) by generalised estimating equations.
@@ -73,17 +74,26 @@ def gee(
     feedback
         With order=2, whether the covariances also inform beta, as in the quadratic exponential
         family. Beta is then inconsistent unless the working correlation is the true one.
+    iterate
+        Whether V_i is updated with beta. If not, it is held at the estimate with "identity".
     max_iterations
         The most steps of each search.
     """
-    return GEEModel(formula, panel, family, working, order, feedback).fit(max_iterations)
+    return GEEModel(formula, panel, family, working, order, feedback, iterate).fit(max_iterations)
 
 
 class GEEModel:
     """What `gee` fits, with the same arguments."""
 
     def __init__(
-        self, formula: str, panel: Panel, family: str, working: str, order: int, feedback: bool
+        self,
+        formula: str,
+        panel: Panel,
+        family: str,
+        working: str,
+        order: int,
+        feedback: bool,
+        iterate: bool = True,
     ) -> None:
         require_panel(panel)
         for kind, name, known in ("family", family, _FAMILIES), ("working", working, _WORKING):
@@ -98,6 +108,8 @@ class GEEModel:
             )
         if feedback not in (False, order == 2):
             raise BayespanelError(f"feedback={feedback!r}: it must be False, or True with order=2.")
+        if order == 2 and not iterate:
+            raise BayespanelError("order=2 solves for beta and V_i together. Leave iterate out.")
         if structure is Unstructured and panel.spacing == "continuous":
             raise BayespanelError(
                 'working="unstructured" needs waves that units share, and continuous time has '
@@ -105,6 +117,7 @@ class GEEModel:
             )
         self.formula, self.panel, self.family = formula, panel, family
         self.working, self.order, self.feedback = working, int(order), bool(feedback)
+        self.iterate = bool(iterate)
         self._sample = BinarySample(formula, panel, read_family(family))
         self._rows = rows = self._sample.rows
         if len(rows.units) < 2:
@@ -184,10 +197,17 @@ class GEEModel:
             "working": working,
             "max_iterations": max_iterations,
         }
-        scaled = self.working != "identity"
-        found = solve_first_order(
-            matrix, outcome, self._rows.starts, start, scaled=scaled, **shared
-        )
+        given, scaled = (matrix, outcome, self._rows.starts), self.working != "identity"
+        if not self.iterate:
+            identity: dict[str, Any] = shared | {"working": None, "scaled": False}
+            plain = solve_first_order(*given, start, **identity)
+            if not plain.converged:
+                raise BayespanelError(
+                    'The first estimate, with working="identity", was not found. Raise '
+                    "max_iterations, or leave iterate out."
+                )
+            start = plain.beta
+        found = solve_first_order(*given, start, scaled=scaled, iterate=self.iterate, **shared)
         if self.order == 1:
             return found, found
         if self.working == "ar1" and found.alpha[0] == 0:
@@ -240,7 +260,10 @@ class GEEModel:
         return pd.DataFrame(values, self._times, self._times)
 
     def _describe(self) -> list[str]:
-        rows, feedback = self._rows, ", with feedback" * self.feedback
+        rows, feedback = (
+            self._rows,
+            ", with feedback" * self.feedback + ", held" * (not self.iterate),
+        )
         coding = self._sample.coding
         return [
             f"Model: {self.formula} ({self.family}, working {self.working}{feedback})",
@@ -250,7 +273,7 @@ class GEEModel:
         ]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
-        names = "formula", "family", "working", "order", "feedback"
+        names = "formula", "family", "working", "order", "feedback", "iterate"
         return {name: getattr(self, name) for name in names}, self._sample.columns
 
 
