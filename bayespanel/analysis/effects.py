@@ -56,9 +56,10 @@ def effects(
             raise BayespanelError(f"Give two values of {name}, such as {{{name!r}: (0, 1)}}.")
         if ends is None and (slope := _slope(surface, source, values)):
             remedy = f"Give variables={{{name!r}: (a, b)}}."
-            if _jumps(slope, _slope(surface, source, values, 1e-5) or slope, known.vectors[0]):
+            by_row = _by_row(slope, known.vectors[0])
+            if _jumps(by_row, _slope(surface, source, values, 1e-5) or slope, known.vectors[0]):
                 notes.append(f"The formula jumps in {name}, which has no derivative. {remedy}")
-            elif _averages(surface, slope, known.vectors[0], None).any():
+            elif _averages(surface, by_row, None).any():
                 contrasts[name] = slope
             else:
                 notes.append(f"{name} has the derivative 0. {remedy}")
@@ -157,22 +158,19 @@ def _slope(
     nearest = 100 * float(values.abs()[values != 0].min()) if values.any() else 1.0
     step = fineness * min(spread, nearest)
 
-    def between(low: float, high: float) -> Contrast:
-        def moved(by: float) -> Expected:
-            return surface.expected({source: lambda own: own.clip(low, high) + by})
-
-        return [(0.5 / step, moved(step)), (-0.5 / step, moved(-step))]
+    def moved(ends: tuple[float, float], by: float) -> Expected:
+        return surface.expected({source: lambda own: own.clip(*ends) + by})
 
     # A spline ends at the extreme values, and C() has no columns for values between its levels.
     for ends in [(-np.inf, np.inf), (values.min() + 2 * step, values.max() - 2 * step)]:
         with suppress(BayespanelError):
-            return between(*ends)
+            return [(side / (2 * step), moved(ends, side * step)) for side in (1, -1)]
     return None
 
 
-def _jumps(coarse: Contrast, fine: Contrast, vector: Floats) -> bool:
+def _jumps(coarse: Floats, fine: Contrast, vector: Floats) -> bool:
     """A difference across a jump, as in I(x > 5), grows as its step shrinks."""
-    low, high = sorted(np.abs(np.nan_to_num(_by_row(c, vector))).max() for c in (coarse, fine))
+    low, high = sorted(np.abs(np.nan_to_num(c)).max() for c in (coarse, _by_row(fine, vector)))
     return bool(high > 3 * low)
 
 
@@ -180,10 +178,7 @@ def _by_row(contrast: Contrast, vector: Floats) -> Floats:
     return np.sum([w * np.array(list(each(vector).values())) for w, each in contrast], axis=0)
 
 
-def _averages(
-    surface: Surface, contrast: Contrast, vector: Floats, weights: Floats | None
-) -> Floats:
-    total = _by_row(contrast, vector)
+def _averages(surface: Surface, total: Floats, weights: Floats | None) -> Floats:
     counted = ~np.isnan(total) * surface.main * (1.0 if weights is None else weights)
     return np.asarray(np.sum(np.nan_to_num(total) * counted, axis=1) / counted.sum(axis=1))
 
@@ -211,7 +206,7 @@ def _tabulated(
     shares = np.array([name.startswith("P(") and kind == "at" for name, _ in index])
     table = known.of(
         lambda vector: np.transpose(
-            [_averages(surface, each, vector, weights) for each in contrasts.values()]
+            [_averages(surface, _by_row(each, vector), weights) for each in contrasts.values()]
         ).ravel(),
         shares,
     )
