@@ -36,7 +36,7 @@ def known():
 
 
 @pytest.mark.manual
-@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name)
 def test_its_examples_run(page, known, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

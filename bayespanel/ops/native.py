@@ -55,11 +55,15 @@ def _pointer(typing: Any, address: Any) -> Any:
     )
 
 
+def data_inputs(density: Tensor) -> list[Tensor]:
+    return [each for each in graph_inputs([density]) if isinstance(each, SharedVariable)]
+
+
 class NativeDensity:
     """`function.address` takes `table`, which points into arrays that this object keeps alive."""
 
     def __init__(self, point: Tensor, density: Tensor) -> None:
-        data = [each for each in graph_inputs([density]) if isinstance(each, SharedVariable)]
+        data = data_inputs(density)
         self._arrays = [np.require(each.container.data, requirements=["C", "W"]) for each in data]
         numbers: list[int] = []
         views = []

@@ -29,7 +29,7 @@ def posterior():
     return small().sample(target_accept=0.9, **QUIET)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayespanel.ConvergenceWarning")
 def test_a_users_single_precision_does_not_reach_the_sampler():
     expected = small().sample(20, form="latent", **QUIET).draws
@@ -138,7 +138,7 @@ def test_a_declared_level_that_never_occurs_is_kept_with_a_warning():
 @pytest.mark.study
 def test_pymcs_own_sampler_in_spawned_processes_agrees_with_nutpie(capfd):
     model = small(simulate(40, 4, sigma_alpha=0, rho=0.5), errors="ar1")
-    spawned = model.sample(500, nuts_sampler="pymc", chains=2, cores=2, mp_ctx="spawn", **QUIET)
+    spawned = model.sample(2000, nuts_sampler="pymc", chains=2, cores=2, mp_ctx="spawn", **QUIET)
     assert "object mode" not in capfd.readouterr().err
     assert_same_posterior(spawned, model.sample(**QUIET))
 

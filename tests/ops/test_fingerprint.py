@@ -1,13 +1,12 @@
 import numpy as np
 import pytensor.tensor as pt
 import pytest
-from pytensor.compile import SharedVariable
-from pytensor.graph import graph_inputs
 from pytensor.graph.op import Op
 
 import bayespanel as bp
 from bayespanel.inference import nuts
 from bayespanel.ops.fingerprint import fingerprint
+from bayespanel.ops.native import data_inputs
 from bayespanel.ops.quadrature import IndependentOp
 from tests.panels import panel_of, selection_model, simulate, simulate_selection
 
@@ -66,7 +65,7 @@ def test_other_data_reuse_a_models_compiled_code(make, form):
             target = nuts.marginal_target(model, whitening)
         else:
             target = nuts.Target.of(nuts.whitened_graph(model, form, whitening), [])
-        data = [each for each in graph_inputs([target.density]) if isinstance(each, SharedVariable)]
+        data = data_inputs(target.density)
         return fingerprint([target.point, *data], [target.density])
 
     assert of(make(1)) == of(make(2)) is not None
