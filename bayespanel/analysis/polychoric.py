@@ -71,8 +71,8 @@ class Polychoric(Statistic):
                 set(range(len(names))) - set(redundant), key=lambda k: names[k] != INTERCEPT
             )
             given = rows.unit[used], matrix[:, kept], [names[k] for k in kept], score[used]
-            rule = self._observations[outcome]
-            margins.append(Margin.of(name, rule, *given, rows.index[used], seen_levels=True))
+            rule = self._observations[outcome].at(rows.index[used])
+            margins.append(Margin.of(name, rule, *given, seen_levels=True))
             places.append(at)
         table = np.full((len(self._names),) * 2, np.nan)
         if margins:

@@ -6,6 +6,7 @@ exact with c = 1; for the logit it is Zeger, Liang and Albert's (1988) approxima
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result, tails
 from bayespanel.models.gee.result import GEEEstimates
+from bayespanel.models.selection.model import SelectionModel
 from bayespanel.models.threshold.model import ThresholdModel
 
 _SCALES = ("auto", "population", "own")
@@ -51,7 +53,9 @@ def common_scale(
             "nearer to zero than unit-specific ones."
         ]
     else:
-        notes = ["Scale of beta: population-averaged. Other parameters keep their own."]
+        both = any(isinstance(result.model, SelectionModel) for result in others.values())
+        blocks = "beta" + " and selection" * both
+        notes = [f"Scale of {blocks}: population-averaged. Other parameters keep their own."]
         for name, result in others.items():
             notes.append(f"{name}: {_rescale(result, tables[name], level)}")
     links = {name: link for name, result in results.items() if (link := _link(result.model))}
@@ -73,25 +77,43 @@ def _link(model: Any) -> str | None:
 def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     """Change the table's coefficients, and say what was done."""
     model, link = result.model, _link(result.model)
-    if not (isinstance(model, ThresholdModel) and link):
-        return "not rescaled, as it is not a probit or logit ThresholdModel."
+    if not (isinstance(model, SelectionModel) or (isinstance(model, ThresholdModel) and link)):
+        return "not rescaled, as it is not a probit or logit ThresholdModel, or a SelectionModel."
     if list(result.params.index) != model.labels:
         return "not rescaled, as its parameters are not the model's own."
+    if isinstance(model, ThresholdModel):
+        return _divide(result, table, level, "beta", str(link), model._persistent_variance)
+    scales = {"selection": "sigma_xi"} | ({"beta": "sigma_alpha"} if link else {})
+    return " ".join(
+        _divide(result, table, level, block, "probit", lambda v, name=name: v.get(name, 0.0) ** 2)
+        for block, name in scales.items()
+    )
+
+
+def _divide(
+    result: Result,
+    table: pd.DataFrame,
+    level: float,
+    block: str,
+    link: str,
+    persistent_variance: Callable[..., float | None],
+) -> str:
     assert isinstance(result, Fit | Posterior | Estimates)
+    model = result.model
 
     def divisor(vector: Floats) -> float:
-        variance = model._persistent_variance(model._space.split(vector))
+        variance = persistent_variance(model._space.split(vector))
         return math.nan if variance is None else math.sqrt(1 + _C[link] ** 2 * variance)
 
-    is_beta, vector = result.params.index.str.startswith("beta["), result.params.to_numpy()
+    chosen, vector = result.params.index.str.startswith(f"{block}["), result.params.to_numpy()
     at_estimate = divisor(vector)
     if math.isnan(at_estimate):
         return "not rescaled, as its persistent errors have no single variance."
     if at_estimate == 1:
-        return "unchanged, as its persistent errors, if any, have no variance."
+        return f"{block} is unchanged, as its persistent errors, if any, have no variance."
     if isinstance(result, Posterior):
         draws = result.draws.to_numpy()
-        scaled = draws[:, is_beta] / np.array([divisor(draw) for draw in draws])[:, None]
+        scaled = draws[:, chosen] / np.array([divisor(draw) for draw in draws])[:, None]
         estimate, error = scaled.mean(axis=0), scaled.std(axis=0, ddof=1)
         ends, how = np.quantile(scaled, tails(level), axis=0).T, "draw by draw"
     else:
@@ -100,18 +122,21 @@ def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
         free = result.std_errors.notna().to_numpy()
         if isinstance(result, Fit):
             free = np.array([result.status.get(label) not in held for label in result.params.index])
-        for at in np.flatnonzero(free & ~is_beta):
+        for at in np.flatnonzero(free & ~chosen):
             step = 1e-6 * max(abs(vector[at]), 1e-2) * (np.arange(vector.size) == at)
             slopes[at] = (divisor(vector + step) - divisor(vector - step)) / (2 * step[at])
-        estimate = vector[is_beta] / at_estimate
-        jacobian = (np.diag(free * 1.0)[is_beta] - np.outer(estimate, slopes)) / at_estimate
+        estimate = vector[chosen] / at_estimate
+        jacobian = (np.diag(free * 1.0)[chosen] - np.outer(estimate, slopes)) / at_estimate
         error = _delta_errors(jacobian, result.cov.to_numpy())
         ends = estimate[:, None] + np.outer(error, special.ndtri(tails(level)))
         how = "with delta-method errors"
-    table.loc[is_beta] = np.column_stack([estimate, error, ends])
-    note = f"beta is divided, {how}, by {_HOW[link]} ({at_estimate:.3f} at the estimate)."
+    table.loc[chosen] = np.column_stack([estimate, error, ends])
+    note = f"{block} is divided, {how}, by {_HOW[link]} ({at_estimate:.3f} at the estimate)."
     outcome = re.escape(split_formula(model.formula)[0].strip("`"))
-    if result.params.index.str.contains(rf"lag\(`?{outcome}`?[,)]").any():
+    if (
+        block == "beta"
+        and result.params.index[chosen].str.contains(rf"lag\(`?{outcome}`?[,)]").any()
+    ):
         note += (
             " Its lagged outcome depends on the persistent errors, so this averages over them at "
             "a fixed lag, and is not what a GEE with that lag estimates."

@@ -14,7 +14,7 @@ from bayespanel.analysis.selectivity_table import (
 )
 from bayespanel.analysis.simple_tests import SimpleTests
 from bayespanel.classical.hausman import score_statistic
-from bayespanel.components.families import FamilySetting, read_normal_family
+from bayespanel.components.families import FamilySetting, limit_columns, read_normal_family
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.survey import Survey
 from bayespanel.exceptions import (
@@ -77,7 +77,7 @@ def selectivity_tests(
         has_effect(errors),
         has_effect(errors if selection_errors is None else selection_errors),
     )
-    survey = Survey(formula, selection, panel, absent, complete_first_wave)
+    survey = Survey(formula, selection, panel, absent, complete_first_wave, limit_columns(family))
     data = SurveyOutcome(survey, read_normal_family(family))
 
     def weighting(entries: Bools) -> Weighting:

@@ -129,6 +129,7 @@ def _why_no_long_run(model: ThresholdModel) -> str:
         "every unit is absorbed in the end": design.absorption,
         "the outcome has more lags than lag(y)": design.lags != [1] or design.links,
         "the errors differ by wave": model._errors.by_wave,
+        "the cuts differ by wave": model.cuts_by_wave,
         "time is continuous": design.rows.continuous,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
@@ -173,7 +174,7 @@ def _by_simulation(model: ThresholdModel, matrices: Floats, weights: Floats, see
 
     def run(vector: Floats) -> tuple[Floats, Floats]:
         values, main = model._space.split(vector), outcome.equations[0]
-        index, cuts = matrices @ main.coefficients(values), outcome.cuts(values, main)
+        index, cuts = matrices @ main.coefficients(values), outcome.cuts(values, main, everyone[:1])
         # The same random numbers for all parameters, so that differences between them are real.
         paths = errors.simulate(values, rows, np.random.default_rng(state)).reshape(_UNITS, _WAVES)
         codes = np.zeros((_WAVES + 1, _UNITS), dtype=int)

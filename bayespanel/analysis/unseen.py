@@ -45,10 +45,12 @@ def unseen_outcomes(
     in_model = design.rows.unit_codes
     entries = np.flatnonzero(np.isnan(design.data.score))
     matrix, unit = design.outcome_matrix(entries), grid._unit_code[entries]
-    if lacking := int(np.isnan(matrix).any(axis=1).sum()):
+    rule = design.data.rule.at(entries)
+    if lacking := int(np.sum(np.isnan(matrix).any(axis=1) | np.isnan(rule.limits).any(axis=-1))):
         warn(
-            f"The outcome's regressors are unknown in {lacking:,} of the {entries.size:,} unseen "
-            "waves, whose draws are therefore missing. Fill in the regressors to get them."
+            f"The outcome's regressors{' or limits' * bool(rule.limit_columns)} are unknown in "
+            f"{lacking:,} of the {entries.size:,} unseen waves, whose draws are therefore missing. "
+            "Fill those in to get them."
         )
     _, explained, among = np.intersect1d(entries, design.response.entries, return_indices=True)
     sign = 2.0 * design.response.codes[among] - 1
@@ -69,8 +71,7 @@ def unseen_outcomes(
         eta[explained] = -sign * special.ndtri_exp(share - rng.standard_exponential(among.size))
         shock = errors.rho * eta + np.sqrt(1 - errors.rho**2) * rng.standard_normal(entries.size)
         latent = matrix @ design.outcome.index.coefficients(values) + alpha[unit]
-        rule = design.outcome.rule
-        return rule.decode(rule.scored(latent + errors.sigma_eps * shock, values))
+        return rule.decode(rule.scored(latent + errors.sigma_eps * shock, rule.cuts(values)))
 
     table = pd.concat(map(draw, vectors), axis=1, keys=range(draws), names=["draw"])
     return table.set_axis(

@@ -171,20 +171,25 @@ def minimum_distance(
     implied: Callable[[Floats], Floats],
     start: Floats,
     weights: str = "full",
+    normal_theory: Callable[[], Floats] | None = None,
 ) -> Distance:
     """Bring `implied`, which is NaN at impossible points, close to `target`.
 
-    The target's covariance is `influence.T @ influence`. The weights are its inverse, or the
-    inverse of its diagonal.
+    The target's covariance is `influence.T @ influence`. The weights are the inverse of that, of
+    its diagonal, or for "gls" of what `normal_theory` returns.
     """
-    if weights not in ("full", "diagonal"):
-        raise unknown_name("weights", weights, ["full", "diagonal"])
+    if weights not in (known := ["full", "diagonal", *["gls"] * bool(normal_theory)]):
+        raise unknown_name("weights", weights, known)
     covariance = influence.T @ influence
     errors = np.sqrt(np.diag(covariance))
     if not np.all(errors > 0):
         raise BayespanelError("An unrestricted estimate has no sampling error to weight it by.")
     covariance /= np.outer(errors, errors)
     whitener = _whitener(covariance, len(influence)) / errors if weights == "full" else None
+    if normal_theory and weights == "gls":
+        root = np.linalg.cholesky(normal_theory() / np.outer(errors, errors))
+        whitener = np.linalg.inv(root)
+        covariance, whitener = whitener @ covariance @ whitener.T, whitener / errors
 
     def weigh(gap: Floats) -> Floats:
         return (gap.T / errors).T if whitener is None else whitener @ gap
@@ -199,7 +204,7 @@ def minimum_distance(
     spread, along = right / values / sizes[:, None], np.eye(values.size)
     statistic = distance = float(gap @ gap)
     df = target.size - values.size
-    if whitener is None:
+    if weights != "full":
         along = tangent.T @ covariance @ tangent
         strengths, directions = np.linalg.eigh(along)
         spread = spread @ (directions * np.sqrt(np.abs(strengths)))

@@ -43,19 +43,14 @@ class Margin:
         matrix: Floats,
         names: list[str],
         score: Floats,
-        rows: Ints,
         seen_levels: bool = False,
     ) -> "Margin":
         """The matrix begins with the intercept. With `seen_levels`, others get no cut."""
-        (exact, codes), n_levels, first = (
-            rule.classify(score, rows),
-            rule.n_levels,
-            int(rule.ordered),
-        )
+        (exact, codes), n_levels, first = rule.classify(score), rule.n_levels, int(rule.ordered)
         if rule.ordered and seen_levels:
             levels, codes = np.unique(codes, return_inverse=True)
             n_levels = levels.size
-        limits = None if rule.ordered else rule.limits(rows)
+        limits = None if rule.ordered else rule.limits
         columns = matrix[:, first:], names[first:]
         return cls(name, units, *columns, exact, score, codes, limits, n_levels, rule.scaled)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from bayespanel._types import Floats, Ints, Tensor
+from bayespanel._types import Ints, Tensor
 from bayespanel.data.cells import Layouts
 from bayespanel.ops.base import as_data
 
@@ -46,13 +46,6 @@ def each_times(
     """Each unit's cells of a tensor times its layout's matrix, which is zero but at these pairs."""
     entries = gathered(pt.as_tensor_variable(matrices).ravel(), layouts.flat(one, other))
     return summed(entries * gathered(vector, other), one, layouts.position.size)
-
-
-def decay(rho: Tensor, distance: Floats) -> Tensor:
-    """rho ** distance, but zero at distance zero, where the power's gradient is undefined."""
-    tables = np.where(distance == 0, 1.0, distance), (distance != 0).astype(float)
-    powers, apart = tables if backend(rho) is np else map(as_data, tables)
-    return rho**powers * apart
 
 
 def pair_names(names: list[str]) -> list[str]:

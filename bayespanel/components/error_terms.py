@@ -9,12 +9,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Tensor
-from bayespanel.components.algebra import decay, gathered, joined
+from bayespanel.components.algebra import gathered, joined
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
 from bayespanel.data.cells import Pairs, Places
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
+from bayespanel.ops.state import decay
 
 
 class ErrorTerm(ABC):

@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,12 +13,12 @@ from bayespanel.components.error_names import ErrorNames
 from bayespanel.components.error_terms import (
     Factors,
     PersistentTerm,
-    correlation_block,
     scale_block,
     shock_scale_block,
     simulate_ar1,
 )
 from bayespanel.components.families import Family
+from bayespanel.components.free_start import FreeStart
 from bayespanel.components.initial import BhargavaSargan, Heckman, Initial
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
@@ -39,6 +38,7 @@ class CellErrors(ABC):
 
     name: str
     cells: Cells
+    free_start: FreeStart | None
 
     @abstractmethod
     def blocks(self) -> list[Block]: ...
@@ -109,7 +109,8 @@ class ErrorStructure(CellErrors):
         self.serial = next((t for t in self.terms if not isinstance(t, PersistentTerm)), None)
         self.factors = next((term for term in self.terms if isinstance(term, Factors)), None)
         self.has_effect, self.has_state = "re" in names.terms, "state" in names.terms
-        self.free_start = isinstance(initial, Heckman) and initial.correlation == "free"
+        free = isinstance(initial, Heckman) and initial.correlation == "free"
+        self.free_start = FreeStart(cells, np.ones(1, dtype=bool)) if free else None
         self._habit = habit if isinstance(initial, BhargavaSargan) else None
         self.theta: float | None = 1.0
         if isinstance(initial, Heckman) and (self.has_effect or self.has_state):
@@ -123,7 +124,7 @@ class ErrorStructure(CellErrors):
             self._waves = np.unique(rows.wave[~rows.initial])[int(not family.scaled) :]
         self.by_wave = self.heteroskedastic or names.by_wave
         # Whether far pairs of rows tell what near ones do not.
-        self.pairs_differ = names.by_wave or self.free_start or "ar(p)" in names.terms
+        self.pairs_differ = names.by_wave or free or "ar(p)" in names.terms
         self._require_compatible()
 
     @property
@@ -146,9 +147,7 @@ class ErrorStructure(CellErrors):
         blocks += [shock_scale_block("sigma_initial", size)] * self._own_start
         blocks += [scale_block("sigma_u", size)] * (self._habit is not None)
         if self.free_start:
-            several = bool(self._start_pairs[:, 0].any())
-            entries = [f"{rank + 1}, " * several + f"{gap}" for rank, gap in self._start_pairs]
-            blocks.append(correlation_block("rho_initial", entries, 0.2 * bool(self.terms)))
+            blocks.append(self.free_start.block(0.2 * bool(self.terms)))
         blocks += self.serial.blocks() if self.serial else []
         return [block for block in blocks if block.labels]
 
@@ -182,24 +181,9 @@ class ErrorStructure(CellErrors):
         return gathered(joined(start, np.ones(1), main), np.where(places.initial, 0, position))
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
-        total = self._structured(values, pairs)
-        if not self.free_start:
-            return total
-        free = pairs.earlier.initial & ~pairs.same
-        keys = [tuple(key) for key in self._start_pairs]
-        wanted = list(zip(pairs.earlier.rank[free], pairs.distance[free], strict=True))
-        if not set(wanted) <= set(keys):
-            raise BayespanelError(
-                "A freely correlated start has no correlation with waves further from it than in "
-                "the fitted data. Use bp.Heckman() without that option."
-            )
-        position = np.zeros(free.size, dtype=int)
-        position[free] = [1 + keys.index(key) for key in wanted]
-        later, earlier = (
-            self._structured(values, Pairs(p, p)) for p in (pairs.later, pairs.earlier)
-        )
-        correlation = joined(np.zeros(1), values["rho_initial"])[position]
-        return total * ~free + correlation * (later * earlier) ** 0.5
+        if self.free_start:
+            return self.free_start.covariance(values, pairs, self._structured)
+        return self._structured(values, pairs)
 
     def shock_covariance(self, values: Values, pairs: Pairs) -> Tensor:
         return self.covariance(values, pairs) if self.free_start else self._shocks(values, pairs)
@@ -251,24 +235,12 @@ class ErrorStructure(CellErrors):
             return shape
         return self.scales(values, pairs.later) * self.scales(values, pairs.earlier) * shape
 
-    @cached_property
-    def _start_pairs(self) -> np.ndarray:
-        """Each initial row's position in its unit with each distance to a later row."""
-        rows, found = self.rows, []
-        for rank in np.unique(rows.rank[rows.initial]):
-            origin = rows.starts[rows.unit] + np.minimum(rank, rows.rank)
-            later = (rows.rank > rank) & rows.initial[origin]
-            found += [(rank, gap) for gap in np.unique((rows.clock - rows.clock[origin])[later])]
-        return np.array(found, dtype=int).reshape(-1, 2)
-
     def _require_compatible(self) -> None:
         if self.serial and self.family.logistic:
             raise BayespanelError(
                 "A serially correlated shock must be normal. Use a probit family with "
                 f'errors={self.name!r}, or errors="state" with this one.'
             )
-        if self.free_start:
-            self.rows.require_waves('correlation="free"')
         if self._habit is not None and (self.name not in ("re", "iid") or self.by_wave):
             raise BayespanelError(
                 'The stationary start of BhargavaSargan holds for errors="re" or "iid" with one '

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayespanel._types import Floats, Ints
+from bayespanel._types import Floats
 from bayespanel.components.observation import Observation
 
 # A logistic variable is a normal one whose standard deviation is twice a Kolmogorov variable.
@@ -39,22 +39,22 @@ def event(name: str, level: object) -> str:
 
 
 def expectations(
-    rule: Observation, mean: Floats, spread: Spread, cuts: Floats, rows: Ints | None = None
+    rule: Observation, mean: Floats, spread: Spread, cuts: Floats
 ) -> dict[str, Floats]:
-    """By name. Those of probabilities begin with "P("."""
+    """By name. Those of probabilities begin with "P(". Cuts may differ by row."""
     if rule.categories:
         names = [event(rule.name, level) for level in rule.categories.levels]
         if rule.binary:
             return {names[1]: spread.below(mean)}
         # Each difference is taken in the tail where it keeps its digits.
-        edges = np.array([-np.inf, *cuts, np.inf])[:, None] - mean
+        edges = np.array([edge - mean for edge in (-np.inf, *cuts.T, np.inf)])
         tails = np.array([spread.below(-np.abs(edge)) for edge in edges])
         inside = np.where(
             edges[:-1] * edges[1:] < 0, 1 - tails[:-1] - tails[1:], np.abs(np.diff(tails, axis=0))
         )
         found = dict(zip(names, inside, strict=True))
         return found | ({f"E(latent({rule.name}))": mean} if rule.scaled else {})
-    return censored_expectations(rule.name, mean, spread.variance, rule.range(rows))
+    return censored_expectations(rule.name, mean, spread.variance, rule.range())
 
 
 def censored_expectations(
@@ -73,11 +73,11 @@ def censored_expectations(
     return {f"E({name})": expected, f"P({name} is uncensored)": inside}
 
 
-def indicators(rule: Observation, scores: Floats, rows: Ints | None = None) -> dict[str, Floats]:
+def indicators(rule: Observation, scores: Floats) -> dict[str, Floats]:
     """What, in drawn scores, has those expectations."""
     if rule.categories:
         levels = list(enumerate(rule.categories.levels))[rule.binary :]
         return {event(rule.name, level): 1.0 * (scores == code) for code, level in levels}
-    inside = rule.classify(scores, rows)[0]
+    inside = rule.classify(scores)[0]
     found = {f"E({rule.name})": scores, f"P({rule.name} is uncensored)": inside.astype(float)}
     return dict(list(found.items())[: 2 if rule.n_limits else 1])

@@ -123,3 +123,8 @@ def read_normal_family(family: FamilySetting) -> FamilySetting:
             f"Correlated shocks must be normal: use family={str(family)[:-5] + 'probit'!r}."
         )
     return Tobit(0.0) if family == "tobit" else family
+
+
+def limit_columns(family: object) -> set[str]:
+    """The columns that an observation rule takes its limits from."""
+    return family._columns if isinstance(family, Tobit) else set()

@@ -13,7 +13,8 @@ from bayespanel.ops.base import as_data
 class LinearIndex:
     """The columns of a matrix that are not redundant. Any cuts take the intercept's place.
 
-    `prefix` leads the names in its labels.
+    `prefix` leads the names in its labels. With `waves`, each row's wave and the waves' names, each
+    wave has cuts of its own.
     """
 
     # Where its coefficients and its cuts begin, if their blocks hold others too.
@@ -29,10 +30,14 @@ class LinearIndex:
         *,
         prefix: str = "",
         intercept: bool = True,
+        waves: tuple[Ints, list[str]] | None = None,
     ) -> None:
         self.name, self.title, self.n_cuts, self.prefix = name, title, n_cuts, prefix
         self.cut_name = "cut" if name == "beta" else f"{name}_cut"
+        self.cut_waves = [""] if waves is None else waves[1]
         redundant = redundant_columns(matrix, names)
+        if waves is not None:
+            redundant = _taken_by_waves(matrix, names, waves[0]) | redundant
         self.dropped = {f"{name}[{prefix}{names[at]}]": reason for at, reason in redundant.items()}
         if redundant:
             reasons = "; ".join(f"{names[at]} is {reason}" for at, reason in redundant.items())
@@ -58,7 +63,8 @@ class LinearIndex:
         at_means = {f"{self.name}[{e}]": float(m) for e, m in zip(entries, means, strict=True)}
         intercept = f"{self.name}[{self.prefix}{INTERCEPT}]"
         centring = {intercept: at_means} if at_means.pop(intercept, None) else {}
-        cuts = tuple(f"{self.prefix}{k + 1}" for k in range(self.n_cuts))
+        suffixes = [wave and f"@{wave}" for wave in self.cut_waves]
+        cuts = tuple(f"{self.prefix}{k + 1}{at}" for at in suffixes for k in range(self.n_cuts))
         against_means = {label: -mean for label, mean in at_means.items()}
         return [
             Block(self.name, priors, entries, centring=centring),
@@ -67,6 +73,7 @@ class LinearIndex:
                 (location,) * len(cuts),
                 cuts,
                 increasing=True,
+                restarts=tuple(self.n_cuts * at for at in range(1, len(suffixes))),
                 centring={f"{self.cut_name}[{cut}]": against_means for cut in cuts},
             ),
         ]
@@ -75,7 +82,9 @@ class LinearIndex:
         return self._share(values, self.name, self.offsets[0], len(self.names))
 
     def cuts(self, values: Values) -> Tensor:
-        return self._share(values, self.cut_name, self.offsets[1], self.n_cuts)
+        """If they differ by wave, the waves' end to end."""
+        count = self.n_cuts * len(self.cut_waves)
+        return self._share(values, self.cut_name, self.offsets[1], count)
 
     def _share(self, values: Values, block: str, first: int, count: int) -> Tensor:
         if not count:
@@ -87,3 +96,11 @@ class LinearIndex:
         if not self.names:
             return as_data(np.zeros(len(matrix)))
         return as_data(matrix) @ self.coefficients(values)
+
+
+def _taken_by_waves(matrix: Floats, names: list[str], wave: Ints) -> dict[int, str]:
+    """The columns that add nothing to a level for each wave and the columns before them."""
+    extra = int(wave.max())
+    both = np.hstack([wave[:, None] == 1 + np.arange(extra), matrix])
+    found = redundant_columns(both, [""] * extra + names)
+    return {at - extra: "taken up by the waves' cuts" for at in found}

@@ -138,3 +138,8 @@ def as_terms(argument: str, variables: object) -> str:
     if not isinstance(variables, Sequence) or not all(isinstance(v, str) for v in variables):
         raise BayespanelError(f"{argument} must be like 'x1 + x2' or a list, not {variables!r}.")
     return " + ".join(variables)
+
+
+def as_terms_or_all(argument: str, variables: object) -> str | bool:
+    """The same, where True stands for all terms, and False or None for none."""
+    return variables if isinstance(variables, bool) else as_terms(argument, variables or "")

@@ -9,9 +9,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
-from bayespanel.components.algebra import decay
 from bayespanel.components.families import Family
 from bayespanel.data.rows import Rows
+from bayespanel.ops.state import decay
 
 _ROOT_2 = math.sqrt(2)
 

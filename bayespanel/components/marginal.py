@@ -221,7 +221,7 @@ class Integrator(NormalIntegrator):
         errors, links = self._errors, self._data.links
         if not errors.has_effect or errors.free_start:
             hint = " For its states, use bp.states()." * errors.has_state
-            start = " with a freely correlated start" * errors.free_start
+            start = " with a freely correlated start" * bool(errors.free_start)
             raise BayespanelError(
                 f"errors={errors.name!r}{start} has no unit effects to draw.{hint}"
             )

@@ -5,24 +5,23 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 from scipy import special
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
-from bayespanel.components.families import FamilySetting, Tobit, read_family
-from bayespanel.components.limits import limits_by_row, require_known
+from bayespanel.components.algebra import gathered
+from bayespanel.components.families import FamilySetting, Tobit, limit_columns, read_family
+from bayespanel.components.limits import class_ends, limits_by_row, require_known
 from bayespanel.components.parameters import Values
 from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, listing, warn
-from bayespanel.ops.base import as_data
 
 
 class Observation:
     """The rule, and the outcome on a panel's sorted rows.
 
     A `score` is the outcome itself, or its category's position from 0; NaN where it is not seen.
-    Methods that take `rows` are about those rows of the panel, or else about all.
+    Where limits come from columns, the methods need a value for each row; `at` picks rows.
     """
 
     def __init__(
@@ -33,7 +32,7 @@ class Observation:
         self.name, values, self.inputs = evaluate_outcome(expression, panel, among)
         self.ordered, self.scaled = self.kind.ordered, self.kind.scaled
         self.binary = not (self.ordered or self.scaled)
-        self.limit_columns = family._columns if isinstance(family, Tobit) else set()
+        self.limit_columns = limit_columns(family)
         self._read_limits(panel)
         self.categories: Outcome | None = None
         if family == "gaussian" or isinstance(family, Tobit):
@@ -47,69 +46,79 @@ class Observation:
 
     def _read_limits(self, panel: Panel) -> None:
         self._panel, family = panel, self.family
+        # One vector, or one for each row if they come from columns.
         if isinstance(family, Tobit) and self.limit_columns:
-            self._limits = limits_by_row(family, panel)
+            self.limits = limits_by_row(family, panel)
         else:
-            self._limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
-        self.n_limits: int = self._limits.shape[-1]
+            self.limits = np.array(getattr(family, "limits", () if self.scaled else (0.0,)))
+        self.n_limits: int = self.limits.shape[-1]
 
-    def on(self, panel: Panel) -> Self:
-        """In other data, which need not have the outcome."""
+    def on(self, panel: Panel, score: Floats | None = None) -> Self:
+        """In other data, which need not have the outcome; or with these scores for their rows."""
         other = copy.copy(self)
         other._read_limits(panel)
-        other.score = other.score_in(panel)
+        other.score = other._score_in(panel) if score is None else score
         return other
 
-    def limits(self, rows: Ints | None = None) -> Floats:
-        """One vector, or one for each row if they come from columns."""
-        return self._limits[rows] if self.limit_columns and rows is not None else self._limits
+    def at(self, rows: Ints) -> Self:
+        """In some of its rows."""
+        other = copy.copy(self)
+        other.score = self.score[rows]
+        other.limits = self.limits[rows] if self.limit_columns else self.limits
+        return other
 
-    def range(self, rows: Ints | None = None) -> tuple[Floats | float, Floats | float]:
+    def range(self) -> tuple[Floats | float, Floats | float]:
         """The values between which the outcome is exact."""
         if not isinstance(self.family, Tobit):
             return -np.inf, np.inf
-        limits = self.limits(rows)
         return (
-            -np.inf if self.family.lower is None else limits[..., 0],
-            np.inf if self.family.upper is None else limits[..., -1],
+            -np.inf if self.family.lower is None else self.limits[..., 0],
+            np.inf if self.family.upper is None else self.limits[..., -1],
         )
 
     def require_limits(self, wanted: Bools) -> None:
         if isinstance(self.family, Tobit) and self.limit_columns:
-            require_known(self.family, self._limits, self._panel, wanted)
+            require_known(self.family, self.limits, self._panel, wanted)
 
     @property
     def n_levels(self) -> int:
         return len(self.categories.levels) if self.categories else 0
 
-    def classify(self, score: Floats, rows: Ints | None = None) -> tuple[Bools, Ints]:
+    def classify(self, score: Floats) -> tuple[Bools, Ints]:
         """Which scores are exact, and for the rest, how many cuts the latent outcome is above."""
         if self.categories:
             return np.zeros(score.size, dtype=bool), score.astype(np.int64)
-        low, high = self.range(rows)
+        low, high = self.range()
         return (score > low) & (score < high), np.where(score >= high, self.n_limits, 0)
 
     def cuts(self, values: Values) -> Tensor:
-        return values["cut"] if self.ordered else self.limits()
+        return values["cut"] if self.ordered else self.limits
 
-    def edges(self, score: Floats, values: Values) -> tuple[Tensor, Tensor]:
-        """The interval that each latent outcome lies in. An exact one is at both ends."""
+    def edges(
+        self, score: Floats, cuts: Tensor, first: Ints | int = 0
+    ) -> tuple[list[Tensor], list[Floats]]:
+        """Each latent outcome's interval, as two finite ends and the infinity to add to each.
+
+        An exact one is at both ends. Estimated cuts may hold several sets, each score's
+        beginning at `first`.
+        """
         exact, codes = self.classify(score)
-        if self.ordered:
-            ends = pt.concatenate([[-np.inf], values["cut"], [np.inf]])
-            return ends[as_data(codes)], ends[as_data(codes + 1)]
-        ends = np.array([-np.inf, *self.limits(), np.inf])
-        lower, upper = (as_data(np.where(exact, score, ends[codes + side])) for side in (0, 1))
-        return lower, upper
+        last = self.n_levels - 1 if self.ordered else self.n_limits
+        sides = (0, -np.inf), (last, np.inf)
+        openings = [np.where((codes == code) & ~exact, end, 0.0) for code, end in sides]
+        if not self.ordered:
+            return [np.where(exact, score, end) for end in class_ends(cuts, codes)], openings
+        places = np.maximum(codes - 1, 0), np.minimum(codes, last - 1)
+        return [gathered(cuts, first + place) for place in places], openings
 
-    def scored(self, latent: Floats, values: Values, rows: Ints | None = None) -> Floats:
+    def scored(self, latent: Floats, cuts: Floats) -> Floats:
         """What would be seen of these latent outcomes."""
         if not self.categories:
-            return np.clip(latent, *self.range(rows))
-        return np.where(np.isnan(latent), np.nan, np.searchsorted(self.cuts(values), latent))
+            return np.clip(latent, *self.range())
+        codes = np.searchsorted(cuts, latent) if cuts.ndim == 1 else (latent > cuts.T).sum(axis=0)
+        return np.where(np.isnan(latent), np.nan, codes)
 
-    def score_in(self, panel: Panel) -> Floats:
-        """Its scores in other data, which need not have it."""
+    def _score_in(self, panel: Panel) -> Floats:
         if not set(self.inputs or [self.name]) <= set(panel._rows.columns):
             return np.full(panel.n_rows, np.nan)
         values = evaluate_outcome(self._expression, panel)[1]
@@ -137,7 +146,7 @@ class Observation:
         """Rough latent values: classes at their middles, and other categories at normal scores."""
         if not self.categories:
             return score
-        codes, limits = score.astype(np.int64), self.limits()
+        codes, limits = score.astype(np.int64), self.limits
         if not self.scaled:
             counts = np.bincount(codes, minlength=self.n_levels) + 0.5
             scores = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
@@ -151,12 +160,12 @@ class Observation:
             return pd.Series(score)
         return pd.Series(self.categories.decode(np.nan_to_num(score, nan=-1).astype(np.int64)))
 
-    def describe(self, score: Floats, rows: Ints | None = None) -> str:
+    def describe(self, score: Floats) -> str:
         if self.categories and self.binary:
             return f"{self.name}; the event is {self.categories.levels[1]!r}"
         if self.categories:
             return f"{self.name}; " + " < ".join(map(str, self.categories.levels))
-        censored = int(np.sum(~self.classify(score, rows)[0]))
+        censored = int(np.sum(~self.classify(score)[0]))
         return self.name + f"; {censored:,} rows are censored" * isinstance(self.family, Tobit)
 
     def _warn_of_values_beyond_limits(self) -> None:

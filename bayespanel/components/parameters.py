@@ -65,11 +65,12 @@ def merged(blocks: Iterable[Block]) -> list[Block]:
     found: dict[str, Block] = {}
     for block in (each for each in blocks if each.entries):
         if (first := found.setdefault(block.name, block)) is not block:
+            restarts = [len(first.labels) + at for at in (0, *block.restarts)]
             found[block.name] = replace(
                 first,
                 priors=first.priors + block.priors,
                 entries=(*(first.entries or ()), *(block.entries or ())),
-                restarts=(*first.restarts, len(first.labels)) if block.increasing else (),
+                restarts=(*first.restarts, *restarts) if block.increasing else (),
                 centring={**first.centring, **block.centring},
             )
     return list(found.values())

@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from bayespanel._types import Tensor
-from bayespanel.components.algebra import backend, decay, joined
+from bayespanel._types import Bools, Ints, Tensor
+from bayespanel.components.algebra import backend, joined
 from bayespanel.components.error_terms import ErrorTerm, correlation_block, decay_block
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
@@ -15,8 +15,9 @@ from bayespanel.data.cells import Pairs
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.state import decay
 
-_MOST_UNSTRUCTURED_WAVES = 30
+_MOST_UNSTRUCTURED = 30
 _MOST_STEPS = 1000
 
 
@@ -119,6 +120,37 @@ class MA1Shock(ErrorTerm):
         return values["ma"] / (1 + values["ma"] ** 2) * (pairs.distance == 1) + pairs.same
 
 
+class FreeCorrelations:
+    """A correlation for each pair of places, such as waves, that some unit has both of.
+
+    `present` is by unit and place. Pairs that are not `allowed` have none.
+    """
+
+    def __init__(self, present: Bools, names: list[str], allowed: Bools | bool = True) -> None:
+        self._names, counts = names, present.astype(float)
+        self._pairs = np.argwhere(np.tril((counts.T @ counts) * allowed, -1))
+        self._table = np.eye(len(names), dtype=int)
+        for pair in self._pairs.T, self._pairs.T[::-1]:
+            self._table[tuple(pair)] = 2 + np.arange(len(self._pairs))
+
+    def block(self, start: float) -> Block:
+        entries = [", ".join(self._names[at] for at in pair) for pair in self._pairs]
+        return correlation_block("correlation", entries, start)
+
+    def between(self, values: Values, one: Ints, other: Ints) -> Tensor:
+        vector = joined(np.array([0.0, 1.0]), values.get("correlation", np.empty(0)))
+        return vector[self._table[one, other]]
+
+
+def require_few_places(count: int, what: str, remedy: str) -> None:
+    if count > _MOST_UNSTRUCTURED:
+        raise BayespanelError(
+            f"An unstructured covariance over {count:,} {what} has {count * (count - 1) // 2:,} "
+            f"parameters; the limit is {_MOST_UNSTRUCTURED} {what}. Use a structure such as "
+            f"{remedy}."
+        )
+
+
 class UnstructuredShock(ErrorTerm):
     """A correlation for each pair of waves that some unit has."""
 
@@ -126,25 +158,16 @@ class UnstructuredShock(ErrorTerm):
 
     def __init__(self, rows: Rows, size: float) -> None:
         super().__init__(rows, size)
-        if (count := len(rows.times)) > _MOST_UNSTRUCTURED_WAVES:
-            raise BayespanelError(
-                f"An unstructured covariance over {count:,} waves has {count * (count - 1) // 2:,} "
-                f"parameters; the limit is {_MOST_UNSTRUCTURED_WAVES} waves. Use a structure such "
-                'as "re+ar1" or "factor(2)".'
-            )
-        present = np.zeros((len(rows.units), count))
-        present[rows.unit, rows.wave] = 1
-        self._pairs = np.argwhere(np.tril(present.T @ present, -1))
-        self._table = np.zeros((count, count), dtype=int)
-        self._table[tuple(self._pairs.T)] = 1 + np.arange(len(self._pairs))
+        require_few_places(len(rows.times), "waves", '"re+ar1" or "factor(2)"')
+        present = np.zeros((len(rows.units), len(rows.times)), dtype=bool)
+        present[rows.unit, rows.wave] = True
+        self._correlations = FreeCorrelations(present, rows.times)
 
     def blocks(self) -> list[Block]:
-        entries = [", ".join(self.rows.times[wave] for wave in pair) for pair in self._pairs]
-        return [correlation_block("correlation", entries, 0.4)]
+        return [self._correlations.block(0.4)]
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
-        vector = joined(np.ones(1), values.get("correlation", np.empty(0)))
-        return vector[self._table[pairs.later.wave, pairs.earlier.wave]]
+        return self._correlations.between(values, pairs.later.wave, pairs.earlier.wave)
 
 
 class UserShock(ErrorTerm):

@@ -1,20 +1,23 @@
 """The errors of several variables: correlated unit effects, and correlated shocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Ints, Tensor
-from bayespanel.components.algebra import decay, gathered, joined, pair_names, vine
+from bayespanel.components.algebra import gathered, joined, pair_names, vine
 from bayespanel.components.error_names import ErrorNames
 from bayespanel.components.error_terms import correlation_block
 from bayespanel.components.errors import CellErrors
+from bayespanel.components.free_start import FreeStart
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
+from bayespanel.components.shocks import FreeCorrelations, require_few_places
 from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.exceptions import BayespanelError
+from bayespanel.ops.state import decay
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,19 @@ class Member:
     starts: bool
     anchored: bool
     correlated: bool
+    heteroskedastic: bool
 
 
 class SystemErrors(CellErrors):
     """An initial equation loads on every unit effect. AR(1) shocks correlate by their innovations.
 
-    Correlations are partial, as `vine` defines them, except those of the initial wave.
+    Correlations are partial, as `vine` defines them, except those of the initial wave and of
+    "unstructured" shocks.
     """
 
-    def __init__(self, members: Sequence[Member], cells: Cells) -> None:
+    def __init__(self, members: Sequence[Member], cells: Cells, free_start: bool) -> None:
         self._members, self.cells = members, cells
-        for member in members:
-            if not set(member.errors.terms) <= {"re", "ar1"}:
-                raise BayespanelError(
-                    f'The errors in a system are "iid", "re", "ar1" or "re+ar1", but '
-                    f"{member.name} has {str(member.errors)!r}. ThresholdModel has the others."
-                )
+        _require_compatible(members)
         self.name = ", ".join(dict.fromkeys(str(member.errors) for member in members))
 
         def those(wanted: Sequence[bool]) -> Ints:
@@ -52,24 +52,69 @@ class SystemErrors(CellErrors):
 
         self._effects = those(["re" in m.errors.terms for m in members])
         self._serial = those(["ar1" in m.errors.terms for m in members])
-        self._scaled = those([m.scaled for m in members])
-        self._starting = those([m.starts for m in members])
+        self._free = those(["unstructured" in m.errors.terms for m in members])
+        # The initial equations that load on the effects.
+        self._starting = those([m.starts and not free_start for m in members])
         self._own_start = those([m.starts and (m.scaled or m.anchored) for m in members])
-        self._linked = those([m.correlated for m in members])
-        self._linked_effects = np.intersect1d(self._effects, self._linked)
+        correlated = those([m.correlated for m in members])
+        self._linked = np.setdiff1d(correlated, self._free)
+        self._linked_effects = np.intersect1d(self._effects, correlated)
         # An AR(1) shock is stationary, so its correlations hold in the initial wave too.
         plain = np.setdiff1d(self._linked, self._serial).tolist()
         self._start_pairs = [
             (h, k) for h in plain for k in plain if k < h and {h, k} & {*self._starting}
         ]
+        related = np.array([m.correlated or m.starts or bool(m.errors.terms) for m in members])
+        self.free_start = FreeStart(cells, related) if free_start else None
+        self._lay_out_scales()
+        self._correlations = self._free_correlations(correlated) if self._free.size else None
+
+    def _lay_out_scales(self) -> None:
+        """The variable and label of each sigma_eps, and by variable and wave, which one holds."""
+        rows, members = self.cells.rows, self._members
+        by_wave = [
+            m.heteroskedastic or (m.scaled and at in self._free) for at, m in enumerate(members)
+        ]
+        self._scales: list[tuple[int, str]] = []
+        # A zero stands for the scale 1.
+        self._scale_at = np.zeros((len(members), len(rows.times) if any(by_wave) else 1), dtype=int)
+        for at, member in enumerate(members):
+            if by_wave[at]:
+                waves = np.unique(rows.wave[~(rows.initial & member.starts)])
+                # A discrete outcome's first wave sets its scale.
+                for wave in waves[int(not member.scaled) :]:
+                    self._scales.append((at, f"{member.name}@{rows.times[wave]}"))
+                    self._scale_at[at, wave] = len(self._scales)
+            elif member.scaled:
+                self._scales.append((at, member.name))
+                self._scale_at[at] = len(self._scales)
+
+    def _free_correlations(self, correlated: Ints) -> FreeCorrelations:
+        cells, times, count = self.cells, self.cells.rows.times, self._free.size
+        require_few_places(len(times) * count, "waves times variables", '"re+ar1"')
+        own = np.isin(cells.places.variable, self._free)
+        present = np.zeros((len(cells.rows.units), len(times) * count), dtype=bool)
+        present[cells.unit[own], self._free_place(cells.places[own])] = True
+        variable = np.tile(self._free, len(times))
+        linked = np.isin(variable, correlated)
+        names = [f"{name}@{time}" for time in times for name in self._names(self._free)]
+        allowed = np.outer(linked, linked) | (variable[:, None] == variable)
+        return FreeCorrelations(present, names, allowed)
+
+    def _free_place(self, places: Places) -> Ints:
+        rank = np.searchsorted(self._free[:-1], places.variable)
+        return np.asarray(places.wave * self._free.size + rank)
 
     def _names(self, chosen: Sequence[int] | Ints) -> list[str]:
         return [self._members[at].name for at in chosen]
 
     def blocks(self) -> list[Block]:
-        def scales(name: str, chosen: Ints, ends: tuple[float, ...]) -> Block:
-            priors = tuple(Prior("HalfNormal", sigma=2.5 * self._members[k].size) for k in chosen)
-            return Block(name, priors, tuple(self._names(chosen)), (0, np.inf), boundaries=ends)
+        def scales(name: str, chosen: Iterable[tuple[int, str]], ends: tuple[float, ...]) -> Block:
+            found = {entry: Prior("HalfNormal", sigma=2.5 * sizes[at]) for at, entry in chosen}
+            return Block(name, tuple(found.values()), tuple(found), (0, np.inf), boundaries=ends)
+
+        def named(chosen: Ints) -> list[tuple[int, str]]:
+            return [(at, self._members[at].name) for at in chosen]
 
         loads = [(h, k) for h in self._starting for k in self._effects]
         sizes = [member.size for member in self._members]
@@ -78,15 +123,19 @@ class SystemErrors(CellErrors):
         )
         start_pairs = [", ".join(self._names(pair)) for pair in self._start_pairs]
         blocks = [
-            scales("sigma_alpha", self._effects, (0.0,)),
+            scales("sigma_alpha", named(self._effects), (0.0,)),
             Block("theta", theta, tuple(", ".join(self._names(pair)) for pair in loads)),
-            scales("sigma_eps", self._scaled, ()),
-            scales("sigma_initial", self._own_start, ()),
+            scales("sigma_eps", self._scales, ()),
+            scales("sigma_initial", named(self._own_start), ()),
             correlation_block("rho", self._names(self._serial), 0.2),
             correlation_block("rho_effects", pair_names(self._names(self._linked_effects)), 0.0),
             correlation_block("rho_shocks", pair_names(self._names(self._linked)), 0.0),
             correlation_block("rho_initial", start_pairs, 0.0),
         ]
+        if self.free_start:
+            blocks.append(self.free_start.block(0.05, [member.name for member in self._members]))
+        if self._correlations:
+            blocks.append(self._correlations.block(0.2))
         return [block for block in blocks if block.labels]
 
     def _by_variable(self, values: Values, name: str, chosen: Ints, default: float) -> Tensor:
@@ -118,11 +167,19 @@ class SystemErrors(CellErrors):
         return places.variable + len(self._members) * places.initial
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
-        root = self._loadings(values) @ self._effect_root(values)
-        where = self._role(pairs.later) * 2 * len(self._members) + self._role(pairs.earlier)
-        return (root @ root.T).ravel()[where] + self.shock_covariance(values, pairs)
+        if self.free_start:
+            return self.free_start.covariance(values, pairs, self._structured)
+        return self._structured(values, pairs)
 
     def shock_covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        return self.covariance(values, pairs) if self.free_start else self._shocks(values, pairs)
+
+    def _structured(self, values: Values, pairs: Pairs) -> Tensor:
+        root = self._loadings(values) @ self._effect_root(values)
+        where = self._role(pairs.later) * 2 * len(self._members) + self._role(pairs.earlier)
+        return (root @ root.T).ravel()[where] + self._shocks(values, pairs)
+
+    def _shocks(self, values: Values, pairs: Pairs) -> Tensor:
         later, earlier = pairs.later.variable, pairs.earlier.variable
         root = self._root(values, "rho_shocks", self._linked)
         shape = (root @ root.T).ravel()[later * len(self._members) + earlier]
@@ -139,17 +196,24 @@ class SystemErrors(CellErrors):
             starting = (pairs.later.initial | pairs.earlier.initial) & (pairs.distance == 0)
             own = position[later, earlier] * starting
             shape = shape * (own == 0) + joined(np.zeros(1), values["rho_initial"])[own]
-        scales = joined(
-            self._by_variable(values, "sigma_eps", self._scaled, 1.0),
-            self._by_variable(values, "sigma_initial", self._own_start, 1.0),
-        )
-        return scales[self._role(pairs.later)] * scales[self._role(pairs.earlier)] * shape
+        if self._correlations:
+            free = np.isin(later, self._free) & np.isin(earlier, self._free)
+            places = map(self._free_place, (pairs.later, pairs.earlier))
+            shape = shape * ~free + self._correlations.between(values, *places) * free
+        return self._scale(values, pairs.later) * self._scale(values, pairs.earlier) * shape
+
+    def _scale(self, values: Values, places: Places) -> Tensor:
+        starts = self._by_variable(values, "sigma_initial", self._own_start, 1.0)
+        table = joined(starts, np.ones(1), values.get("sigma_eps", np.empty(0)))
+        main = self._scale_at[places.variable, places.wave * (self._scale_at.shape[1] > 1)]
+        return table[np.where(places.initial, places.variable, len(self._members) + main)]
 
     def latent(self, values: Values) -> Tensor:
         import pymc as pm
 
         cells, count = self.cells, self._effects.size
-        if not count:
+        # A freely correlated start is no function of the effects, so none is sampled.
+        if not count or self.free_start:
             return pt.zeros(len(cells))
         n_units = len(cells.rows.units)
         pm.modelcontext(None).add_coord("variable", self._names(self._effects))
@@ -159,3 +223,17 @@ class SystemErrors(CellErrors):
         loadings = self._loadings(values)[:, self._effects]
         total = alpha @ loadings.T
         return gathered(total.ravel(), cells.unit * 2 * cells.width + self._role(cells.places))
+
+
+def _require_compatible(members: Sequence[Member]) -> None:
+    for member in members:
+        if not set(member.errors.terms) <= {"re", "ar1", "unstructured"}:
+            raise BayespanelError(
+                f'The errors in a system are "iid", "re", "ar1", "re+ar1" or "unstructured", but '
+                f"{member.name} has {str(member.errors)!r}. ThresholdModel has the others."
+            )
+    if len({"unstructured" in m.errors.terms for m in members if m.correlated}) > 1:
+        raise BayespanelError(
+            'Variables that correlate must all have "unstructured" errors, or none. Change errors, '
+            "or name one kind alone in correlated."
+        )

@@ -3,6 +3,7 @@
 import copy
 import difflib
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,10 @@ def read_responses(panel: Panel, outcome: str, indicator: str | None) -> tuple[I
 
 
 class Survey:
-    """Arrays are by entry of `attendance`, which are the rows of the panel `grid`."""
+    """Arrays are by entry of `attendance`, which are the rows of the panel `grid`.
+
+    `limits` names the columns, beside the regressors, that missed waves should have too.
+    """
 
     def __init__(
         self,
@@ -59,6 +63,7 @@ class Survey:
         panel: Panel,
         absent: str,
         complete_first_wave: bool | None,
+        limits: Collection[str] = (),
     ) -> None:
         self.panel, self._absent = panel, absent
         self.outcome_text, regressors = split_formula(formula)
@@ -82,6 +87,7 @@ class Survey:
         }
         plain = [name for name in dict.fromkeys(used + summarised) if name not in self.derived]
         self._refuse_endogenous(plain, own)
+        plain += [name for name in sorted(limits) if name not in plain]
         self.grid, self.filled = completed(self.attendance, plain)
         self.columns = {panel.unit, panel.time, *plain, *own}
         self.columns |= {str(self.indicator)} if self.has_indicator else set()

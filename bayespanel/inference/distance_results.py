@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,14 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats
 from bayespanel.classical.distance import Distance, difference, minimum_distance
-from bayespanel.exceptions import BayespanelError, ConvergenceWarning, listing, unknown_name, warn
+from bayespanel.exceptions import (
+    BayespanelError,
+    ConvergenceWarning,
+    collecting_warnings,
+    listing,
+    unknown_name,
+    warn,
+)
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.hypotheses import Test, chi_square_test
 from bayespanel.inference.text import format_table
@@ -65,7 +73,7 @@ class ReducedForm(_StagedEstimates):
         start
             A starting value for each of your parameters.
         weights
-            "full", the inverse of the estimates' covariance, or "diagonal".
+            As in `fit_three_stage`.
         """
         names, labels = list(start), self.params.index
         given = list(restrictions(dict(start)))
@@ -85,7 +93,9 @@ class ReducedForm(_StagedEstimates):
         first = np.array([*start.values(), *self.params.iloc[free]], dtype=float)
         found = self._nearest(implied, first, weights)
         params = pd.Series(found.point[: len(names)], names)
-        return self._third_stage(found, params, found.spread[: len(names)], [], {})
+        fitted = self._stages.r_squared(implied(found.point)).values()
+        shares = dict(zip(self.logliks.index, fitted, strict=True))
+        return self._third_stage(found, params, found.spread[: len(names)], [], shares)
 
     def _nearest(
         self, implied: Callable[[Floats], Floats], start: Floats, weights: str
@@ -97,7 +107,14 @@ class ReducedForm(_StagedEstimates):
             )
         # A row of zeros makes the square root as tall as the units' influences are.
         root = np.vstack([self._spread.T, np.zeros(len(self.params))])
-        return minimum_distance(self.params.to_numpy(), root, implied, start, weights)
+        given = self.params.to_numpy(), root, implied, start, weights
+        return minimum_distance(*given, lambda: self._stages.normal_covariance())
+
+    @cached_property
+    def _stages(self) -> Any:
+        """What made it. A file keeps only the settings, from which they are run again."""
+        with collecting_warnings():
+            return self.model._three_stages(**self._record.details["settings"])
 
     def _third_stage(
         self,
@@ -155,7 +172,7 @@ class DistanceEstimates(_StagedEstimates):
     def test(self) -> Test:
         """The chi-square test that all the restrictions hold."""
         found = self._distance
-        note = "Scaled and shifted, for diagonal weights." * (found.weights == "diagonal")
+        note = f"Scaled and shifted, for {found.weights} weights." * (found.weights != "full")
         return _test("Test of the restrictions", found.statistic, found.df, note)
 
     def difference_test(self, wider: "DistanceEstimates") -> Test:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.exceptions import BayespanelError
@@ -116,14 +117,20 @@ def apply_state_rule(
     return op(*rows, *map(as_data, (starts, *settings)))
 
 
+def decay(rho: Tensor, distance: Floats) -> Tensor:
+    """rho ** distance, but zero at distance zero, where the power's gradient is undefined."""
+    tables = np.where(distance == 0, 1.0, distance), (distance != 0).astype(float)
+    powers, apart = map(as_data, tables) if isinstance(rho, Variable) else tables
+    return rho**powers * apart
+
+
 def carried(rho: Tensor, gap: Floats) -> Tensor:
-    """rho ** gap for each row, and zero where the gap is zero: in a unit's first row."""
+    """`decay` over each row's gap, as a tensor. One rho is raised once to each distinct gap."""
     rho = pt.as_tensor_variable(rho)
     if rho.ndim:
-        return rho ** as_data(np.where(gap == 0, 1.0, gap)) * as_data((gap != 0).astype(float))
+        return decay(rho, gap)
     gaps, kind = np.unique(gap, return_inverse=True)
-    powers = rho ** as_data(np.where(gaps == 0, 1.0, gaps))
-    return (powers * as_data((gaps != 0).astype(float)))[as_data(kind)]
+    return decay(rho, gaps)[as_data(kind)]
 
 
 def scalar_or_in_order(rho: Tensor, order: Ints) -> Tensor:

@@ -15,7 +15,7 @@ def tables_1_and_2(model: bp.ThresholdModel) -> None:
         reduced = model.reduced_form()
         results = {"Three-stage": model.fit_three_stage(), "ML": model.fit_ml()}
         print(tables.table_1(reduced), tables.table_2(tables.proportional(reduced)), sep="\n\n")
-    print(results["Three-stage"].r_squared.round(3), bp.compare(results), sep="\n\n", end="\n\n")
+    print(bp.compare(results), end="\n\n")
 
 
 def four_estimators(draws: int = 1000) -> dict:

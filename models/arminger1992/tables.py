@@ -57,4 +57,4 @@ def proportional(reduced: ReducedForm) -> DistanceEstimates:
 
 def table_2(fit: DistanceEstimates) -> pd.Series:
     test = pd.Series({"chi-square": f"{fit.test.statistic:.2f}", "df": str(fit.test.df)})
-    return pd.concat([_with_t(fit), test])
+    return pd.concat([_with_t(fit), fit.r_squared.map("{:.3f}".format).add_prefix("R^2, "), test])

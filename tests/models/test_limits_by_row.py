@@ -7,8 +7,9 @@ from scipy import stats
 
 import bayespanel as bp
 from tests import oracles
+from tests.checks import assert_recovers
 from tests.latent_integral import assert_agrees
-from tests.panels import panel_of, simulate
+from tests.panels import panel_of, selection_truth, simulate, simulate_selection
 
 BY_ROW = bp.Tobit("floor", "ceiling")
 TRUTH = {"beta[Intercept]": 0.2, "beta[x]": 0.7, "sigma_alpha": 0.9, "sigma_eps": 1.2, "rho": 0.45}
@@ -118,6 +119,44 @@ def test_a_row_without_an_outcome_needs_no_limit():
     assert model.loglik(params) == pytest.approx(fewer.loglik(params))
 
 
-def test_a_selection_model_refuses_them():
-    with pytest.raises(bp.BayespanelError, match="limits that are numbers"):
-        bp.SelectionModel("y ~ x", "s ~ x", panel_of(data(30).eval("s = t < 3")), BY_ROW)
+def selected(n_units):
+    """A floor that rises by wave, and is not recorded in missed waves."""
+    frame = simulate_selection(n_units, 3)
+    frame["floor"] = (0.4 * frame.t - 1).where(frame.s == 1)
+    frame["y"] = frame.y.clip(frame.floor)
+    return frame, bp.SelectionModel("y ~ x", "s ~ x + z", panel_of(frame), bp.Tobit("floor"))
+
+
+def test_a_selection_model_with_them_equals_the_oracle():
+    frame, model = selected(10)
+
+    def written_out(unit):
+        mean = 0.3 + 0.7 * unit.x
+        lower, upper = unit.y.mask(unit.y <= unit.floor, -np.inf) - mean, unit.y - mean
+        rows = zip(lower, upper, 0.5 + 0.5 * unit.x + 0.8 * unit.z, unit.s, strict=True)
+        rows = [row if row[-1] else (None, None, *row[2:]) for row in rows]
+        return oracles.selection_loglik(rows, 0.9, 0.8, 1.0, 0.4, -0.5)
+
+    assert (frame.y == frame.floor).any()
+    found = model.loglik(selection_truth(model), by_unit=True)
+    np.testing.assert_allclose(found, frame.groupby("id").apply(written_out), atol=1e-6)
+    assert_agrees(model, selection_truth(model))
+
+
+@pytest.mark.slow
+def test_a_selection_model_with_them_is_estimated_saved_and_simulated(tmp_path):
+    frame, model = selected(600)
+    assert_recovers(fit := model.fit_ml(), selection_truth(model))
+    fit.save(tmp_path / "fit.nc")
+    assert bp.load(tmp_path / "fit.nc").model.loglik(fit.params) == pytest.approx(fit.loglik)
+
+    drawn = model.simulate(fit.params, random_seed=1)
+    lowest = drawn.groupby("t").y.min()
+    np.testing.assert_allclose(lowest, 0.4 * lowest.index - 1)
+    unseen = bp.unseen_outcomes(fit, draws=5, random_seed=1).min(axis=1).groupby("t").min()
+    np.testing.assert_allclose(unseen, lowest)
+    future = frame[frame.t == 3].assign(t=4, floor=50.0).drop(columns=["y", "s"])
+    for method in bp.predict, bp.forecast:
+        np.testing.assert_allclose(method(fit, future)["E(y)"]["estimate"], 50)
+        with pytest.raises(bp.BayespanelError, match="'floor' is missing"):
+            method(fit, future.assign(floor=np.nan))

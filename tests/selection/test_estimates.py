@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import bayespanel as bp
+from bayespanel.analysis.scales import common_scale
 from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior, assert_within
 from tests.panels import FAMILIES, panel_of, selection_model, selection_truth, simulate_selection
 
@@ -231,3 +232,19 @@ def test_a_files_selection_formula_is_not_run_as_code(tmp_path):
     with pytest.raises(bp.BayespanelError, match="trusted=True"):
         bp.load(tmp_path / "fit.nc")
     assert bp.load(tmp_path / "fit.nc", trusted=True).model.labels == model.labels
+
+
+def test_the_papers_normalisation_is_offered():
+    fit = selection_model(simulate_selection(300, 3, "probit"), "probit").fit_ml()
+    p, derived = fit.params, fit.derived.estimate
+    total = np.hypot(1, p["sigma_xi"])
+    assert derived["lambda_xi"] == pytest.approx((p["sigma_xi"] / total) ** 2)
+    assert derived["standardised sigma_eps_eta"] == pytest.approx(p["rho_shocks"] / total)
+    effects = p["rho_effects"] * p["sigma_alpha"] * p["sigma_xi"]
+    assert derived["standardised sigma_alpha_xi"] == pytest.approx(effects / total)
+    table = common_scale({"ML": fit}, 0.95, "population")[0]["ML"]
+    for label, scale in ("selection[z]", "sigma_xi"), ("beta[x]", "sigma_alpha"):
+        size, both = np.hypot(1, p[scale]), [label, scale]
+        slopes = np.array([1 / size, -p[label] * p[scale] / size**3])
+        expected = p[label] / size, np.sqrt(slopes @ fit.cov.loc[both, both] @ slopes)
+        np.testing.assert_allclose(table.loc[label, ["estimate", "std_error"]], expected, rtol=1e-6)

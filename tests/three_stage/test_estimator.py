@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import bayespanel as bp
 from models.arminger1992 import monte_carlo
@@ -184,3 +185,48 @@ def test_the_chi_square_test_holds_its_size():
     shares = monte_carlo.sizes(1000)
     print(shares)
     assert (np.abs(shares - 0.05) < Z_LIMIT * np.sqrt(0.05 * 0.95 / 1000)).all(axis=None)
+
+
+def test_gls_minimises_lisrels_function():
+    frame, rng = simulate(400, 4), np.random.default_rng(1)
+    frame["y"] = frame.z + rng.standard_normal(len(frame)) * (1 + frame.t / 10)
+    model = bp.ThresholdModel("y ~ C(t)", panel_of(frame), "gaussian")
+    inverse = np.linalg.inv(frame.pivot(index="id", columns="t", values="y").cov(ddof=0))
+
+    def residuals(sigmas):
+        root = np.linalg.cholesky(inverse)
+        return (np.eye(4) - root.T @ (sigmas[0] ** 2 + sigmas[1] ** 2 * np.eye(4)) @ root).ravel()
+
+    best = optimize.least_squares(residuals, [1, 1], xtol=1e-12, ftol=1e-12).x
+    fit = model.fit_three_stage(weights="gls")
+    assert_within(fit.params, {"sigma_alpha": best[0], "sigma_eps": best[1]}, fit.std_errors, 1e-3)
+
+
+@pytest.mark.slow
+def test_gls_has_valid_errors_and_a_valid_test_for_ordered_outcomes_with_gaps():
+    truth = pd.Series({"beta[x]": 0.7, "cut[1]": -0.5, "cut[2]": 0.8, "sigma_alpha": 1.0})
+    scores, statistics = [], []
+    for seed in range(count := 60):
+        panel = panel_of(simulate(800, 3, cuts=(-0.5, 0.8), missing=0.15, seed=seed))
+        fit = bp.ThresholdModel("y ~ x", panel, "ordered_probit").fit_three_stage(weights="gls")
+        scores.append((fit.params - truth) / fit.std_errors)
+        statistics.append(fit.test.statistic)
+    assert (pd.DataFrame(scores).mean().abs() < Z_LIMIT / np.sqrt(count)).all()
+    assert (np.log(pd.DataFrame(scores).std()).abs() < Z_LIMIT / np.sqrt(2 * count)).all()
+    assert abs(np.mean(statistics) - fit.test.df) < Z_LIMIT * np.sqrt(2 * fit.test.df / count)
+
+
+def test_own_restrictions_have_gls_and_r_squared_also_after_saving(tmp_path):
+    frame = simulate(1200, 3).eval("g = id % 2")
+    reduced = bp.ThresholdModel("y ~ x", panel_of(frame)).reduced_form(groups="g")
+    reduced.save(tmp_path / "reduced.nc")
+    slopes = [label for label in reduced.params.index if ", x]" in label]
+    fits = [
+        each.fit(lambda p: dict.fromkeys(slopes, p["x"]), {"x": 0.0}, weights="gls")
+        for each in (reduced, bp.load(tmp_path / "reduced.nc"))
+    ]
+    pd.testing.assert_series_equal(*(fit.params for fit in fits))
+    explained = fits[0].params["x"] ** 2 * frame.groupby(["g", "t"]).x.var(ddof=0)
+    for fit in fits:
+        np.testing.assert_allclose(fit.r_squared, explained / (1 + explained))
+        assert fit.r_squared.index.equals(reduced.r_squared.index)

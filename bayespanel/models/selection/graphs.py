@@ -74,7 +74,7 @@ def add_latent_likelihood(design: SelectionDesign, structure: Structure, values:
         pm.Normal("outcome", mean[exact], sigma, observed=outcome.score[exact])
         shocks = shocks[design.seen[exact]].set((outcome.score[exact] - mean[exact]) / sigma)
     if bounded.size:
-        cuts = pt.as_tensor_variable(outcome.rule.cuts(values)) / sigma
+        cuts = pt.as_tensor_variable(outcome.rule.at(bounded).cuts(values)) / sigma
         given = outcome.codes[bounded], mean[bounded] / sigma, cuts, read_family("ordered_probit")
         shocks = shocks[design.seen[bounded]].set(latent.truncated_shocks("category", *given))
 

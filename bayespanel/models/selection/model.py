@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Seed, Tensor
-from bayespanel.components.families import FamilySetting, read_normal_family
+from bayespanel.components.families import FamilySetting, limit_columns, read_normal_family
 from bayespanel.components.marginal import EffectDrawer
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
@@ -104,7 +104,9 @@ class SelectionModel(PanelModel):
         self.selection_errors = errors if selection_errors is None else selection_errors
         effects = has_effect(errors), has_effect(self.selection_errors)
 
-        survey = Survey(formula, self.selection, panel, absent, complete_first_wave)
+        survey = Survey(
+            formula, self.selection, panel, absent, complete_first_wave, limit_columns(family)
+        )
         self._design = SelectionDesign(SurveyOutcome(survey, self.family), absorbing, *effects)
         self._structure = Structure(self._design, rho_effects, rho_shocks)
         self._space, self._rows = self._structure.space, self._design.rows
@@ -187,7 +189,7 @@ class SelectionModel(PanelModel):
         return self._design.survey.responding_rows
 
     def _observations(self) -> list[Observation]:
-        return [self._design.outcome.rule]
+        return [self._design.data.rule]
 
     def _explained(self) -> dict[str, tuple[Floats, Bools]]:
         equation, answers = self._design.response, np.full(self._grid.n_rows, np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 from bayespanel._types import Bools, Tensor
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.error_terms import scale_block, shock_scale_block
-from bayespanel.components.families import FamilySetting, Tobit
+from bayespanel.components.families import FamilySetting
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Block, Values
 from bayespanel.data.survey import Survey
@@ -20,6 +20,7 @@ from bayespanel.models.starting import (
     pooled_guess,
     refuse_or_keep_unseen_levels,
 )
+from bayespanel.ops.base import as_data
 
 
 class SurveyOutcome:
@@ -27,13 +28,9 @@ class SurveyOutcome:
 
     def __init__(self, survey: Survey, family: FamilySetting) -> None:
         self.survey = survey
-        if isinstance(family, Tobit) and family._columns:
-            raise BayespanelError(
-                f"A selection model needs limits that are numbers, not {family}. With one limit, "
-                "model the outcome minus that column, censored at 0."
-            )
-        self.rule = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
-        self.score = survey.on_grid(self.rule.score)
+        given = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
+        self.score = survey.on_grid(given.score)
+        self.rule = given.on(survey.grid, self.score)
         self.variables = survey.variables(self.score)
         self.terms = survey.terms("outcome", force_intercept=self.rule.ordered)
         self.usable: Bools = ~np.isnan(self.score) & self.variables.all_known(self.terms)
@@ -43,8 +40,8 @@ class OutcomeEquation:
     """y* = x' beta + alpha + eps in the `seen` entries."""
 
     def __init__(self, outcome: SurveyOutcome, seen: Bools, has_effect: bool) -> None:
-        self.rule, self.has_effect = outcome.rule, has_effect
-        self.entries = np.flatnonzero(seen)
+        self.entries, self.has_effect = np.flatnonzero(seen), has_effect
+        self.rule = outcome.rule.at(self.entries)
         self.score = outcome.score[self.entries]
         self.unit = np.unique(outcome.survey.attendance.unit[seen], return_inverse=True)[1]
         self.exact, self.codes = self.rule.classify(self.score)
@@ -74,9 +71,13 @@ class OutcomeEquation:
 
     def bounds(self, values: Values) -> tuple[Tensor, Tensor]:
         """The interval that alpha + eps lies in, in each of its rows."""
-        lower, upper = self.rule.edges(self.score, values)
+        ends, openings = self.rule.edges(self.score, self.rule.cuts(values))
         index = self.index.times(self.index.matrix, values)
-        return lower - index, upper - index
+        lower, upper = (
+            (end + as_data(opening) if self.rule.ordered else as_data(end + opening)) - index
+            for end, opening in zip(ends, openings, strict=True)
+        )
+        return lower, upper
 
     def guesses(self, fixed: Mapping[str, float], method: str) -> list[Guess]:
         labels = [label for block in self.coefficient_blocks() for label in block.labels]

@@ -24,8 +24,11 @@ class SelectionSurface(Surface):
     def __init__(self, design: SelectionDesign, structure: Structure, panel: Panel | None) -> None:
         self._design, self._structure, survey = design, structure, design.survey
         variables, self.panel = design.data.variables, survey.panel
+        self._rule = design.data.rule
         if panel is not None:
-            derived = survey.derived_in(panel, design.outcome.rule.score_in(panel))
+            self._rule = self._rule.on(panel)
+            self._rule.require_limits(np.ones(panel.n_rows, dtype=bool))
+            derived = survey.derived_in(panel, self._rule.score)
             variables, self.panel = Variables(panel, derived), panel
         self._variables = variables
         self._matrices: dict[Regressors, tuple[np.ndarray, TermMatrix]] = {}
@@ -65,7 +68,7 @@ class SelectionSurface(Surface):
             matrix[rows] = terms.with_constants(changed(terms.inputs(), changes))[:, index.kept]
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
-            values, rule = structure.space.split(vector), design.outcome.rule
+            values, rule = structure.space.split(vector), self._rule
             errors, mean = (
                 structure.errors(values),
                 matrices[0] @ design.outcome.index.coefficients(values),
@@ -114,6 +117,9 @@ class SelectionForecaster:
                 f"{panel._name_rows(np.flatnonzero(lost))} lacks a regressor. Fill it in."
             )
         self._matrix = index.terms.on(variables, np.flatnonzero(pending)).values[:, index.kept]
+        rule = design.data.rule.on(panel, np.full(panel.n_rows, np.nan))
+        rule.require_limits(pending)
+        self._rule = rule.at(np.flatnonzero(pending))
         self._unit, vector = self._unit[pending], pt.dvector("parameters")
         tensors, self._draw = graphs.effect_drawer(design, structure, structure.space.split(vector))
         self._inputs = interpreted([vector], tensors)
@@ -123,4 +129,4 @@ class SelectionForecaster:
         latent = self._matrix @ outcome.index.coefficients(values)
         latent += self._draw(rng, *self._inputs(vector))[0][self._unit]
         latent += self._structure.errors(values).sigma_eps * rng.standard_normal(latent.size)
-        return indicators(outcome.rule, outcome.rule.scored(latent, values))
+        return indicators(self._rule, self._rule.scored(latent, self._rule.cuts(values)))

@@ -13,8 +13,8 @@ from bayespanel.models.selection.structure import Structure
 class Simulator:
     """Regenerates every eligible wave in turn, feeding the past into the later ones.
 
-    An outcome stays unknown where its regressors are, and where the data have a response without
-    it. After a dropout in the data, a unit goes on for as long as its response's regressors do.
+    An outcome stays unknown where its regressors or limits are, and where the data have a response
+    without it. After a dropout in the data, a unit goes on while its response's regressors do.
     """
 
     def __init__(self, design: SelectionDesign, structure: Structure) -> None:
@@ -26,7 +26,8 @@ class Simulator:
         self._kept[design.outcome.entries] = False
 
         x, z = design.outcome.index, design.response.index
-        self._lacks_x = bool(np.any(~attendance.responded & ~x.known))
+        known = x.known & ~np.isnan(design.data.rule.limits).any(axis=-1)
+        self._lacks_x = bool(np.any(~attendance.responded & ~known))
         self._lacks_z = bool(np.any(~design.response.at_risk & ~z.known))
         self._lacks_z |= (
             design.response.absorbing and design.response_reads_outcome and self._lacks_x
@@ -53,7 +54,8 @@ class Simulator:
             if design.response.absorbing:
                 before = np.where(attendance.first[entries], 1.0, response[entries - 1])
                 answer = np.where(before == 1, answer, before)
-            fresh = outcome.rule.scored(mean + outcome_error[entries], values)
+            rule = design.data.rule.at(entries)
+            fresh = rule.scored(mean + outcome_error[entries], rule.cuts(values))
             fresh = np.where(
                 self._kept[entries] & attendance.responded[entries], score[entries], fresh
             )

@@ -122,6 +122,12 @@ class Structure:
         if "sigma_alpha" in values and ("sigma_xi" in values or self.ridder):
             table["sigma_alpha_xi"] = errors.sigma_alpha * errors.shared
         table["sigma_eps_eta"] = errors.sigma_eps * errors.rho + zero
+        if "sigma_xi" in values:
+            # The papers give the variance 1 to the response's whole error.
+            total = 1 + errors.shared**2 + errors.own**2
+            table["lambda_xi"] = 1 - 1 / total
+            for name in [name for name in ("sigma_alpha_xi", "sigma_eps_eta") if name in table]:
+                table[f"standardised {name}"] = table[name] / total**0.5
         return table | ({"implied rho_shocks": errors.rho} if self.ridder else {})
 
     def start(self, method: str, fixed: Mapping[str, float]) -> Start:

@@ -132,7 +132,8 @@ class StructuralModel(PanelModel):
         Parameters
         ----------
         weights
-            "full", the inverse of that estimate's covariance; or "diagonal", for few units.
+            "full", the inverse of that estimate's covariance. For few units: "diagonal", or "gls",
+            the inverse of what that covariance would be if the latent variables were seen.
         fixed
             Parameters to hold at given values.
         regressors
@@ -146,6 +147,12 @@ class StructuralModel(PanelModel):
             product of scores ("opg"), as in lavaan.
         """
         return ThreeStages(self, regressors, groups, information).fit(weights, fixed, by_group)
+
+    def _three_stages(
+        self, regressors: str, groups: list[int] | None, information: str
+    ) -> ThreeStages:
+        by_unit = None if groups is None else pd.Series(groups, self._rows.units)
+        return ThreeStages(self, regressors, by_unit, information)
 
     def _surface(self, panel: Panel | None) -> Surface:
         design = self._design if panel is None else self._design.on(panel)

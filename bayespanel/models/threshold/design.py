@@ -1,7 +1,7 @@
 """From specifications and a panel to equations on rows."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -13,12 +13,12 @@ from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wool
 from bayespanel.components.links import Link, Links
 from bayespanel.components.parameters import Block, Values, merged
 from bayespanel.data.cells import Cells
-from bayespanel.data.formula import Terms
+from bayespanel.data.formula import Terms, parse
 from bayespanel.data.matrix import Variables
 from bayespanel.data.panel import Panel
 from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
-from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.models.threshold.equation import Equation, Role
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
 from bayespanel.models.threshold.unit_columns import InitialOutcomes, Summaries, UnitColumns
@@ -42,12 +42,22 @@ class Design:
         named: bool = False,
         mundlak: str | bool = False,
         absorbing: object = None,
-        varying: Collection[str] | bool = False,
+        varying: str | bool = False,
+        cuts_by_wave: bool = False,
         by_wave: bool = False,
         habit_start: Initial = None,
     ) -> None:
-        self.panel, self._named, self._varying = panel, named, varying
+        self.panel, self._named = panel, named
+        self._varying = (
+            varying if isinstance(varying, bool) else [*map(str, parse(f"0 + {varying or 0}"))]
+        )
         self.variables = [Variable(each, panel, absorbing) for each in specifications]
+        self._cuts_by_wave = cuts_by_wave
+        if cuts_by_wave and not any(variable.n_cuts for variable in self.variables):
+            raise BayespanelError(
+                "cuts_by_wave needs an ordered outcome. Give any other an intercept for each wave, "
+                f"with C({panel.time}) in its formula."
+            )
         self._read_outcomes()
         self._read_terms()
         self.lags = sorted({depth for v in self.variables for depth in self._lags_in(v.terms)})
@@ -76,6 +86,10 @@ class Design:
         for variable in self.variables:
             variable.measure(self.sample.left_out)
             self._add_equations(variable, starting.get(variable), means)
+        known = {name for variable in self.variables for name in variable.equations[0].term_names}
+        for name in [] if isinstance(self._varying, bool) else self._varying:
+            if name not in known:
+                raise unknown_name("term in varying", name, sorted(known - {"1"}))
         used = [*(v.terms for v in self.variables), *starting.values(), mean_terms]
         self.columns = {panel.unit, panel.time} | {
             s.column for t in used for s in t.sources.values()
@@ -187,10 +201,14 @@ class Design:
             ]
 
         def equation(terms: Terms, columns: list[UnitColumns], first: bool) -> Equation:
-            shared = first and variable.anchored
-            intercept = shared or not _has_no_level(variable)
+            by_wave = self._cuts_by_wave and variable.n_cuts > 0
+            shared = first and variable.anchored and not by_wave
+            n_cuts, intercept = (
+                variable.n_cuts * (not shared),
+                shared or not _has_no_level(variable),
+            )
             role = Role(
-                first, variable.name * self._named, variable.n_cuts * (not shared), intercept
+                first, variable.name * self._named, n_cuts, intercept, by_wave and not first
             )
             positions, varying = (
                 np.flatnonzero(variable.initial == first),
@@ -290,7 +308,9 @@ class Design:
             columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
             columns.append(variable.codes[equation.positions])
             if variable.observation and variable.observation.limit_columns:
-                columns += [*variable.observation.limits(self.rows.index[equation.positions]).T]
+                columns += [*variable.rule(equation.positions).limits.T]
+            if equation.role.cuts_by_wave:
+                columns.append(self.rows.wave[equation.positions])
             kind[equation.positions] = kinds(columns, equation.positions.size)
         return kinds([kind, self.rows.initial], len(self.rows))
 

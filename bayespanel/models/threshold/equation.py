@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
+from bayespanel.components.algebra import gathered
 from bayespanel.components.index import LinearIndex
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
 from bayespanel.data.rows import Rows
-from bayespanel.exceptions import unknown_name
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.threshold.sample import Sample
 from bayespanel.models.threshold.unit_columns import UnitColumns, varies_within
 
@@ -28,6 +29,7 @@ class Role:
     variable: str
     n_cuts: int
     intercept: bool
+    cuts_by_wave: bool
 
 
 class Equation(LinearIndex):
@@ -61,6 +63,12 @@ class Equation(LinearIndex):
 
         names = [bases[at] + (f"@{rows.times[wave]}" if wave >= 0 else "") for at, wave in columns]
         title = ("initial" if role.initial else "main") + " equation"
+        self._cut_clocks, cut_waves = None, None
+        if role.cuts_by_wave:
+            rows.require_waves("cuts_by_wave=True")
+            self._cut_clocks = np.unique(rows.clock[positions])
+            times = [rows.times[wave] for wave in np.unique(rows.wave[positions])]
+            cut_waves = self.cut_sets(rows, positions), times
         super().__init__(
             "initial" if role.initial else "beta",
             title + f" of {role.variable}" * bool(role.variable),
@@ -69,6 +77,7 @@ class Equation(LinearIndex):
             role.n_cuts,
             prefix=role.variable and f"{role.variable}, ",
             intercept=role.intercept,
+            waves=cut_waves,
         )
         # Each column's name without its wave.
         self.bases = [bases[at] for at in self._column[self.kept]]
@@ -91,7 +100,26 @@ class Equation(LinearIndex):
 
     @property
     def by_wave(self) -> bool:
-        return self._clock is not None
+        return self._clock is not None or self.role.cuts_by_wave
+
+    def cut_sets(self, rows: Rows, positions: Ints) -> Ints:
+        """Which of its sets of cuts holds in each of these rows."""
+        if self._cut_clocks is None:
+            return np.zeros(positions.size, dtype=np.int64)
+        if not np.isin(rows.clock[positions], self._cut_clocks).all():
+            raise BayespanelError(
+                f"The {self.title} has cuts for the waves {listing(self.cut_waves)} only. Leave "
+                "the other waves out, or use common cuts."
+            )
+        return np.searchsorted(self._cut_clocks, rows.clock[positions])
+
+    def cuts_at(self, values: Values, rows: Rows, positions: Ints) -> Tensor:
+        """One vector, or if they differ by wave, one for each of these rows."""
+        if self._cut_clocks is None:
+            return self.cuts(values)
+        first = self.n_cuts * self.cut_sets(rows, positions)
+        table = gathered(self.cuts(values), (first[:, None] + np.arange(self.n_cuts)).ravel())
+        return table.reshape((-1, self.n_cuts))
 
     def _varying(self, varying: Collection[str] | bool, rows: Rows) -> Bools:
         names = np.array(self.terms.names, dtype=object)
@@ -101,10 +129,12 @@ class Equation(LinearIndex):
         if isinstance(varying, bool):
             return varies_within(self.terms.values, rows.clock[self.positions])
         owners = self.terms.term_of_columns()
-        for name in varying:
-            if name not in owners and name not in names[names != INTERCEPT]:
-                raise unknown_name("term in varying", name, sorted(set(owners) - {"1"}))
-        return np.isin(owners, list(varying)) | np.isin(names, list(varying))
+        return np.isin(owners, list(varying)) | np.isin(names, list({*varying} - {INTERCEPT}))
+
+    @property
+    def term_names(self) -> set[str]:
+        """What `varying` may name."""
+        return {*self.terms.term_of_columns(), *self.terms.names} - {INTERCEPT}
 
     def _all_columns(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
         matrix = np.hstack([terms, self._by_unit[rows.unit[positions]]])

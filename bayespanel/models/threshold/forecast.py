@@ -117,5 +117,5 @@ class ThresholdForecaster:
         found: dict[str, Floats] = {}
         for outcome, own in zip(design.outcomes, scores.T, strict=True):
             assert outcome.observation
-            found |= indicators(outcome.observation, own, np.flatnonzero(self._pending))
+            found |= indicators(outcome.observation.at(np.flatnonzero(self._pending)), own)
         return found

@@ -7,11 +7,17 @@ from bayespanel.components.error_names import Errors, read_errors
 from bayespanel.components.errors import ErrorStructure
 from bayespanel.components.families import FamilySetting, read_family
 from bayespanel.components.identification import require_identified_errors
-from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, as_terms, read_initial
+from bayespanel.components.initial import (
+    BhargavaSargan,
+    Heckman,
+    Initial,
+    as_terms_or_all,
+    read_initial,
+)
 from bayespanel.components.marginal import Integrator
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
-from bayespanel.data.formula import parse, split_formula
+from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.models.threshold.base import StructuralModel
 from bayespanel.models.threshold.design import Design
@@ -55,6 +61,8 @@ class ThresholdModel(StructuralModel):
         vary between units.
     heteroskedastic
         Whether the shock's scale varies by wave, under common cuts.
+    cuts_by_wave
+        Whether an ordered outcome has cuts of its own in each wave, such as cut[1@1981].
     priors
         A `Prior` for each label, such as "beta[married]", or block, such as "beta", to replace.
     integration
@@ -77,6 +85,7 @@ class ThresholdModel(StructuralModel):
         mundlak: str | Sequence[str] | bool | None = None,
         varying: str | Sequence[str] | bool | None = None,
         heteroskedastic: bool = False,
+        cuts_by_wave: bool = False,
         priors: Mapping[str, Prior] | None = None,
         integration: Rule | None = None,
     ) -> None:
@@ -84,11 +93,11 @@ class ThresholdModel(StructuralModel):
         names, kind = read_errors(errors), read_family(family)
         self.formula, self.panel, self.family, self.absorbing = formula, panel, family, absorbing
         self.errors, self.heteroskedastic = names.setting, bool(heteroskedastic)
+        self.cuts_by_wave = bool(cuts_by_wave)
         self._mundlak, self._varying = (
-            given if isinstance(given, bool) else as_terms(argument, given or "")
-            for argument, given in (("mundlak", mundlak), ("varying", varying))
+            as_terms_or_all("mundlak", mundlak),
+            as_terms_or_all("varying", varying),
         )
-        split = self._varying
         stationary = str(names) in ("re", "iid") and not heteroskedastic
         outcome, regressors = split_formula(formula)
         self._design = design = Design(
@@ -97,9 +106,8 @@ class ThresholdModel(StructuralModel):
             read_initial(initial),
             mundlak=self._mundlak,
             absorbing=absorbing,
-            varying=split
-            if isinstance(split, bool)
-            else [str(t) for t in parse(f"0 + {split or 0}")],
+            varying=self._varying,
+            cuts_by_wave=self.cuts_by_wave,
             by_wave=names.by_wave or self.heteroskedastic,
             habit_start=BhargavaSargan() if stationary else Heckman(),
         )
@@ -125,7 +133,9 @@ class ThresholdModel(StructuralModel):
 
     def _describe(self) -> list[str]:
         settings = f"{self.family}, errors {self._errors.name}{self._initial_setting()}"
-        settings += ", heteroskedastic" * self.heteroskedastic
+        settings += (
+            ", heteroskedastic" * self.heteroskedastic + ", cuts by wave" * self.cuts_by_wave
+        )
         return [f"Model: {self.formula} ({settings})", *self._design.describe()]
 
     def _persistent_variance(self, values: Values) -> float | None:
@@ -144,6 +154,7 @@ class ThresholdModel(StructuralModel):
             "mundlak": self._mundlak,
             "varying": self._varying,
             "heteroskedastic": self.heteroskedastic,
+            "cuts_by_wave": self.cuts_by_wave,
             "priors": dict(self.priors),
             "integration": None if isinstance(self._rule, Exact) else self._rule,
         }

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.components.algebra import by_layout
-from bayespanel.components.errors import CellErrors, ErrorStructure
+from bayespanel.components.errors import CellErrors
 from bayespanel.components.parameters import Values
 from bayespanel.data.matrix import INTERCEPT, redundant_columns
 from bayespanel.data.repeats import kinds, unit_kinds
@@ -78,7 +78,7 @@ class Moments:
     def _kinds(self) -> Ints:
         design, errors = self._design, self._errors
         rows, width = design.rows, design.cells.width
-        by_rank = isinstance(errors, ErrorStructure) and errors.free_start
+        by_rank = errors.free_start is not None
         kind = kinds([rows.wave, rows.initial * (1 + rows.rank * by_rank)], len(rows))
         if design.links and design.links.lagged:
             # The whole past decides which regressors have been carried here.
@@ -181,7 +181,8 @@ class Moments:
             ]
             cuts = np.empty(0)
             if variable.family.ordered:
-                cuts = variable.cuts(values, variable.equations[int(design.cells.initial[first])])
+                equation = variable.equations[int(design.cells.initial[first])]
+                cuts = variable.cuts(values, equation, each.rows[:1]).ravel()
             found.append(
                 (each.projection @ np.concatenate(slopes) / size, cuts / size, variance / size**2)
             )

@@ -166,10 +166,9 @@ class Simulator:
             latent[positions] = latent[positions] @ links.within_row(values, initial).T
         for at, variable in enumerate(design.variables):
             if variable.observation:
-                cuts = variable.cuts(values, variable.equations[int(initial[at])])
-                seen = variable.observation.scored(
-                    latent[positions, at], {"cut": cuts}, index[positions]
-                )
+                equation = variable.equations[int(initial[at])]
+                cuts = variable.cuts(values, equation, positions, self._rows)
+                seen = variable.rule(positions, self._rows).scored(latent[positions, at], cuts)
                 missing = np.isnan(variable.score[index[positions]])
                 if self._outlive and design.absorption:
                     missing &= ~design.absorption.after[index[positions]]

@@ -13,6 +13,7 @@ from bayespanel.components.parameters import ParameterSpace
 from bayespanel.data.matrix import INTERCEPT
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.optimise import holding
 from bayespanel.inference.protocol import Start
 from bayespanel.models.starting import Guess, assembled, linear_guess, pooled_guess
 from bayespanel.models.threshold.design import Design
@@ -84,11 +85,13 @@ class _Regressions:
         if not variable.family.scaled and (equation.n_cuts or not variable.family.ordered):
             stretch, levels = self._stretch(variable), variable.n_cuts + 1 if variable.n_cuts else 2
             pooled = PooledModel(matrix, variable.codes[positions], levels, variable.family)
-            guess = pooled_guess(
-                pooled, equation.title, labels, self._held, stretch, self._with_prior
-            )
+            common = labels[: matrix.shape[1] + equation.n_cuts]
+            held = self._held
+            if equation.role.cuts_by_wave:
+                held = {label: held[label] for label in labels[: matrix.shape[1]] if label in held}
+            guess = pooled_guess(pooled, equation.title, common, held, stretch, self._with_prior)
             self._residuals.append((positions, lambda: pooled.residuals(guess.point / stretch)))
-            return guess
+            return guess if common == labels else _for_each_wave(guess, labels, equation.n_cuts)
         if not equation.role.intercept:
             matrix = matrix - matrix.mean(axis=0)
         values, count = self._stand_in(variable)[positions], len(self._persistent[variable])
@@ -98,6 +101,21 @@ class _Regressions:
         if not equation.role.initial:
             self.sizes[variable.name] = effect / math.sqrt(count or 1), shock
         return guess
+
+
+def _for_each_wave(common: Guess, labels: list[str], n_cuts: int) -> Guess:
+    """A guess that ends in one set of cuts, for labels that end in several."""
+    slopes = len(common.labels) - n_cuts
+    count = (len(labels) - slopes) // n_cuts
+    source = np.append(np.arange(slopes), slopes + np.tile(np.arange(n_cuts), count))
+    # All waves move together, and each later one also alone.
+    alone = holding(common.basis, list(range(slopes)))[slopes:] * math.sqrt(count)
+    others = np.pad(np.kron(np.eye(count - 1), alone), ((slopes + n_cuts, 0), (0, 0)))
+    infinite = [
+        a for a, at in zip(labels, source, strict=True) if common.labels[at] in common.infinite
+    ]
+    basis = np.hstack([common.basis[source], others])
+    return Guess(labels, common.point[source], basis, tuple(infinite), common.notes)
 
 
 def pooled_start(
@@ -120,7 +138,8 @@ def pooled_start(
         for label, entry, prior in zip(
             block.labels, block.entries or [""], block.priors, strict=True
         ):
-            effect, shock = found.sizes.get(entry, found.sizes[design.variables[0].name])
+            owner = entry if entry in found.sizes else entry.rpartition("@")[0]
+            effect, shock = found.sizes.get(owner, found.sizes[design.variables[0].name])
             value, room = block.start, block.room
             if block.name in (*_PERSISTENT, "sigma_eps", "sigma_initial", "sigma_u"):
                 value = effect if block.name in _PERSISTENT else shock
@@ -139,7 +158,8 @@ def pooled_start(
         # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
         gap = design.rows.typical_gap
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
-        return replace(start, pivot=space.position("rho"), pivot_values=(low, 0.7 ** (1 / gap)))
+        values = low, 0.7 ** (1 / gap)
+        return replace(start, pivot=space.position("rho"), pivot_values=values, bends=True)
     if has_state:
         # In small samples the state is hard to tell from the shock, and all else scales with it.
         return replace(start, pivot=space.position("sigma_state"))

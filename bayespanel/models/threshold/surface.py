@@ -46,11 +46,10 @@ class ThresholdSurface(Surface):
                 shift = shift @ design.links.within_row(values, np.zeros(mean.shape[1])).T
             for at, variable in enumerate(design.variables):
                 for equation in variable.equations if variable.observation else []:
-                    assert variable.observation
                     own = equation.positions
                     given = (mean + shift)[own, at], self._spread(values, variance[own, at], own)
-                    cuts = variable.cuts(values, equation), self.rows[own]
-                    for name, each in expectations(variable.observation, *given, *cuts).items():
+                    cuts = variable.cuts(values, equation, own)
+                    for name, each in expectations(variable.rule(own), *given, cuts).items():
                         found.setdefault(name, np.empty(len(mean)))[own] = each
             return found
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayespanel.components.error_names import read_errors
 from bayespanel.components.families import FamilySetting, read_normal_family
-from bayespanel.components.initial import Heckman, Initial, read_initial
+from bayespanel.components.initial import Heckman, Initial, as_terms_or_all, read_initial
 from bayespanel.components.marginal import NormalIntegrator
 from bayespanel.components.prior import Prior
 from bayespanel.components.system_errors import Member, SystemErrors
@@ -34,15 +34,19 @@ class SystemModel(StructuralModel):
         One for all outcomes, or a dict with each one's: "gaussian", "probit", "ordered_probit",
         `Tobit(...)` or `Interval(...)`.
     errors
-        "iid", "re", "ar1" or "re+ar1", for all but the indicators of factors, which have "iid".
-        In a dict, any variable can have its own.
+        "iid", "re", "ar1", "re+ar1" or "unstructured", for all but the indicators of factors,
+        which have "iid". In a dict, any variable can have its own.
     initial
-        `Heckman(formula, gaps=...)` or "exogenous", for the equations that have lags.
+        `Heckman(...)`, without theta, or "exogenous", for the equations that have lags.
     factors
         For each factor's name, the outcomes that measure it. The first has the loading 1. A factor
         or an indicator needs a formula only if it has regressors.
     correlated
         The variables whose effects, and whose shocks, correlate. True means all but indicators.
+    varying, cuts_by_wave
+        As in `ThresholdModel`, for every equation that has the terms or cuts.
+    heteroskedastic
+        The variables whose shock has a scale for each wave. True means all but indicators.
     priors
         A `Prior` for each label, such as "beta[union, educ]", or block, to replace.
     integration
@@ -59,6 +63,9 @@ class SystemModel(StructuralModel):
         *,
         factors: Mapping[str, Sequence[str]] | None = None,
         correlated: bool | Sequence[str] = True,
+        varying: str | Sequence[str] | bool | None = None,
+        heteroskedastic: bool | Sequence[str] = False,
+        cuts_by_wave: bool = False,
         priors: Mapping[str, Prior] | None = None,
         integration: GHK | None = None,
     ) -> None:
@@ -66,23 +73,32 @@ class SystemModel(StructuralModel):
         self.equations = [equations] if isinstance(equations, str) else list(equations)
         self.panel, self.family, self.errors, self.correlated = panel, family, errors, correlated
         self.factors = _read_factors(factors, panel)
-        initial = read_initial(initial)
-        plain = isinstance(initial, Heckman) and initial == Heckman(
-            initial.formula, gaps=initial.gaps
-        )
-        if not (plain or isinstance(initial, str | None)):
+        self.heteroskedastic, self.cuts_by_wave = heteroskedastic, bool(cuts_by_wave)
+        self._varying, initial = as_terms_or_all("varying", varying), read_initial(initial)
+        if (
+            not isinstance(initial, Heckman | str | None)
+            or getattr(initial, "theta", None) is not None
+        ):
             raise BayespanelError(
-                'A system starts by bp.Heckman(formula, gaps=...) or "exogenous".'
+                'A system starts by bp.Heckman(...), without theta, or "exogenous".'
             )
-        written = specifications(self.equations, family, self.factors)
-        self._design = design = Design(written, panel, initial, named=True)
+        each = errors.values() if isinstance(errors, Mapping) else [errors]
+        self._design = design = Design(
+            specifications(self.equations, family, self.factors),
+            panel,
+            initial,
+            named=True,
+            varying=self._varying,
+            cuts_by_wave=self.cuts_by_wave,
+            by_wave=bool(heteroskedastic) or any(read_errors(own).by_wave for own in each),
+        )
         design.rows.require_waves("A system")
         self.outcomes = [variable.name for variable in design.outcomes]
         self._categories = design.outcomes[0].categories if len(self.outcomes) == 1 else None
         self._null = {}
 
-        members = self._members()
-        self._errors = SystemErrors(members, design.cells)
+        members, free = self._members(), getattr(initial, "correlation", "") == "free"
+        self._errors = SystemErrors(members, design.cells, free)
         self._integrator = NormalIntegrator(self._errors, design)
         self._assemble(priors, integration)
         self._require_identified_structure(
@@ -96,13 +112,16 @@ class SystemModel(StructuralModel):
         names = [variable.name for variable in variables]
         structural = [v.name for v in variables if not v.specification.measures]
         own = dict(errors) if isinstance(errors, Mapping) else dict.fromkeys(structural, errors)
-        linked = (
-            structural * self.correlated if isinstance(self.correlated, bool) else self.correlated
-        )
         _require_known("variable in errors", own, names)
-        _require_known(
-            "variable in correlated", [linked] if isinstance(linked, str) else linked, names
-        )
+
+        def chosen(argument: str, given: bool | Sequence[str]) -> Sequence[str]:
+            found = structural * given if isinstance(given, bool) else given
+            found = [found] if isinstance(found, str) else found
+            _require_known(f"variable in {argument}", found, names)
+            return found
+
+        linked = chosen("correlated", self.correlated)
+        by_wave = chosen("heteroskedastic", self.heteroskedastic)
         return [
             Member(
                 v.name,
@@ -112,6 +131,7 @@ class SystemModel(StructuralModel):
                 len(v.equations) > 1,
                 v.anchored,
                 v.name in linked,
+                v.name in by_wave,
             )
             for v in variables
         ]
@@ -127,6 +147,9 @@ class SystemModel(StructuralModel):
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
         names = "equations", "family", "errors", "initial", "factors", "correlated"
         arguments = {name: getattr(self, name) for name in names} | {
+            "varying": self._varying,
+            "heteroskedastic": self.heteroskedastic,
+            "cuts_by_wave": self.cuts_by_wave,
             "priors": dict(self.priors),
             "integration": None if isinstance(self._rule, Exact) else self._rule,
         }

@@ -1,7 +1,7 @@
 """Arminger's (1992) three stages: a regression for each wave, covariances, minimum distance."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import linalg
 
 from bayespanel._types import Floats
 from bayespanel.classical.margins import Margin
+from bayespanel.classical.normal_theory import normal_covariance
 from bayespanel.classical.polychoric import unrestricted
 from bayespanel.components.parameters import Values
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
@@ -43,7 +44,7 @@ class _Group:
             )
         self.names = [each.name + suffix for each in regressions]
         margins = [_margin(*both) for both in zip(self.names, regressions, strict=True)]
-        self.stages = unrestricted(margins, n_units, information)
+        self.margins, self.stages = margins, unrestricted(margins, n_units, information)
         self.labels = []
         for each, margin in zip(regressions, margins, strict=True):
             self.labels += [f"beta[{each.name}, {name}]" for name in margin.names]
@@ -83,10 +84,8 @@ class _Group:
 
 
 def _margin(name: str, each: Regression) -> Margin:
-    assert each.variable.observation
-    variable = each.variable
-    given = each.matrix, each.names, variable.own[each.rows], variable.panel_rows[each.rows]
-    return Margin.of(name, each.variable.observation, each.units, *given)
+    rule = each.variable.rule(each.rows)
+    return Margin.of(name, rule, each.units, each.matrix, each.names, each.variable.own[each.rows])
 
 
 class ThreeStages:
@@ -122,27 +121,44 @@ class ThreeStages:
             )
             for at, suffix in enumerate(suffixes)
         ]
-        self.reduced_form = self._gathered(information)
+        self.reduced_form = self._gathered(
+            {
+                "regressors": regressors,
+                "groups": None if groups is None else codes.tolist(),
+                "information": information,
+            }
+        )
+        self.reduced_form._stages = self
 
-    def _gathered(self, information: str) -> ReducedForm:
+    def r_squared(self, estimates: Floats) -> dict[str, float]:
+        """From values for all labels of the reduced form."""
+        parts = np.split(estimates, np.cumsum([len(group.labels) for group in self._groups])[:-1])
+        pairs = zip(self._groups, parts, strict=True)
+        return {name: share for group, own in pairs for name, share in group.r_squared(own).items()}
+
+    def normal_covariance(self) -> Floats:
+        parts = [normal_covariance(g.margins, g.stages, self._model.n_units) for g in self._groups]
+        return np.asarray(linalg.block_diag(*parts))
+
+    def _gathered(self, settings: dict[str, Any]) -> ReducedForm:
         model, groups = self._model, self._groups
         notes = [note for group in groups for note in group.stages.notes]
         design, errors = model._design, model._errors
         # A treated start without a latent lag implies a lag that is given as a column.
         lagged = design.lags or (design.dynamic and not (design.links and design.links.lagged))
-        correlated = errors.name != "iid" or getattr(errors, "free_start", False)
+        correlated = errors.name != "iid" or errors.free_start
         notes += [_LAG_WARNING] * bool(lagged and correlated)
         for note in notes:
             warn(note)
-        details: dict = {"logliks": {}, "r_squared": {}, "correlations": []}
+        details: dict = {"logliks": {}, "correlations": [], "settings": settings}
         for group in groups:
             details["correlations"] += group.correlations(len(details["logliks"]))
             details["logliks"] |= zip(group.names, group.stages.logliks.tolist(), strict=True)
-            details["r_squared"] |= group.r_squared(group.stages.estimates)
         labels = [label + group.suffix for group in groups for label in group.labels]
         params = pd.Series(np.concatenate([group.stages.estimates for group in groups]), labels)
+        details["r_squared"] = self.r_squared(params.to_numpy())
         roots = [np.linalg.qr(np.asarray(group.stages.influence), mode="r").T for group in groups]
-        facts = [f"Reduced form: {len(labels):,} estimates; information {information}"]
+        facts = [f"Reduced form: {len(labels):,} estimates; information {settings['information']}"]
         record = Record("Unrestricted", facts, model.n_units, model.n_obs, True, {}, notes, details)
         return ReducedForm(model, params, linalg.block_diag(*roots), record)
 
@@ -185,11 +201,10 @@ class ThreeStages:
                 for at in np.flatnonzero(stuck)
             ]
 
-        shares: dict[str, float] = {}
+        shares = self.r_squared(np.concatenate(fitted))
         spread = np.full((vector.size, found.spread.shape[1]), np.nan)
         spread[free] = Folded(low[free], high[free]).natural(found.point)[1][:, None] * found.spread
-        for group, at, values in zip(groups, places, fitted, strict=True):
-            shares |= group.r_squared(values)
+        for group, at in zip(groups, places, strict=True):
             if not group.moments.is_possible(space.split(vector[at])):
                 notes.append(f"The estimated covariance{group.suffix} is not positive definite.")
         params = pd.Series(vector, labels)

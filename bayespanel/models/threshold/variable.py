@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.families import FamilySetting, read_family
-from bayespanel.components.limits import class_ends
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.data.absorbing import Absorption, at_risk, rows_after
@@ -101,13 +100,13 @@ class Variable:
         return pd.Series(column.remove_categories(ended))
 
     def place(self, rows: Rows, initial: Bools) -> None:
-        self.initial, self.own, self.panel_rows = initial, self.score[rows.index], rows.index
+        self.initial, self.own, self._rows = initial, self.score[rows.index], rows
         self.seen: Bools = ~np.isnan(self.own)
         self.exact: Bools = np.zeros(len(rows), dtype=bool)
         self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
         if self.observation:
-            self.exact[self.seen], self.codes[self.seen] = self.observation.classify(
-                self.own[self.seen], rows.index[self.seen]
+            self.exact[self.seen], self.codes[self.seen] = self.rule(self.seen).classify(
+                self.own[self.seen]
             )
 
     def measure(self, left_out: dict[str, int]) -> None:
@@ -134,14 +133,19 @@ class Variable:
             rough = self.observation.stand_in(self.own[self.seen])
             self.centre, self.size = float(rough.mean()), float(rough.std())
 
-    def cuts(self, values: Values, equation: Equation, positions: Ints | None = None) -> Tensor:
-        """Limits that differ by row need the `positions` among the model's rows."""
+    def rule(self, positions: Ints | Bools, rows: Rows | None = None) -> Observation:
+        """Its observation rule at these positions among the model's rows, or among other `rows`."""
         assert self.observation
+        return self.observation.at((rows or self._rows).index[positions])
+
+    def cuts(
+        self, values: Values, equation: Equation, positions: Ints, rows: Rows | None = None
+    ) -> Tensor:
+        """At these positions of an equation: one vector, or one for each if they differ."""
         if not self.family.ordered:
-            return self.observation.limits(
-                None if positions is None else self.panel_rows[positions]
-            )
-        return (equation if equation.n_cuts else self.equations[0]).cuts(values)
+            return self.rule(positions, rows).limits
+        owner = equation if equation.n_cuts else self.equations[0]
+        return owner.cuts_at(values, rows or self._rows, positions)
 
     def index(self, values: Values, positions: Ints | None = None) -> Tensor:
         """In all of the model's rows, or in these."""
@@ -156,44 +160,38 @@ class Variable:
         return pt.concatenate(parts)[as_data(np.argsort(np.argsort(initial, kind="stable")))]
 
     def edges(self, values: Values, positions: Ints) -> tuple[list[Tensor], list[Floats]]:
-        """Each latent value's interval, as two finite ends and the infinity to add to each."""
-        assert self.observation
-        codes, exact = self.codes[positions], self.exact[positions]
-        last = self.n_cuts or self.observation.n_limits
-        openings = [
-            np.where((codes == code) & ~exact, end, 0.0)
-            for code, end in ((0, -np.inf), (last, np.inf))
-        ]
+        """As `Observation.edges`, in rows that are seen."""
+        rule, score = self.rule(positions), self.own[positions]
         if not self.family.ordered:
-            ends = class_ends(self.observation.limits(self.panel_rows[positions]), codes)
-            # A row that is not seen may have no limit.
-            known = np.where(self.seen[positions], self.own[positions], 0.0)
-            return [np.where(exact | ~self.seen[positions], known, end) for end in ends], openings
-        pieces = [
-            p for e in self.equations for p in (np.zeros(1), self.cuts(values, e), np.zeros(1))
-        ]
-        below = codes + self.initial[positions] * (last + 2)
-        return [pt.concatenate(pieces)[as_data(below + side)] for side in (0, 1)], openings
+            return rule.edges(score, rule.limits)
+        owners = [equation for equation in self.equations if equation.n_cuts]
+        # Each row's first cut, among all equations' end to end.
+        first = np.full(positions.size, owners[0].n_cuts * len(owners[0].cut_waves))
+        main = ~self.initial[positions] | (len(owners) == 1)
+        first[main] = self.n_cuts * owners[0].cut_sets(self._rows, positions[main])
+        return rule.edges(score, pt.concatenate([each.cuts(values) for each in owners]), first)
 
     def unseen_levels(self) -> list[str]:
-        """A sentence for each equation with cuts of its own that lacks some category."""
+        """A sentence for each set of cuts whose rows lack some category."""
         sentences = []
         for equation in (each for each in self.equations if each.n_cuts):
             assert self.categories
-            codes = self.codes[equation.positions][self.seen[equation.positions]]
-            if (unseen := np.setdiff1d(np.arange(self.n_cuts + 1), codes)).size:
-                levels = listing(repr(self.categories.levels[code]) for code in unseen)
-                sentences.append(
-                    f"Level {levels} of {self.name!r} never occurs in the {equation.title}."
-                )
+            seen = equation.positions[self.seen[equation.positions]]
+            sets = equation.cut_sets(self._rows, seen)
+            for at, wave in enumerate(equation.cut_waves):
+                unseen = np.setdiff1d(np.arange(self.n_cuts + 1), self.codes[seen[sets == at]])
+                if unseen.size:
+                    levels = listing(repr(self.categories.levels[code]) for code in unseen)
+                    where = equation.title + f" in {wave}" * bool(wave)
+                    sentences.append(
+                        f"Level {levels} of {self.name!r} never occurs in the {where}."
+                    )
         return sentences
 
     def describe(self) -> str:
         if self.observation is None:
             return f"Factor: {self.name}"
-        text = "Outcome: " + self.observation.describe(
-            self.own[self.seen], self.panel_rows[self.seen]
-        )
+        text = "Outcome: " + self.rule(self.seen).describe(self.own[self.seen])
         if self.absorption and self.categories:
             count = np.sum(self.own == self.absorption.code)
             text += f"; {self.categories.levels[self.absorption.code]!r} absorbs {count:,} units"
