@@ -83,7 +83,7 @@ def with_the_wrong_link(model: bp.ThresholdModel, rng: np.random.Generator) -> A
     return wrong.sample(400, tune=100, chains=1, random_seed=rng, progressbar=False)
 
 
-def covered(paper: str, rng: np.random.Generator) -> pd.Series:
+def covered(paper: str, method: str | None, rng: np.random.Generator) -> pd.Series:
     """Whether each 95% interval holds its true value; missing where there is no interval."""
     model = PAPERS[paper](LARGE)
     values = {"cut[1]": -1.0, "cut[2]": 1.0, "sigma_state": 2.0, "theta": 1.0}
@@ -93,14 +93,14 @@ def covered(paper: str, rng: np.random.Generator) -> pd.Series:
     fit = type(model)(panel=data, **model._specification()[0]).fit_ml()
     if not fit.converged:
         raise bp.BayespanelError("The search did not converge.")
-    ends = fit.conf_int()
+    ends = fit.conf_int(method=method)
     return (1.0 * truth.between(ends["lower"], ends["upper"])).where(ends["lower"].notna())
 
 
 def run(paper: str, part: str, out: Path, executor: Any, fits: int) -> str:
     options = {"random_seed": 1, "executor": executor, "checkpoint": out / f"{paper}_{part}.jsonl"}
-    if part == "ml":
-        rows = bp.study(partial(covered, paper), fits, **options)
+    if part in ("ml", "wald", "profile"):
+        rows = bp.study(partial(covered, paper, None if part == "ml" else part), fits, **options)
         hits = rows[rows["error"] == ""].drop(columns=["warnings", "error"])
         return (
             f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them on a boundary; coverage\n"
@@ -118,7 +118,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--papers", nargs="+", choices=PAPERS, default=list(PAPERS))
     parts = ["marginal", "latent", "ml", "wrong"]
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="+", choices=[*parts, "wald", "profile"], default=parts)
     parser.add_argument("--fits", type=int, default=200, help="replications for ML's coverage")
     parser.add_argument("--workers", type=int, help="by default, one for each processor")
     parser.add_argument("--out", type=Path, default=Path("calibration"), help="resumes from here")

@@ -122,7 +122,7 @@ class JournalTable(Tabular):
 
 def _estimates(result: Result) -> pd.DataFrame:
     own = pd.DataFrame({"estimate": result.params, "std_error": result.std_errors})
-    own["p"] = np.nan if result.method in _BAYESIAN else result.table["p"]
+    own["p"] = np.nan if result.method in _BAYESIAN else result._pvalues()
     derived = result.derived.astype(float)
     own = own.reindex([*own.index, *derived.index.difference(own.index, sort=False)])
     own = own.fillna(derived.drop(result.params.index, errors="ignore"))

@@ -1,7 +1,7 @@
 """The result of ML or MAP."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,13 +9,15 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Floats
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference import hypotheses
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.coordinates import Unconstrained
+from bayespanel.inference.profile import profile_intervals
 from bayespanel.inference.protocol import Optimisable
-from bayespanel.inference.result import Result, tails, wald_table
+from bayespanel.inference.result import Result, tails, wald_table, z_table
 from bayespanel.inference.weighting import Weighting
+from bayespanel.ops.parallel import working_on
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,6 +30,7 @@ class FitRecord:
     converged: bool
     status: dict[str, str]
     notes: list[str]
+    intervals: str = "wald"
 
 
 class Fit(Result):
@@ -62,6 +65,7 @@ class Fit(Result):
         self.status, self.notes, self.cov_type = record.status, record.notes, weighting.cov
         # The covariance is kept as a square root, which loses half as many digits.
         self._spread, self._record, self._weighting = spread, record, weighting
+        self._profiled: dict[tuple[float, ...], Floats] = {}
         labels = pd.Index(model._space.labels)
         regular = ~labels.isin(list(self.status))
         self.params = pd.Series(vector, labels, name="estimate")
@@ -69,8 +73,39 @@ class Fit(Result):
         self.cov = pd.DataFrame(covariance, labels, labels)
         self.std_errors = pd.Series(np.sqrt(np.diag(covariance)), labels, name="std_error")
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals; for scales and correlations they are made on the log and logit scales."""
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
+        labels: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The lower and upper end of each parameter's interval.
+
+        Parameters
+        ----------
+        method
+            "wald", from the standard errors, on the log or logit scale for a sigma or a rho. Or,
+            for ML, "profile": the values that a likelihood-ratio test does not reject, which takes
+            a few fits' time. The default is "wald", unless the fit notes that its likelihood is
+            far from quadratic.
+        labels
+            The parameters wanted; by default all.
+        """
+        method = self._record.intervals if method is None else method
+        if method not in ("wald", "profile"):
+            raise unknown_name("method", method, ["wald", "profile"])
+        names = [labels] if isinstance(labels, str) else labels
+        wanted = [*map(self.model._space.position, self.params.index if names is None else names)]
+        if method == "wald":
+            return self._wald_intervals(level).iloc[wanted]
+        if (key := (level, *wanted)) not in self._profiled:
+            root = float(special.ndtri(tails(level)[1]))
+            with working_on():
+                self._profiled[key] = profile_intervals(self, wanted, root)
+        return pd.DataFrame(self._profiled[key], self.params.index[wanted], ["lower", "upper"])
+
+    def _wald_intervals(self, level: float) -> pd.DataFrame:
         bounds = self.model._space if self.method == "ML" else None
         low = bounds.low if bounds else self.model.priors._low
         high = bounds.high if bounds else self.model.priors._high
@@ -130,7 +165,10 @@ class Fit(Result):
 
         A bare label is tested against zero, and a mapping gives each label's value.
         """
-        return hypotheses.wald_test(self, hypothesis)
+        found = hypotheses.wald_test(self, hypothesis)
+        if self._record.intervals == "wald":
+            return found
+        return replace(found, note="The likelihood is far from quadratic, so prefer lr_test().")
 
     def lr_test(self, restricted: "Fit | Mapping[str, float] | None" = None) -> hypotheses.Test:
         """Test against a nested ML fit, or against values at which to fix some parameters.
@@ -158,12 +196,17 @@ class Fit(Result):
             table["status"] = [self.status.get(label, "") for label in table.index]
         return table
 
+    def _pvalues(self) -> pd.Series:
+        # The whole table may cost a profile.
+        return z_table(self, self.model._space.low == 0)["p"]
+
     def _facts(self) -> list[str]:
         state = "converged" if self.converged else "NOT CONVERGED"
         return [
             *self.model._describe_rows(),
             f"Method: {self.method}, {state}; log L = {self.loglik:.4f}",
-            f"Standard errors: {self._weighting}",
+            f"Standard errors: {self._weighting}"
+            + ". Intervals: profile likelihood" * (self._record.intervals == "profile"),
         ]
 
     def _parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:

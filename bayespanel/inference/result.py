@@ -109,6 +109,9 @@ class Result(Tabular, ABC):
     def _facts(self) -> list[str]:
         """Lines on the method, for the head of the summary."""
 
+    def _pvalues(self) -> pd.Series:
+        return self.table["p"]
+
     def _remarks(self) -> list[str]:
         return self.notes
 
@@ -132,10 +135,15 @@ def tail_names(level: float) -> list[str]:
     return [f"{100 * probability:.4g}%" for probability in tails(level)]
 
 
-def wald_table(result: Result, level: float, is_scale: Bools) -> pd.DataFrame:
+def z_table(result: Result, is_scale: Bools) -> pd.DataFrame:
     table = pd.concat([result.params, result.std_errors], axis=1)
     # Zero is a scale's boundary, where a z statistic is not normal.
     table["z"] = (result.params / result.std_errors).mask(is_scale)
     table["p"] = 2 * special.ndtr(-table["z"].abs())
+    return table
+
+
+def wald_table(result: Result, level: float, is_scale: Bools) -> pd.DataFrame:
+    table = z_table(result, is_scale)
     table[tail_names(level)] = result.conf_int(level).to_numpy()
     return table

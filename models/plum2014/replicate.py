@@ -27,7 +27,8 @@ def estimates(
             # The paper's rules are coarse; their measured error is a row of the table.
             warnings.simplefilter("ignore", bp.IntegrationWarning)
             fit = model(rule).fit_ml()
-        table = pd.concat([fit.summary().table, fit.derived]).rename({"beta[ylag]": "beta[lag(y)]"})
+        own = pd.concat([fit.params, fit.std_errors], axis=1)
+        table = pd.concat([own, fit.derived]).rename({"beta[ylag]": "beta[lag(y)]"})
         facts = {"log L": fit.loglik, "error in log L": fit.integration.error}
         columns[name] = pd.concat([table["estimate"], pd.Series(facts)])
     return pd.DataFrame(columns).assign(std_error=table["std_error"])

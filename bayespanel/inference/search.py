@@ -1,0 +1,173 @@
+"""The search for a maximum, within the parameters' bounds."""
+
+import math
+
+import numpy as np
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.coordinates import Folded
+from bayespanel.inference.optimise import (
+    Optimum,
+    climb,
+    climb_without_gradient,
+    find_peaks,
+    holding,
+    polish,
+)
+from bayespanel.inference.protocol import Optimisable, Start
+from bayespanel.inference.weighting import Weighting
+from bayespanel.ops.rules import Quadrature, Rule
+
+# A standard error this many times its first guess means that the likelihood is flat.
+_FLAT = 1e3
+
+
+class Search:
+    """The maximum under one rule, with parameters that reach a boundary held there."""
+
+    def __init__(self, model: Optimisable, method: str, weighting: Weighting, start: Start) -> None:
+        self._model, self._space = model, model._space
+        self._weights = weighting.relative
+        self._prior_weight = 1 / weighting.copies if method == "MAP" else 0.0
+        low, high = self._space.low, self._space.high
+        if method == "MAP":
+            low, high = model.priors._low, model.priors._high
+        self.coordinates = Folded(low, high)
+        vector = self.coordinates.inside(start)
+        if np.any((vector < low) | (vector > high)):
+            raise BayespanelError("A fixed value is outside its prior's range: change one of them.")
+        self._guesses = np.linalg.norm(start.basis, axis=1)
+        self._ceilings = np.where(self._guesses, [b.ceiling for b in self._space.owners], np.inf)
+        self._origin = self.coordinates.point(vector)
+        slopes = self.coordinates.natural(self._origin)[1]
+        self.basis = start.basis / np.where(self._guesses > 0, slopes, 1.0)[:, None]
+        self._pivot, self.rule = start.pivot, model._rule
+        self._variants = [self.coordinates.point(v) for v in start.variants(vector, low, high)]
+        # Which entries of these blocks need which scale is found by trial.
+        self._suspects = [
+            at
+            for at, block in enumerate(self._space.owners)
+            if block.entries and block.name in ("theta", "rho_effects", "rho_initial")
+        ]
+        self.remarks: list[str] = []
+        # How much lower the second local maximum is.
+        self.runner_up = math.inf
+        self.at_boundary: list[int] = []
+        self.idle: list[int] = []
+
+    def run(self, rule: Rule, earlier: Optimum | None) -> Optimum:
+        if not rule.smooth:
+            guide = self.run(Quadrature(), None)
+            self.rule = rule
+            self.remarks.append(
+                f"The {rule} was maximised without derivatives. The standard errors are those of "
+                "the default rule's fit, and leave out the simulation's noise."
+            )
+            return climb_without_gradient(self.objective, guide) if guide.basis.size else guide
+        self.rule = rule
+        point, basis, variants = self._origin, self.basis, self._variants
+        if earlier is not None and earlier.converged and not self.at_boundary:
+            point, basis, variants = earlier.point, earlier.basis, []
+        self.at_boundary = []
+        basis = holding(basis, self._without_effect(point, basis))
+        (point, value), *lower = find_peaks(self.objective, point, basis, self._pivot, variants)
+        if variants:
+            self.runner_up = value - lower[0][1] if lower else math.inf
+            self.remarks = [
+                self._describe(at, value - height) for at, height in lower if height > value - 10
+            ]
+        if not math.isfinite(value):
+            raise BayespanelError(
+                "The objective is not finite at the starting values. Check any fixed values, "
+                "priors and integration settings."
+            )
+        for position, end in self._ends_near(point):
+            if not basis[position].any():
+                continue
+            vector = self.coordinates.natural(point)[0]
+            vector[position] = end
+            moved, narrower = self.coordinates.point(vector), holding(basis, [position])
+            narrower = holding(narrower, self._without_effect(moved, narrower))
+            moved, at_end = climb(self.objective, moved, narrower)
+            if at_end >= value - 1e-7 - 1e-12 * abs(value):
+                point, value, basis = moved, at_end, narrower
+                self.at_boundary.append(position)
+        self.idle = self._without_effect(point, basis)
+        return polish(self.objective, point, basis)
+
+    @property
+    def starts(self) -> list[Floats]:
+        return self._variants or [self._origin]
+
+    def peaks(self) -> list[tuple[Floats, float]]:
+        """The local maxima that the pivot's values lead to, if there are any such values."""
+        if not self._variants:
+            return []
+        return find_peaks(self.objective, self._origin, self.basis, self._pivot, self._variants)
+
+    def flat(self, optimum: Optimum) -> list[int]:
+        guesses = np.linalg.norm(self.basis, axis=1)
+        return np.flatnonzero(np.linalg.norm(optimum.basis, axis=1) > _FLAT * guesses).tolist()
+
+    def _describe(self, peak: Floats, shortfall: float) -> str:
+        assert self._pivot is not None
+        label, value = (
+            self._space.labels[self._pivot],
+            self.coordinates.natural(peak)[0][self._pivot],
+        )
+        return (
+            f"There is another local maximum at {label} = {value:.2f}, lower by {shortfall:.1f}. "
+            "The standard errors ignore it, and sample() does not."
+        )
+
+    def objective(self, point: Floats) -> tuple[float, Floats, Floats]:
+        vector, slopes = self.coordinates.natural(point)
+        if np.any(vector > self._ceilings):
+            return math.nan, np.full(point.size, np.nan), np.full(self._weights.size, np.nan)
+        units, gradient = self._model._likelihood(vector, self.rule, self._weights)
+        value = float(self._weights @ units)
+        if self._prior_weight:
+            prior, by_prior = self._model._likelihood.log_prior(vector)
+            value, gradient = (
+                value + self._prior_weight * prior,
+                gradient + self._prior_weight * by_prior,
+            )
+        # A held parameter's derivative plays no part, and need not exist on a boundary.
+        on_bound = (vector == self.coordinates.low) | (vector == self.coordinates.high)
+        return value, np.where(on_bound, 0.0, gradient) * slopes, units
+
+    def _ends_near(self, point: Floats) -> list[tuple[int, float]]:
+        vector, ends = self.coordinates.natural(point)[0], []
+        for position, block in enumerate(self._space.owners):
+            for end in self.coordinates.low[position], self.coordinates.high[position]:
+                defined = end in block.boundaries or end not in block.support
+                if defined and abs(vector[position] - end) < self._guesses[position]:
+                    ends.append((position, float(end)))
+        return ends
+
+    def _without_effect(self, point: Floats, basis: Floats) -> list[int]:
+        """The free parameters whose scales are all held at zero. A prior still decides them."""
+        vector = self.coordinates.natural(point)[0]
+        off = set(np.array(self._space.labels)[(vector == 0) & ~basis.any(axis=1)])
+        if self._prior_weight or not off:
+            return []
+        level = self.objective(point)[0] if self._suspects else math.nan
+
+        def is_inert(position: int) -> bool:
+            moved = point + 0.3 * (np.arange(point.size) == position)
+            return abs(self.objective(moved)[0] - level) <= 1e-13 * abs(level)
+
+        return [
+            position
+            for position, block in enumerate(self._space.owners)
+            if self._guesses[position]
+            if block.is_idle(off) or (position in self._suspects and is_inert(position))
+        ]
+
+    def at_open_ends(self, vector: Floats) -> list[int]:
+        """Correlations that ran into an end of their range at which they cannot be evaluated."""
+        low, high = self.coordinates.low, self.coordinates.high
+        close = np.minimum(vector - low, high - vector) < 1e-6 * (high - low)
+        found = np.flatnonzero(close & np.isfinite(high - low) & (self._guesses > 0))
+        return [at for at in found.tolist() if at not in self.at_boundary + self.idle]
