@@ -94,7 +94,7 @@ def covered(paper: str, method: str | None, rng: np.random.Generator) -> pd.Seri
     if not fit.converged:
         raise bp.BayespanelError("The search did not converge.")
     ends = fit.conf_int(method=method)
-    return (1.0 * truth.between(ends["lower"], ends["upper"])).where(ends["lower"].notna())
+    return (1.0 * truth.between(ends["lower"], ends["upper"])).where(ends.notna().all(axis=1))
 
 
 def run(paper: str, part: str, out: Path, executor: Any, fits: int) -> str:
@@ -103,7 +103,7 @@ def run(paper: str, part: str, out: Path, executor: Any, fits: int) -> str:
         rows = bp.study(partial(covered, paper, None if part == "ml" else part), fits, **options)
         hits = rows[rows["error"] == ""].drop(columns=["warnings", "error"])
         return (
-            f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them on a boundary; coverage\n"
+            f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them lacking an interval; coverage\n"
             f"{hits.mean().round(3).to_string()}"
         )
     sampler, form = (with_the_wrong_link, "marginal") if part == "wrong" else (None, part)

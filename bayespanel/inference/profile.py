@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Both in standard errors: how closely an end is found, and the other parameters' maximum.
 _END_TOLERANCE, _CLIMB_TOLERANCE = 5e-3, 2e-2
-_MOST_STEPS = 40
+_MOST_STEPS = 80
 # An end that is this many standard errors away is taken to be infinite.
 _FURTHEST = 300.0
 # How near a search goes to a bound at which the model is not defined, in its coordinates.
@@ -110,7 +110,7 @@ class Profile:
                 np.arange(path.size) == position, bound, self._natural(inside.point)
             )
             wall = side * coordinates.point(at_bound)[position] - _MARGIN * min(scale, 1)
-        stride, outside = scale * root / 2, None
+        stride = scale * root / 2
         for _ in range(_MOST_STEPS):
             if (room := wall - side * inside.point[position]) <= 1e-9 * scale:
                 return float(bound)
@@ -123,18 +123,15 @@ class Profile:
             before, height = self._root(inside), self._root(found)
             if abs(height - root) < _END_TOLERANCE:
                 return float(self._natural(found.point)[position])
+            share = (root - before) / max(height - before, 1e-9)
             if height < root:
                 path, inside = (found.point - inside.point) / (side * stride), found
-                rise = max(height - before, 1e-9)
-                stride *= min((root - height) / rise, 2.0)
+                stride *= min(share - 1, 2.0)
+            elif stride < _END_TOLERANCE * scale:
+                return float(self._natural(found.point)[position])
             else:
-                outside = found
-            if outside is not None:
-                gap = side * (outside.point - inside.point)[position]
-                if gap < _END_TOLERANCE * scale:
-                    return float(self._natural(outside.point)[position])
-                low, high = self._root(inside), self._root(outside)
-                stride = gap * float(np.clip((root - low) / (high - low), 0.05, 0.98))
+                # No bracket is kept: after a long step, the others may have missed their maximum.
+                stride *= float(np.clip(share, 0.1, 0.98))
         return math.nan
 
 
