@@ -103,7 +103,8 @@ def run(paper: str, part: str, out: Path, executor: Any, fits: int) -> str:
         rows = bp.study(partial(covered, paper, None if part == "ml" else part), fits, **options)
         hits = rows[rows["error"] == ""].drop(columns=["warnings", "error"])
         return (
-            f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} of them lacking an interval; coverage\n"
+            f"{len(hits)} fits, {hits.isna().any(axis=1).sum()} with some interval missing\n"
+            f"Coverage\n"
             f"{hits.mean().round(3).to_string()}"
         )
     sampler, form = (with_the_wrong_link, "marginal") if part == "wrong" else (None, part)

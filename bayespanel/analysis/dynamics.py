@@ -117,6 +117,8 @@ def dynamics(
     names, rng = model.outcomes, np.random.default_rng(random_seed)
     lags = range(1, model.lags + 1)
     labels = [f"ar{lag}[{one}, {other}]" for one in names for lag in lags for other in names]
+    if not set(labels) <= set(result.params.index):
+        raise BayespanelError(f"The {result.method} result has no lags. Pass the fit itself.")
     estimate = result.params[labels].to_numpy()
     if isinstance(result, Posterior):
         drawn = result.draws[labels].to_numpy()

@@ -39,13 +39,16 @@ def normal_covariance(margins: Sequence[Margin], stages: Stages, n_units: int) -
     moments = _of_covariances(margins, sigma, later, earlier, n_units)
     # A variance that is 1 by convention is a restriction that holds exactly.
     free = np.append(scaled, np.ones(later.size, dtype=bool))
+    sizes = np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+    moments /= sizes
     if np.linalg.eigvalsh(moments)[0] <= 0:
         raise BayespanelError(
             "The estimated covariances are not positive definite together, so they give no GLS "
             'weights. Use weights="diagonal".'
         )
     places = np.append(lasts[scaled], first + np.arange(later.size))
-    found[np.ix_(places, places)] = np.linalg.inv(np.linalg.inv(moments)[np.ix_(free, free)])
+    kept = np.ix_(free, free)
+    found[np.ix_(places, places)] = np.linalg.inv(np.linalg.inv(moments)[kept]) * sizes[kept]
     return found
 
 

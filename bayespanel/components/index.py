@@ -11,7 +11,7 @@ from bayespanel.ops.base import as_data
 
 
 class LinearIndex:
-    """The columns of a matrix that are not redundant. Any cuts take the intercept's place.
+    """The columns of a matrix that are not redundant. By default cuts replace the intercept.
 
     `prefix` leads the names in its labels. With `waves`, each row's wave and the waves' names, each
     wave has cuts of its own.
@@ -29,7 +29,7 @@ class LinearIndex:
         n_cuts: int = 0,
         *,
         prefix: str = "",
-        intercept: bool = True,
+        intercept: bool | None = None,
         waves: tuple[Ints, list[str]] | None = None,
     ) -> None:
         self.name, self.title, self.n_cuts, self.prefix = name, title, n_cuts, prefix
@@ -42,7 +42,8 @@ class LinearIndex:
         if redundant:
             reasons = "; ".join(f"{names[at]} is {reason}" for at, reason in redundant.items())
             warn(f"Columns were dropped from the {title}: {reasons}.")
-        unwanted = {*redundant, *([names.index(INTERCEPT)] if n_cuts or not intercept else [])}
+        wanted = not n_cuts if intercept is None else intercept
+        unwanted = {*redundant, *([] if wanted else [names.index(INTERCEPT)])}
         self.kept: Ints = np.array([k for k in range(len(names)) if k not in unwanted], dtype=int)
         self.names = [names[at] for at in self.kept]
         self.matrix: Floats = np.ascontiguousarray(matrix[:, self.kept])
@@ -65,7 +66,8 @@ class LinearIndex:
         centring = {intercept: at_means} if at_means.pop(intercept, None) else {}
         suffixes = [wave and f"@{wave}" for wave in self.cut_waves]
         cuts = tuple(f"{self.prefix}{k + 1}{at}" for at in suffixes for k in range(self.n_cuts))
-        against_means = {label: -mean for label, mean in at_means.items()}
+        # Beside an intercept, that takes up the regressors' means.
+        against_means = {} if centring else {label: -mean for label, mean in at_means.items()}
         return [
             Block(self.name, priors, entries, centring=centring),
             Block(

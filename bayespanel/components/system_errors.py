@@ -44,7 +44,7 @@ class SystemErrors(CellErrors):
 
     def __init__(self, members: Sequence[Member], cells: Cells, free_start: bool) -> None:
         self._members, self.cells = members, cells
-        _require_compatible(members)
+        _require_compatible(members, free_start)
         self.name = ", ".join(dict.fromkeys(str(member.errors) for member in members))
 
         def those(wanted: Sequence[bool]) -> Ints:
@@ -225,12 +225,17 @@ class SystemErrors(CellErrors):
         return gathered(total.ravel(), cells.unit * 2 * cells.width + self._role(cells.places))
 
 
-def _require_compatible(members: Sequence[Member]) -> None:
+def _require_compatible(members: Sequence[Member], free_start: bool) -> None:
     for member in members:
         if not set(member.errors.terms) <= {"re", "ar1", "unstructured"}:
             raise BayespanelError(
                 f'The errors in a system are "iid", "re", "ar1", "re+ar1" or "unstructured", but '
                 f"{member.name} has {str(member.errors)!r}. ThresholdModel has the others."
+            )
+        if free_start and member.errors.by_wave:
+            raise BayespanelError(
+                '"unstructured" errors already let the first wave correlate freely. Leave '
+                'correlation="free" out.'
             )
     if len({"unstructured" in m.errors.terms for m in members if m.correlated}) > 1:
         raise BayespanelError(

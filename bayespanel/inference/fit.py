@@ -65,7 +65,7 @@ class Fit(Result):
         self.status, self.notes, self.cov_type = record.status, record.notes, weighting.cov
         # The covariance is kept as a square root, which loses half as many digits.
         self._spread, self._record, self._weighting = spread, record, weighting
-        self._profiled: dict[tuple[float, ...], Floats] = {}
+        self._profiled: dict[float, Floats] = {}
         labels = pd.Index(model._space.labels)
         regular = ~labels.isin(list(self.status))
         self.params = pd.Series(vector, labels, name="estimate")
@@ -73,13 +73,7 @@ class Fit(Result):
         self.cov = pd.DataFrame(covariance, labels, labels)
         self.std_errors = pd.Series(np.sqrt(np.diag(covariance)), labels, name="std_error")
 
-    def conf_int(
-        self,
-        level: float = 0.95,
-        *,
-        method: str | None = None,
-        labels: str | Sequence[str] | None = None,
-    ) -> pd.DataFrame:
+    def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """The lower and upper end of each parameter's interval.
 
         Parameters
@@ -89,21 +83,17 @@ class Fit(Result):
             for ML, "profile": the values that a likelihood-ratio test does not reject, which takes
             a few fits' time. The default is "wald", unless the fit notes that its likelihood is
             far from quadratic.
-        labels
-            The parameters wanted; by default all.
         """
         method = self._record.intervals if method is None else method
         if method not in ("wald", "profile"):
             raise unknown_name("method", method, ["wald", "profile"])
-        names = [labels] if isinstance(labels, str) else labels
-        wanted = [*map(self.model._space.position, self.params.index if names is None else names)]
         if method == "wald":
-            return self._wald_intervals(level).iloc[wanted]
-        if (key := (level, *wanted)) not in self._profiled:
+            return self._wald_intervals(level)
+        if level not in self._profiled:
             root = float(special.ndtri(tails(level)[1]))
             with working_on():
-                self._profiled[key] = profile_intervals(self, wanted, root)
-        return pd.DataFrame(self._profiled[key], self.params.index[wanted], ["lower", "upper"])
+                self._profiled[level] = profile_intervals(self, root)
+        return pd.DataFrame(self._profiled[level], self.params.index, ["lower", "upper"])
 
     def _wald_intervals(self, level: float) -> pd.DataFrame:
         bounds = self.model._space if self.method == "ML" else None

@@ -19,8 +19,9 @@ from bayespanel.inference.search import Search
 from bayespanel.inference.weighting import Weighting
 
 _BENT = (
-    "The lag and rho can stand in for each other, and the likelihood is far from quadratic. So the "
-    "intervals follow its profile. The standard errors, z and p do not: test with lr_test()."
+    "The lag and the serial correlation can stand in for each other, and the likelihood is far "
+    "from quadratic. So the intervals follow its profile. The standard errors, z and p do not: "
+    "test with lr_test()."
 )
 
 
@@ -71,8 +72,9 @@ def estimate(
     for message in failures:
         warn(message, ConvergenceWarning)
     check.warn_if_inaccurate()
-    doubtful = start.bends and method == "ML" and rule.smooth and not failures
-    bent = doubtful and start.pivot not in status and is_bent(search, optimum, start.pivot)
+    doubtful = [at for at in start.bends if at not in status]
+    regular = method == "ML" and rule.smooth and not failures
+    bent = regular and bool(doubtful) and is_bent(search, optimum, doubtful, weighting.copies)
     record = FitRecord(
         method=method,
         loglik=float(np.sum(weighting.weights * units)),

@@ -37,29 +37,42 @@ class _Station:
 class Profile:
     """Walks from a maximum to where the log-likelihood has fallen by a given amount.
 
-    `basis` spans the free directions, in about standard errors.
+    `basis` spans the free directions, in about standard errors of the search's objective. That is
+    the log-likelihood over `copies`.
     """
 
-    def __init__(self, search: Search, point: Floats, basis: Floats) -> None:
-        self._search, self._basis = search, basis
-        self.top = _Station(point, search.objective(point)[0])
+    def __init__(self, search: Search, point: Floats, basis: Floats, copies: float) -> None:
+        self._search, self._basis, self._copies = search, basis / math.sqrt(copies), copies
+        self.top = _Station(point, self._objective(point)[0])
         self.peaks, self.visited = [self.top], [self.top]
         # Points from which each end is checked by a fresh search.
         self.rivals: list[Floats] = []
 
+    def seek_peaks(self, pivot: int) -> None:
+        """Climb from each of the search's starts, first with the pivot held."""
+        for start in self._search.starts:
+            settled = self._settle(start, holding(self._basis, [pivot]))
+            if (peak := self._settle(settled.point, self._basis)).value > -math.inf:
+                apart = np.linalg.lstsq(self._basis, self._unfolded(peak.point) - self.top.point)[0]
+                self.peaks += [peak] * bool(np.linalg.norm(apart) > 0.3)
+
     def interval(self, position: int, root: float) -> list[float]:
         """The furthest values at which sqrt(2 * fall) is `root`. NaN if the search fails."""
-        floor, ends = self.top.value - root**2 / 2, []
+        starts, ends = [peak for peak in self.peaks if self._root(peak) < root], []
         for side in -1, 1:
-            starts = [peak for peak in self.peaks if peak.value > floor]
-            found = [side * self._walk(peak, position, side, root) for peak in starts]
-            # On a curved ridge, another parameter's walk may have gone further than this one's.
-            inside = [each for each in self.visited if each.value > floor]
-            furthest = max(inside, key=lambda each: side * self._natural(each.point)[position])
-            if side * self._natural(furthest.point)[position] > np.max(found):
-                found.append(side * self._walk(furthest, position, side, root))
-            ends.append(self._checked(side * float(np.max(found)), position, side, root))
+            furthest = np.max([side * self._walk(peak, position, side, root) for peak in starts])
+            ends.append(self._checked(side * float(furthest), position, side, root))
         return ends
+
+    def widened(self, ends: Floats, position: int, root: float) -> list[float]:
+        """On a curved ridge, another parameter's walk may have gone further than this one's."""
+        inside, found = [each for each in self.visited if self._root(each) < root], []
+        values = np.array([self._natural(each.point)[position] for each in inside])
+        for side, end in zip((-1, 1), ends, strict=True):
+            at = int(np.argmax(side * values))
+            beyond = side * (values[at] - end) > 0
+            found.append(self._walk(inside[at], position, side, root) if beyond else end)
+        return found
 
     def _checked(self, end: float, position: int, side: int, root: float) -> float:
         """A walk keeps to one local maximum of the others, and a fresh search may find a better."""
@@ -78,6 +91,14 @@ class Profile:
         move = errors * np.linalg.norm(self._basis[position]) * self._path(position)
         return self._root(self._settle(self.top.point + move, holding(self._basis, [position])))
 
+    def _objective(self, point: Floats) -> tuple[float, Floats, Floats]:
+        value, gradient, units = self._search.objective(point)
+        return self._copies * value, self._copies * gradient, units
+
+    def _unfolded(self, point: Floats) -> Floats:
+        """The coordinates are mirrored at the bounds. This is the point in their first stretch."""
+        return self._search.coordinates.point(self._natural(point))
+
     def _natural(self, point: Floats) -> Floats:
         return self._search.coordinates.natural(point)[0]
 
@@ -90,7 +111,7 @@ class Profile:
         return np.asarray(self._basis @ own / (own @ own))
 
     def _settle(self, start: Floats, across: Floats) -> _Station:
-        found = climb(self._search.objective, start, across, _CLIMB_TOLERANCE)
+        found = climb(self._objective, start, across, _CLIMB_TOLERANCE)
         self.visited += [_Station(*found)] * math.isfinite(found[1])
         return _Station(*found)
 
@@ -98,8 +119,7 @@ class Profile:
         """Secant steps on sqrt(2 * fall), which is close to a straight line."""
         coordinates, across = self._search.coordinates, holding(self._basis, [position])
         scale, path = float(np.linalg.norm(self._basis[position])), self._path(position)
-        # The coordinates are mirrored at the bounds, and a walk needs their first stretch.
-        inside = _Station(coordinates.point(self._natural(inside.point)), inside.value)
+        inside = _Station(self._unfolded(inside.point), inside.value)
         bound = (coordinates.low if side < 0 else coordinates.high)[position]
         if math.isinf(coordinates.low[position]) and math.isfinite(coordinates.high[position]):
             # Its coordinate is the distance below that bound.
@@ -135,17 +155,15 @@ class Profile:
         return math.nan
 
 
-def is_bent(search: Search, optimum: Optimum, pivot: int | None) -> bool:
-    """Whether another peak is near in height, or the pivot's profile is far from a parabola."""
-    assert pivot is not None
-    profile = Profile(search, optimum.point, optimum.basis)
-    return search.runner_up < _RIVAL or any(
-        not abs(profile.root_at(pivot, errors) - 2) < _STRAIGHT for errors in (-2, 2)
-    )
+def is_bent(search: Search, optimum: Optimum, positions: list[int], copies: float) -> bool:
+    """Whether another peak is near in height, or one of these profiles is far from a parabola."""
+    profile = Profile(search, optimum.point, optimum.basis, copies)
+    roots = (profile.root_at(at, errors) for at in positions for errors in (-2, 2))
+    return copies * search.runner_up < _RIVAL or not all(abs(r - 2) < _STRAIGHT for r in roots)
 
 
-def profile_intervals(fit: "Fit", wanted: list[int], root: float) -> Floats:
-    """The two ends for each wanted parameter. `root` is the level's normal quantile."""
+def profile_intervals(fit: "Fit", root: float) -> Floats:
+    """The two ends for each parameter. `root` is the level's normal quantile."""
     _require_profile(fit)
     model, weighting, vector = fit.model, fit._weighting, fit.params.to_numpy()
     status = {model._space.position(label): why for label, why in fit.status.items()}
@@ -157,26 +175,28 @@ def profile_intervals(fit: "Fit", wanted: list[int], root: float) -> Floats:
     # What is on a boundary at the estimate may leave it along the way.
     loose = [at for at in status if search.basis[at].any()]
     steps = np.eye(vector.size)[:, loose] * np.linalg.norm(search.basis[loose], axis=1)
-    profile = Profile(search, point, np.hstack([regular, steps]))
-    profile.peaks += [
-        _Station(*peak) for peak in search.peaks() if peak[1] < profile.top.value - 0.01
-    ]
+    profile = Profile(search, point, np.hstack([regular, steps]), weighting.copies)
+    if start.pivot is not None and start.pivot_values:
+        profile.seek_peaks(start.pivot)
     plain = np.linalg.norm(search.coordinates.natural(point)[1][:, None] * regular, axis=1)
+    plain /= math.sqrt(weighting.copies)
     room = np.minimum(vector - search.coordinates.low, search.coordinates.high - vector)
     if loose or np.any(room < 3 * plain):
         # Near a bound there are often several maxima.
         profile.rivals = search.starts
 
-    roots = np.full(vector.size, root / math.sqrt(weighting.copies))
+    roots = np.full(vector.size, root)
     if weighting.cov in ("robust", "cluster"):
         # The statistic is then a chi-square times the ratio of the sandwich to the Hessian's.
         roots = root * fit.std_errors.to_numpy() / np.where(plain > 0, plain, np.nan)
-    usable = [at for at in wanted if status.get(at, "boundary") == "boundary" and roots[at] > 0]
-    # The pivot goes first, since its walk shows the ridge to the others.
-    first = [at for at in [start.pivot] if at is not None and at not in status]
+    # Those that bend go first, since their walks show the ridge to the others.
+    order = dict.fromkeys([*start.bends, *range(vector.size)])
+    usable = [at for at in order if status.get(at, "boundary") == "boundary" and roots[at] > 0]
     ends = np.full((vector.size, 2), np.nan)
-    for at in dict.fromkeys(first + usable):
+    for at in usable:
         ends[at] = profile.interval(at, roots[at])
+    for at in usable:
+        ends[at] = profile.widened(ends[at], at, roots[at])
 
     if failed := [model._space.labels[at] for at in usable if np.isnan(ends[at]).any()]:
         message = (
@@ -189,7 +209,7 @@ def profile_intervals(fit: "Fit", wanted: list[int], root: float) -> Floats:
             "estimate is a local maximum, and the intervals are too wide. Use sample().",
             ConvergenceWarning,
         )
-    return ends[wanted]
+    return ends
 
 
 def _require_profile(fit: "Fit") -> None:

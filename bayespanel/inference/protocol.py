@@ -31,8 +31,8 @@ class Start:
     # A parameter along which there may be a curved ridge, and values to seek its peaks from.
     pivot: int | None = None
     pivot_values: tuple[float, ...] = ()
-    # Whether that ridge can bend enough to make Wald intervals too narrow.
-    bends: bool = False
+    # The parameters along which a ridge can bend enough to make Wald intervals too narrow.
+    bends: tuple[int, ...] = ()
 
     def variants(self, point: Floats, low: Floats, high: Floats) -> list[Floats]:
         """The point with each of the pivot's values that is within bounds."""

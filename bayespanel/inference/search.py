@@ -100,12 +100,6 @@ class Search:
     def starts(self) -> list[Floats]:
         return self._variants or [self._origin]
 
-    def peaks(self) -> list[tuple[Floats, float]]:
-        """The local maxima that the pivot's values lead to, if there are any such values."""
-        if not self._variants:
-            return []
-        return find_peaks(self.objective, self._origin, self.basis, self._pivot, self._variants)
-
     def flat(self, optimum: Optimum) -> list[int]:
         guesses = np.linalg.norm(self.basis, axis=1)
         return np.flatnonzero(np.linalg.norm(optimum.basis, axis=1) > _FLAT * guesses).tolist()

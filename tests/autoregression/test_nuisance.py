@@ -66,6 +66,8 @@ def test_windows_and_backdating():
     assert_recovers(windowed.time_effects(), CHANGES)
     assert "lambda[y, y@0]" not in windowed.effect_projection().params
     assert_recovers(backdated.time_effects(), dict([*CHANGES.items()][1:]))
+    with pytest.raises(bp.BayespanelError, match="has no lags"):
+        bp.dynamics(windowed.reduced_form())
     with pytest.raises(bp.BayespanelError, match="backdate=0"):
         backdated.effect_projection()
     with pytest.raises(bp.BayespanelError, match="no time effects"):

@@ -153,12 +153,13 @@ def test_ml_names_a_declared_level_that_never_occurs():
         model_of("y ~ x", frame, family="ordered_logit").fit_ml()
 
 
+@pytest.mark.slow
 def test_both_maxima_of_plums_union_model_are_found(reference_data):
     sample = reference_data("union_six_waves.csv")
     fit = union_model(sample).fit_ml()
     assert "another local maximum at rho = 0.6" in fit.notes[0]
     # It is lower by 2.7, so only the wider interval reaches it.
-    narrow, wide = (fit.conf_int(level, labels="rho").upper.item() for level in (0.95, 0.99))
+    narrow, wide = (fit.conf_int(level).loc["rho", "upper"] for level in (0.95, 0.99))
     assert narrow < 0 < 0.67 < wide
 
 

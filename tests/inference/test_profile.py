@@ -41,8 +41,7 @@ def test_a_normal_regression_has_them_in_closed_form():
 def test_a_likelihood_ratio_test_is_on_the_edge_at_each_end():
     panel = panel_of(simulate(60, 4, cuts=(-0.5, -0.3, 0.8)))
     fit = bp.ThresholdModel("y ~ x", panel, "ordered_probit").fit_ml()
-    ends = fit.conf_int(0.9, method="profile", labels=["sigma_alpha", "cut[2]"])
-    assert list(ends.index) == ["sigma_alpha", "cut[2]"]
+    ends = fit.conf_int(0.9, method="profile").loc[["sigma_alpha", "cut[2]"]]
     np.testing.assert_allclose(roots_at_the_ends(fit, ends), stats.norm.ppf(0.95), atol=NEAR)
 
 
@@ -58,9 +57,9 @@ def test_an_interval_can_reach_a_boundary(seed, on_boundary):
 
 
 def test_weights_and_the_sandwich_scale_them():
-    frame = simulate(1500, 3).assign(w=lambda d: 1 + 9 * (d.id % 5 == 0), four=4)
+    frame = simulate(1500, 3).assign(w=lambda d: 1 + 9 * (d.id % 5 == 0), many=1e5)
     model = bp.ThresholdModel("y ~ x", panel_of(frame))
-    for fit in model.fit_ml(weights="w"), model.fit_ml(weights="four", weight_type="frequency"):
+    for fit in model.fit_ml(weights="w"), model.fit_ml(weights="many", weight_type="frequency"):
         # With this many units they are close to Wald's, which the weights change by far more.
         gaps = (fit.conf_int(method="profile") - fit.conf_int()).abs().max(axis=1)
         assert (gaps < 0.1 * fit.std_errors).all()
@@ -96,8 +95,6 @@ def test_what_has_no_profile_says_so():
         model.fit_map().conf_int(method="profile")
     with pytest.raises(bp.BayespanelError, match="profile"):
         held.conf_int(method="likelihood")
-    with pytest.raises(bp.BayespanelError, match="sigma_alpha"):
-        held.conf_int(labels="sigma")
 
 
 def test_a_parameter_with_only_an_upper_bound():
@@ -107,6 +104,13 @@ def test_a_parameter_with_only_an_upper_bound():
     frame = simulate(60, 3).assign(y=lambda d: d.y + d.z + d.x.abs())
     errors = bp.Covariance(function, {"negative": bp.Prior("TruncatedNormal", sigma=1, upper=0)})
     fit = bp.ThresholdModel("y ~ 1", panel_of(frame), "gaussian", errors).fit_ml()
-    ends = fit.conf_int(method="profile", labels="negative")
+    ends = fit.conf_int(method="profile").loc[["negative"]]
     assert ends.lower.item() < fit.params["negative"] < ends.upper.item()
     np.testing.assert_allclose(roots_at_the_ends(fit, ends), ROOT, atol=NEAR)
+
+
+def test_what_counts_as_bent_depends_on_the_real_number_of_units():
+    panel = panel_of(simulate(150, 4, lag=0.4, rho=0.3, sigma_alpha=0.5, seed=2).assign(many=1e4))
+    model = bp.ThresholdModel("y ~ lag(y) + x", panel, errors="re+ma1", initial="exogenous")
+    assert "profile" in str(model.fit_ml().notes)
+    assert "profile" not in str(model.fit_ml(weights="many", weight_type="frequency").notes)

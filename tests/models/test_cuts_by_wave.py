@@ -9,8 +9,8 @@ import bayespanel as bp
 from tests import oracles
 from tests.checks import Z_LIMIT, assert_recovers
 from tests.latent_integral import assert_agrees
-from tests.panels import panel_of
-from tests.structures import long
+from tests.panels import panel_of, simulate
+from tests.structures import long, measurement
 
 CUTS = np.array([[-0.8, 0.2], [-0.2, 1.1], [-1.2, -0.3]])
 TRUTH = {"beta[x]": 0.7, "sigma_alpha": 0.9, "rho": 0.4} | {
@@ -101,3 +101,45 @@ def test_what_the_cuts_take_up_or_cannot_know_is_named():
         bp.ThresholdModel("y ~ x", panel_of(frame.eval("y = y > 0")), cuts_by_wave=True)
     with pytest.raises(bp.BayespanelError, match="must increase"):
         build(frame)[0].loglik(pd.Series(TRUTH | {"cut[2@3]": -2}).drop("rho"))
+
+
+def late_entry(frame):
+    return frame[(frame.t > 1) | (frame.id % 2 == 0)]
+
+
+@pytest.mark.parametrize("case", ["together", "late entry", "read in the same wave"])
+def test_an_initial_latent_value_keeps_a_level_where_that_matters(case):
+    frame = simulate(250, 4, cuts=(-0.5, 0.6), rho=0.4, sigma_alpha=0.5)
+    frame["w"] = frame.y + np.random.default_rng(5).standard_normal(len(frame))
+    frame, fits = late_entry(frame) if case == "late entry" else frame, []
+    for shift, by_wave in (0, True), (10, True), (0, False):
+        panel = panel_of(frame.assign(x=frame.x + shift))
+        options = {"errors": "iid", "initial": bp.Heckman("x"), "cuts_by_wave": by_wave}
+        if "same" in case:
+            family = {"y": "ordered_probit", "w": "gaussian"}
+            equations = ["y ~ x + lag(y)", "w ~ latent(y)"]
+            model = bp.SystemModel(equations, panel, family, correlated=False, **options)
+        else:
+            model = bp.ThresholdModel("y ~ x + lag(latent(y))", panel, "ordered_probit", **options)
+        fits.append(model.fit_ml())
+    assert any("Intercept" in n for n in fits[0].model.labels if "initial" in n) == (
+        case != "together"
+    )
+    tolerance = 2 * fits[0].integration.tolerance
+    assert fits[1].loglik == pytest.approx(fits[0].loglik, abs=tolerance)
+    assert fits[0].loglik > fits[2].loglik - tolerance
+
+
+def test_a_dynamic_factor_can_have_indicators_with_them():
+    model = measurement(200)[0]
+    options = {"factors": model.factors, "initial": bp.Heckman(), "cuts_by_wave": True}
+    frame = model.panel.data.eval("m = 1 * (m > 5) + 1 * (m > 6)")
+    equations = ["f ~ x + lag(latent(f))"]
+    system = bp.SystemModel(equations, panel_of(frame), "ordered_probit", "iid", **options)
+    assert system.fit_ml().converged
+
+
+def test_a_cut_can_be_held_beyond_its_neighbours_start():
+    fit = build(data(200))[0].fit_ml(fixed={"cut[1@3]": 0.7})
+    assert fit.converged
+    assert fit.params["cut[2@3]"] > 0.7

@@ -160,3 +160,11 @@ def test_a_selection_model_with_them_is_estimated_saved_and_simulated(tmp_path):
         np.testing.assert_allclose(method(fit, future)["E(y)"]["estimate"], 50)
         with pytest.raises(bp.BayespanelError, match="'floor' is missing"):
             method(fit, future.assign(floor=np.nan))
+
+
+def test_effects_warn_of_missed_waves_without_limits():
+    frame = selected(60)[0]
+    frame["floor"] -= 0.01 * frame.x.abs() * (frame.y > frame.floor)
+    model = bp.SelectionModel("y ~ x", "s ~ x + z", panel_of(frame), bp.Tobit("floor"))
+    with pytest.warns(bp.BayespanelWarning, match=f"unknown in {(frame.s == 0).sum()} missed"):
+        bp.effects(model, params=selection_truth(model))

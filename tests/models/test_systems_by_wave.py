@@ -151,3 +151,22 @@ def test_uncorrelated_variables_may_differ_in_kind():
 def test_bad_settings_are_named(options, message):
     with pytest.raises(bp.BayespanelError, match=message):
         bp.SystemModel(["a ~ x", "b ~ z"], build(by_wave, 30)[0].panel, FAMILY, **options)
+
+
+def test_an_outcome_that_lacks_a_wave_can_have_no_parameters_there():
+    frame = build(by_wave, 30)[0].panel.data
+    panel = panel_of(frame.assign(a=frame.a.mask(frame.t == 2)))
+    with pytest.raises(bp.BayespanelError, match="a is never seen in 2"):
+        bp.SystemModel(["a ~ x", "b ~ z"], panel, FAMILY, heteroskedastic=True)
+    assert (
+        "sigma_eps[b@2]"
+        in bp.SystemModel(["a ~ x", "b ~ z"], panel, FAMILY, heteroskedastic=["b"]).labels
+    )
+
+
+def test_gls_is_free_of_an_outcomes_units():
+    frame = build(by_wave, 300)[0].panel.data
+    panels = (panel_of(frame.assign(b=size * frame.b)) for size in (1, 1e5))
+    models = (bp.SystemModel(["a ~ x", "b ~ z"], panel, FAMILY) for panel in panels)
+    one, other = (model.fit_three_stage(weights="gls").test.statistic for model in models)
+    assert one == pytest.approx(other, rel=1e-4)

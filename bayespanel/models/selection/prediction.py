@@ -9,7 +9,7 @@ from bayespanel.components.expectations import Spread, event, expectations, indi
 from bayespanel.data.formula import Source
 from bayespanel.data.matrix import TermMatrix, Variables
 from bayespanel.data.panel import Panel
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.models.prediction import Changes, Expected, Surface, changed
 from bayespanel.models.selection import graphs
 from bayespanel.models.selection.design import SelectionDesign
@@ -42,6 +42,12 @@ class SelectionSurface(Surface):
                 known &= np.isin(np.arange(known.size), index.entries)
             rows = np.flatnonzero(known)
             self._matrices[index] = rows, index.terms.on(variables, rows)
+        lacking = np.isnan(self._rule.limits).any(axis=-1)
+        if np.ndim(lacking) and (count := lacking[self._matrices[design.outcome.index][0]].sum()):
+            warn(
+                f"The limits are unknown in {count:,} missed waves. Those have no expected outcome "
+                "and are left out of its averages, which selection then biases. Fill the limits in."
+            )
         self.rows = survey.attendance.source if panel is None else np.arange(panel.n_rows)
         self.main = np.ones(self.rows.size, dtype=bool)
 

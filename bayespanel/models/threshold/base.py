@@ -48,6 +48,10 @@ class StructuralModel(PanelModel):
         self.initial, self._rows, self._grid = design.initial, design.rows, design.panel
         self._observed, self._involved = self._as_sample(design.scores), design.involved
         self._space = ParameterSpace(design.blocks + self._errors.blocks())
+        for label, equation in design.doubtful_levels.items():
+            if label in self._unidentified():
+                design.drop_level(equation)
+                self._space = ParameterSpace(design.blocks + self._errors.blocks())
         if not len(self._space):
             raise BayespanelError("The model has no parameters. Write 'y ~ 1' for an intercept.")
         self.priors = Priors(self._space, priors)
@@ -58,7 +62,7 @@ class StructuralModel(PanelModel):
         start = pooled_start(self._design, self._errors, self._space, {}, with_prior=True)
         return self._space.split(start.point)
 
-    def _require_identified_structure(self, remedy: str) -> None:
+    def _unidentified(self) -> list[str]:
         start = pooled_start(self._design, self._errors, self._space, {}, with_prior=True)
         moments, basis = Moments(self._design, self._errors), start.basis
         # Steps of about a tenth of the latent spread, whatever the number of units.
@@ -66,9 +70,12 @@ class StructuralModel(PanelModel):
         unseen = unidentified(
             lambda at: moments.standardised(self._space.split(at)), start.point, basis
         )
-        if unseen.any():
+        return [label for label, lost in zip(self.labels, unseen, strict=True) if lost]
+
+    def _require_identified_structure(self, remedy: str) -> None:
+        if labels := self._unidentified():
             raise BayespanelError(
-                f"{listing(np.array(self.labels)[unseen], 12)} cannot be identified: other values "
+                f"{listing(labels, 12)} cannot be identified: other values "
                 f"of them give the same distribution of the data. {remedy}"
             )
 

@@ -14,7 +14,7 @@ from bayespanel.components.links import Link, Links
 from bayespanel.components.parameters import Block, Values, merged
 from bayespanel.data.cells import Cells
 from bayespanel.data.formula import Terms, parse
-from bayespanel.data.matrix import Variables
+from bayespanel.data.matrix import INTERCEPT, Variables
 from bayespanel.data.panel import Panel
 from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
@@ -130,6 +130,17 @@ class Design:
         other.links = self.links and Links(self.links.each, other.cells)
         return other
 
+    @property
+    def doubtful_levels(self) -> dict[str, Equation]:
+        """By label, the initial intercepts that the waves' cuts may take up."""
+        initial = [e for v in self.variables if _has_no_level(v) for e in v.equations[1:]]
+        own = [e for e in initial if e.role.intercept and self._cuts_by_wave]
+        return {f"initial[{equation.prefix}{INTERCEPT}]": equation for equation in own}
+
+    def drop_level(self, equation: Equation) -> None:
+        equation.drop_intercept()
+        self.blocks = self._lay_out_blocks()
+
     def _read_outcomes(self) -> None:
         self.outcomes = [each for each in self.variables if each.observation]
         self.absorption = self.variables[0].absorption
@@ -202,11 +213,9 @@ class Design:
 
         def equation(terms: Terms, columns: list[UnitColumns], first: bool) -> Equation:
             by_wave = self._cuts_by_wave and variable.n_cuts > 0
-            shared = first and variable.anchored and not by_wave
-            n_cuts, intercept = (
-                variable.n_cuts * (not shared),
-                shared or not _has_no_level(variable),
-            )
+            anchored = first and variable.anchored
+            n_cuts = variable.n_cuts * (by_wave or not anchored)
+            intercept = anchored or not _has_no_level(variable)
             role = Role(
                 first, variable.name * self._named, n_cuts, intercept, by_wave and not first
             )

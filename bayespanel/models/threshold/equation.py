@@ -82,6 +82,14 @@ class Equation(LinearIndex):
         # Each column's name without its wave.
         self.bases = [bases[at] for at in self._column[self.kept]]
 
+    def drop_intercept(self) -> None:
+        keep = np.array(self.names) != INTERCEPT
+        self.role, self.kept = replace(self.role, intercept=False), self.kept[keep]
+        self.matrix = np.ascontiguousarray(self.matrix[:, keep])
+        self.names, self.bases = (
+            [name for name in own if name != INTERCEPT] for own in (self.names, self.bases)
+        )
+
     def _summarise(self, variables: Variables, sample: Sample) -> list[str]:
         columns = {k: v for each in self._summaries for k, v in each(variables, sample).items()}
         self._by_unit = np.column_stack([np.empty((len(sample.rows.units), 0)), *columns.values()])

@@ -21,6 +21,7 @@ from bayespanel.models.threshold.equation import Equation
 from bayespanel.models.threshold.variable import Variable
 
 _PERSISTENT = ("sigma_alpha", "sigma_state", "sigma_factor")
+_SERIAL = ("rho", "pacf", "ma")
 
 
 class _Regressions:
@@ -83,15 +84,7 @@ class _Regressions:
         labels = [label for block in equation.own_blocks for label in block.labels]
 
         if not variable.family.scaled and (equation.n_cuts or not variable.family.ordered):
-            stretch, levels = self._stretch(variable), variable.n_cuts + 1 if variable.n_cuts else 2
-            pooled = PooledModel(matrix, variable.codes[positions], levels, variable.family)
-            common = labels[: matrix.shape[1] + equation.n_cuts]
-            held = self._held
-            if equation.role.cuts_by_wave:
-                held = {label: held[label] for label in labels[: matrix.shape[1]] if label in held}
-            guess = pooled_guess(pooled, equation.title, common, held, stretch, self._with_prior)
-            self._residuals.append((positions, lambda: pooled.residuals(guess.point / stretch)))
-            return guess if common == labels else _for_each_wave(guess, labels, equation.n_cuts)
+            return self._discrete_guess(variable, equation, labels, matrix, positions)
         if not equation.role.intercept:
             matrix = matrix - matrix.mean(axis=0)
         values, count = self._stand_in(variable)[positions], len(self._persistent[variable])
@@ -102,8 +95,40 @@ class _Regressions:
             self.sizes[variable.name] = effect / math.sqrt(count or 1), shock
         return guess
 
+    def _discrete_guess(
+        self,
+        variable: Variable,
+        equation: Equation,
+        labels: list[str],
+        matrix: Floats,
+        positions: Ints,
+    ) -> Guess:
+        n_cuts, held, stretch = equation.n_cuts, self._held, self._stretch(variable)
+        slopes, level = labels[: matrix.shape[1]], bool(n_cuts and equation.role.intercept)
+        if level or equation.role.cuts_by_wave:
+            held = {label: held[label] for label in slopes if label in held}
+        common = labels[level : len(slopes) + n_cuts]
+        codes = variable.codes[positions]
+        pooled = PooledModel(matrix[:, level:], codes, max(n_cuts, 1) + 1, variable.family)
+        guess = pooled_guess(pooled, equation.title, common, held, stretch, self._with_prior)
+        self._residuals.append((positions, lambda: pooled.residuals(guess.point / stretch)))
+        if level:
+            return _with_intercept(guess, labels, matrix[:, 1:].mean(axis=0), len(matrix))
+        return guess if common == labels else _for_each_wave(guess, labels, n_cuts, self._held)
 
-def _for_each_wave(common: Guess, labels: list[str], n_cuts: int) -> Guess:
+
+def _with_intercept(guess: Guess, labels: list[str], means: Floats, n_rows: int) -> Guess:
+    """With an intercept in front that centres the index, and that the cuts move with."""
+    moves = np.concatenate([[1.0], np.zeros(means.size), np.ones(guess.point.size - means.size)])
+    axes = np.eye(len(labels))[:, 1:]
+    axes[:, : means.size] -= np.outer(moves, means)
+    basis = np.column_stack([axes @ guess.basis, moves * 3 / math.sqrt(n_rows)])
+    return replace(guess, labels=labels, point=axes @ guess.point, basis=basis)
+
+
+def _for_each_wave(
+    common: Guess, labels: list[str], n_cuts: int, held: Mapping[str, float]
+) -> Guess:
     """A guess that ends in one set of cuts, for labels that end in several."""
     slopes = len(common.labels) - n_cuts
     count = (len(labels) - slopes) // n_cuts
@@ -115,7 +140,12 @@ def _for_each_wave(common: Guess, labels: list[str], n_cuts: int) -> Guess:
         a for a, at in zip(labels, source, strict=True) if common.labels[at] in common.infinite
     ]
     basis = np.hstack([common.basis[source], others])
-    return Guess(labels, common.point[source], basis, tuple(infinite), common.notes)
+    point, given = common.point[source], np.array([held.get(label, np.nan) for label in labels])
+    for cuts, values in zip(*(v[slopes:].reshape(count, -1) for v in (point, given)), strict=True):
+        # Free cuts make way for held ones.
+        if (own := ~np.isnan(values)).any():
+            cuts += np.interp(cuts, cuts[own], (values - cuts)[own])
+    return Guess(labels, point, basis, tuple(infinite), common.notes)
 
 
 def pooled_start(
@@ -154,12 +184,15 @@ def pooled_start(
     start = assembled(space, guesses, held)
     if design.links:
         start = _with_levels(design, space, start, list(fixed))
+    if design.dynamic:
+        serial = [at for at, block in enumerate(space.owners) if block.name in _SERIAL]
+        start = replace(start, bends=tuple(serial))
     if design.dynamic and "rho" in space.labels and "rho" not in held:
         # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
         gap = design.rows.typical_gap
         low = 0.05 ** (1 / gap) if design.rows.continuous else -0.3
         values = low, 0.7 ** (1 / gap)
-        return replace(start, pivot=space.position("rho"), pivot_values=values, bends=True)
+        return replace(start, pivot=space.position("rho"), pivot_values=values)
     if has_state:
         # In small samples the state is hard to tell from the shock, and all else scales with it.
         return replace(start, pivot=space.position("sigma_state"))
@@ -185,9 +218,10 @@ def _with_levels(design: Design, space: ParameterSpace, start: Start, fixed: lis
     ]
     for variable, level, shift in zip(design.variables, levels, gains @ levels, strict=True):
         for equation, change in zip(variable.equations, (-shift, level), strict=False):
-            if equation.n_cuts:
-                equation.cuts(values)[:] -= change * (not equation.role.initial)
+            if equation.n_cuts and not equation.role.initial:
+                equation.cuts(values)[:] -= change
             elif INTERCEPT in equation.names:
+                equation.cuts(values)[:] += change
                 equation.coefficients(values)[equation.names.index(INTERCEPT)] += change
     point[fixed] = start.point[fixed]
     return replace(start, point=point)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bayespanel.components.error_names import read_errors
 from bayespanel.components.families import FamilySetting, read_normal_family
 from bayespanel.components.initial import Heckman, Initial, as_terms_or_all, read_initial
@@ -98,6 +100,7 @@ class SystemModel(StructuralModel):
         self._null = {}
 
         members, free = self._members(), getattr(initial, "correlation", "") == "free"
+        self._require_every_wave(members)
         self._errors = SystemErrors(members, design.cells, free)
         self._integrator = NormalIntegrator(self._errors, design)
         self._assemble(priors, integration)
@@ -135,6 +138,22 @@ class SystemModel(StructuralModel):
             )
             for v in variables
         ]
+
+    def _require_every_wave(self, members: list[Member]) -> None:
+        rows = self._design.rows
+        for variable, member in zip(self._design.variables, members, strict=True):
+            options = {
+                "cuts_by_wave": self.cuts_by_wave and variable.n_cuts,
+                "heteroskedastic": member.heteroskedastic,
+                'errors="unstructured"': member.errors.by_wave,
+            }
+            unseen = np.setdiff1d(rows.wave[~variable.initial], rows.wave[variable.seen])
+            if variable.observation and unseen.size and any(options.values()):
+                raise BayespanelError(
+                    f"{variable.name} is never seen in {listing(rows.times[at] for at in unseen)}, "
+                    "so it can have no parameters there. Leave those waves out of the data, or do "
+                    f"without {listing(name for name, used in options.items() if used)} for it."
+                )
 
     def _describe(self) -> list[str]:
         return [
