@@ -120,7 +120,7 @@ def main() -> None:
     parser.add_argument("--papers", nargs="+", choices=PAPERS, default=list(PAPERS))
     parts = ["marginal", "latent", "ml", "wrong"]
     parser.add_argument("--parts", nargs="+", choices=[*parts, "wald", "profile"], default=parts)
-    parser.add_argument("--fits", type=int, default=200, help="replications for ML's coverage")
+    parser.add_argument("--fits", type=int, default=600, help="replications for ML's coverage")
     parser.add_argument("--workers", type=int, help="by default, one for each processor")
     parser.add_argument("--out", type=Path, default=Path("calibration"), help="resumes from here")
     options = parser.parse_args()

@@ -10,16 +10,14 @@ from bayespanel._types import Floats
 from bayespanel.exceptions import ConvergenceWarning, listing, warn
 from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
 from bayespanel.inference.fit import Fit, FitRecord
-from bayespanel.inference.optimise import (
-    Optimum,
-)
+from bayespanel.inference.optimise import Optimum
 from bayespanel.inference.profile import is_bent
 from bayespanel.inference.protocol import Optimisable
 from bayespanel.inference.search import Search
 from bayespanel.inference.weighting import Weighting
 
 _BENT = (
-    "The lag and the serial correlation can stand in for each other, and the likelihood is far "
+    "The lag and the errors' persistence can stand in for each other, and the likelihood is far "
     "from quadratic. So the intervals follow its profile. The standard errors, z and p do not: "
     "test with lr_test()."
 )

@@ -157,6 +157,9 @@ class Profile:
 
 def is_bent(search: Search, optimum: Optimum, positions: list[int], copies: float) -> bool:
     """Whether another peak is near in height, or one of these profiles is far from a parabola."""
+    if search.at_boundary:
+        # The ridge then ends at a bound, and the standard errors leave it out.
+        return True
     profile = Profile(search, optimum.point, optimum.basis, copies)
     roots = (profile.root_at(at, errors) for at in positions for errors in (-2, 2))
     return copies * search.runner_up < _RIVAL or not all(abs(r - 2) < _STRAIGHT for r in roots)

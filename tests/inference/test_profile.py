@@ -114,3 +114,21 @@ def test_what_counts_as_bent_depends_on_the_real_number_of_units():
     model = bp.ThresholdModel("y ~ lag(y) + x", panel, errors="re+ma1", initial="exogenous")
     assert "profile" in str(model.fit_ml().notes)
     assert "profile" not in str(model.fit_ml(weights="many", weight_type="frequency").notes)
+
+
+def test_a_latent_lag_bends_it_too():
+    options = {"formula": "y ~ lag(latent(y)) + x", "initial": bp.BhargavaSargan("x")}
+    shape = bp.ThresholdModel(panel=panel_of(simulate(300, 4)), **options)
+    truth = {label: 1.0 if "sigma" in label else 0.4 for label in shape.labels}
+    frame = shape.simulate(truth, random_seed=1).assign(many=100)
+    model = bp.ThresholdModel(panel=panel_of(frame), **options)
+    assert "profile" in str(model.fit_ml().notes)
+    assert "profile" not in str(model.fit_ml(weights="many", weight_type="frequency").notes)
+
+    # With sigma_u held at its boundary, Wald's interval for the intercept is the narrower.
+    model = bp.ThresholdModel(panel=panel_of(shape.simulate(truth, random_seed=12)), **options)
+    with pytest.warns(bp.BayespanelWarning, match="sigma_u is at the boundary"):
+        fit = model.fit_ml()
+    ends, wald = fit.conf_int(), fit.conf_int(method="wald")
+    assert ends.loc["sigma_u", "lower"] == 0 < ends.loc["sigma_u", "upper"]
+    assert np.ptp(ends.loc["beta[Intercept]"]) > np.ptp(wald.loc["beta[Intercept]"])

@@ -186,7 +186,7 @@ def pooled_start(
         start = _with_levels(design, space, start, list(fixed))
     if design.dynamic:
         serial = [at for at, block in enumerate(space.owners) if block.name in _SERIAL]
-        start = replace(start, bends=tuple(serial))
+        start = replace(start, bends=(*serial, *_own_latent_lags(design, space)))
     if design.dynamic and "rho" in space.labels and "rho" not in held:
         # Persistence can be put down to the lag, with a low rho, or to a high rho without it.
         gap = design.rows.typical_gap
@@ -197,6 +197,13 @@ def pooled_start(
         # In small samples the state is hard to tell from the shock, and all else scales with it.
         return replace(start, pivot=space.position("sigma_state"))
     return start
+
+
+def _own_latent_lags(design: Design, space: ParameterSpace) -> list[int]:
+    """Their positions. Like a rho, they trade off against the effect."""
+    links, positions = design.links.each if design.links else [], space.split(np.arange(len(space)))
+    own = [link.position for link in links if link.source == link.target]
+    return [int(positions["beta"][at]) for at in own if at is not None]
 
 
 def _with_levels(design: Design, space: ParameterSpace, start: Start, fixed: list[int]) -> Start:
