@@ -17,6 +17,8 @@ def test_it_is_stored_with_its_outputs(name):
     kinds = {output["output_type"] for cell in code for output in cell["outputs"]}
     assert kinds
     assert "error" not in kinds
+    # A warning's first words are the path of a temporary file, which means nothing to a reader.
+    assert "ipykernel_" not in json.dumps(code)
 
 
 @pytest.mark.manual
