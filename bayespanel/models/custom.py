@@ -26,6 +26,7 @@ from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.protocol import Start
 from bayespanel.models.base import PanelModel
 from bayespanel.models.starting import Guess, assembled
+from bayespanel.models.threshold.description import describe_design
 from bayespanel.models.threshold.design import Design
 from bayespanel.models.threshold.variable import Specification
 from bayespanel.ops.base import as_data
@@ -158,7 +159,7 @@ class CustomModel(PanelModel):
 
     def _describe(self) -> list[str]:
         settings = f"{type(self).__name__}, errors {self.errors}"
-        return [f"Model: {self.formula} ({settings})", *self._design.describe()]
+        return [f"Model: {self.formula} ({settings})", *describe_design(self._design)]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
         arguments = {"formula": self.formula, "errors": self.errors, "mundlak": self._mundlak}

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-import pytensor.tensor as pt
 
-from bayespanel._types import Bools, Floats, Ints, Tensor
-from bayespanel.components.algebra import gathered
+from bayespanel._types import Bools, Floats
 from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.components.links import Link, Links
 from bayespanel.components.parameters import Block, Values, merged
@@ -16,14 +14,12 @@ from bayespanel.data.cells import Cells
 from bayespanel.data.formula import Terms, parse
 from bayespanel.data.matrix import INTERCEPT, Variables
 from bayespanel.data.panel import Panel
-from bayespanel.data.repeats import kinds
 from bayespanel.data.rows import RowChoice
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.models.threshold.equation import Equation, Role
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
 from bayespanel.models.threshold.unit_columns import InitialOutcomes, Summaries, UnitColumns
 from bayespanel.models.threshold.variable import Specification, Variable
-from bayespanel.ops.base import as_data
 
 
 class Design:
@@ -267,61 +263,13 @@ class Design:
             for link in variable.terms.links
         ]
 
-    def index(self, values: Values) -> Tensor:
-        """Each cell's linear index, without the latent regressors."""
-        parts = [variable.index(values) for variable in self.variables]
-        return parts[0] if len(parts) == 1 else pt.stack(parts, axis=1).ravel()
-
     def index_values(self, values: Values) -> Floats:
-        """The same as numbers, with a column for each variable."""
+        """Each variable's linear index as a column of numbers, without the latent regressors."""
         index = np.empty((len(self.rows), len(self.variables)))
         for at, variable in enumerate(self.variables):
             for equation in variable.equations:
                 index[equation.positions, at] = equation.matrix @ equation.coefficients(values)
         return index
-
-    def bounds(
-        self, values: Values, positions: Ints | None = None, scale: Tensor = None
-    ) -> tuple[Tensor, Tensor]:
-        chosen = np.arange(len(self.cells)) if positions is None else positions
-        if self.links:
-            mean = gathered(self.links.times(self.links.carry(values), self.index(values)), chosen)
-        elif self.cells.width > 1:
-            mean = gathered(self.index(values), chosen)
-        else:
-            mean = self.variables[0].index(values, positions)
-        row, owner = np.divmod(chosen, self.cells.width)
-        found = [
-            v.edges(values, row[owner == at])
-            for at, v in enumerate(self.variables)
-            if v.observation
-        ]
-        order = np.argsort(np.argsort(owner, kind="stable")) if len(found) > 1 else None
-
-        def side(at: int) -> Tensor:
-            ends, opening = [f[0][at] for f in found], np.concatenate([f[1][at] for f in found])
-            if order is None and scale is None and isinstance(ends[0], np.ndarray):
-                return as_data(ends[0] + opening) - mean
-            ends = [as_data(end) if isinstance(end, np.ndarray) else end for end in ends]
-            end = ends[0] if order is None else gathered(pt.concatenate(ends), order)
-            # Infinity is added last, which keeps it out of the scale's gradient.
-            gap = end - mean if scale is None else (end - mean) / scale
-            return gap + as_data(opening if order is None else opening[order])
-
-        return side(0), side(1)
-
-    def row_kinds(self) -> Ints:
-        variable, kind = self.variables[0], np.empty(len(self.rows), dtype=np.int64)
-        for equation in variable.equations:
-            # Columns with the most values go first, since they may settle it at once.
-            columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
-            columns.append(variable.codes[equation.positions])
-            if variable.observation and variable.observation.limit_columns:
-                columns += [*variable.rule(equation.positions).limits.T]
-            if equation.role.cuts_by_wave:
-                columns.append(self.rows.wave[equation.positions])
-            kind[equation.positions] = kinds(columns, equation.positions.size)
-        return kinds([kind, self.rows.initial], len(self.rows))
 
     @property
     def scores(self) -> Floats:
@@ -355,26 +303,6 @@ class Design:
                 f"{self.panel._name_rows(np.flatnonzero(lost))}, so the risk is understated. Fill "
                 "in their regressors, or use lag(x) for those that are not measured then."
             )
-
-    def describe(self) -> list[str]:
-        rows, sample = self.rows, self.sample
-        sizes = np.bincount(rows.unit[self.explained])
-        waves = f"{sizes.min()}" + f" to {sizes.max()}" * bool(sizes.max() > sizes.min())
-        lines = [
-            *(variable.describe() for variable in self.variables),
-            f"Rows: {sizes.sum():,} of {self.panel.n_rows:,}, in {len(rows.units):,} of "
-            f"{self.panel.n_units:,} units, with {waves} each",
-        ]
-        if rows.initial.any():
-            restarted = f", {sample.n_restarted:,} of them after a gap" * bool(sample.n_restarted)
-            lines.append(f"  {rows.initial.sum():,} in the initial equation{restarted}")
-        for variable in self.outcomes:
-            if count := np.sum(self.explained & ~variable.seen):
-                lines.append(f"  {count:,} of them without {variable.name}")
-        lines += [f"  {count:,} left out: {reason}" for reason, count in sample.left_out.items()]
-        equations = [equation for variable in self.variables for equation in variable.equations]
-        dropped = [f"{label} ({why})" for e in equations for label, why in e.dropped.items()]
-        return lines + [f"Dropped: {', '.join(dropped)}"] * bool(dropped)
 
 
 def _has_no_level(variable: Variable) -> bool:

@@ -13,6 +13,7 @@ from bayespanel.components.parameters import Values
 from bayespanel.components.shocks import AR1Shock
 from bayespanel.models.threshold.design import Design
 from bayespanel.models.threshold.equation import Equation
+from bayespanel.models.threshold.intervals import cell_index
 from bayespanel.ops.base import as_data
 from bayespanel.ops.ghk import packed_pairs
 
@@ -21,7 +22,8 @@ def add_latent_likelihood(design: Design, errors: CellErrors, values: Values) ->
     """y is what is seen of y* = B y* + index + persistent terms + shock."""
     import pymc as pm
 
-    index, cells, links = design.index(values) + errors.latent(values), design.cells, design.links
+    cells, links = design.cells, design.links
+    index = cell_index(design, values) + errors.latent(values)
     if isinstance(errors, ErrorStructure) and not (links or errors.free_start):
         scale = None if errors.standard else errors.scales(values, design.rows)
         if not errors.serial:

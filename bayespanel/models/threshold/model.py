@@ -20,7 +20,9 @@ from bayespanel.components.prior import Prior
 from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.models.threshold.base import StructuralModel
+from bayespanel.models.threshold.description import describe_design
 from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.intervals import DesignIntervals
 from bayespanel.models.threshold.variable import Specification
 from bayespanel.ops.rules import Exact, Rule
 
@@ -123,7 +125,7 @@ class ThresholdModel(StructuralModel):
             anchored=variable.anchored,
             habit=design.links.each[0].position if design.links else None,
         )
-        self._integrator = Integrator(self._errors, design)
+        self._integrator = Integrator(self._errors, DesignIntervals(design))
         self._assemble(priors, integration)
         if design.links or (heteroskedastic and not kind.scaled):
             self._require_identified_structure("Add waves or regressors, or simplify the errors.")
@@ -136,7 +138,7 @@ class ThresholdModel(StructuralModel):
         settings += (
             ", heteroskedastic" * self.heteroskedastic + ", cuts by wave" * self.cuts_by_wave
         )
-        return [f"Model: {self.formula} ({settings})", *self._design.describe()]
+        return [f"Model: {self.formula} ({settings})", *describe_design(self._design)]
 
     def _persistent_variance(self, values: Values) -> float | None:
         """In a model with one variance and no latent lag, what persistent terms add to it."""

@@ -15,7 +15,9 @@ from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.models.threshold.base import StructuralModel
+from bayespanel.models.threshold.description import describe_design
 from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.intervals import DesignIntervals
 from bayespanel.models.threshold.variable import Specification
 from bayespanel.ops.rules import GHK, Exact
 
@@ -102,7 +104,7 @@ class SystemModel(StructuralModel):
         members, free = self._members(), getattr(initial, "correlation", "") == "free"
         self._require_every_wave(members)
         self._errors = SystemErrors(members, design.cells, free)
-        self._integrator = NormalIntegrator(self._errors, design)
+        self._integrator = NormalIntegrator(self._errors, DesignIntervals(design))
         self._assemble(priors, integration)
         self._require_identified_structure(
             "Give each latent regressor a regressor of its own that the other equation lacks, and "
@@ -160,7 +162,7 @@ class SystemModel(StructuralModel):
             f"Model: a system (errors {self._errors.name}{self._initial_setting()})",
             *(f"  {equation}" for equation in self.equations),
             *(f"  {name} is measured by {', '.join(own)}" for name, own in self.factors.items()),
-            *self._design.describe(),
+            *describe_design(self._design),
         ]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
