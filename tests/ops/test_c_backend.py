@@ -2,7 +2,7 @@ import pytensor
 import pytest
 
 import bayespanel as bp
-from bayespanel.ops.compiling import interpreted
+from tests.ops.backends import assert_compiles_to_the_same
 from tests.panels import panel_of, selection_model, simulate, simulate_selection
 
 
@@ -19,7 +19,4 @@ def test_a_marginal_graph_runs_under_the_c_backend(kind):
     graph = model.to_pymc(form="marginal")
     start = graph.initial_point(random_seed=1)
     point = [start[variable.name] for variable in graph.value_vars]
-    outputs = [graph.logp(), graph.dlogp()]
-    compiled = pytensor.function(graph.value_vars, outputs, mode="CVM")(*point)
-    for found, plain in zip(compiled, interpreted(graph.value_vars, outputs)(*point), strict=True):
-        assert found == pytest.approx(plain, rel=1e-10)
+    assert_compiles_to_the_same(graph, point, "CVM")

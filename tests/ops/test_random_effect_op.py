@@ -1,6 +1,5 @@
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import special
@@ -12,6 +11,7 @@ from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.quadrature import RandomEffectOp
 from tests import oracles
 from tests.checks import Z_LIMIT
+from tests.ops.backends import assert_compiles_to_the_same
 
 LINKS = ["probit", "logit"]
 
@@ -80,10 +80,7 @@ def test_compiles_natively_inside_any_pymc_model():
     with pm.Model() as model:
         shift, sigma = pm.Normal("shift"), pm.HalfNormal("sigma")
         pm.Potential("loglik", random_effect_loglik(lower - shift, upper - shift, sigma, unit))
-    outputs, point = [model.logp(), model.dlogp()], (np.array(0.3), np.array(-0.2))
-    compiled = pytensor.function(model.value_vars, outputs, mode="NUMBA")(*point)
-    for native, plain in zip(compiled, interpreted(model.value_vars, outputs)(*point), strict=True):
-        assert native == pytest.approx(plain, rel=1e-10)
+    assert_compiles_to_the_same(model, (np.array(0.3), np.array(-0.2)), "NUMBA")
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -21,8 +21,7 @@ class DesignIntervals:
     """A design as an integrator sees it: `components.marginal.Intervals`."""
 
     def __init__(self, design: Design) -> None:
-        self.cells, self.links = design.cells, design.links
-        self._design, self._rows, self._variables = design, design.rows, design.variables
+        self._design, self.cells, self.links = design, design.cells, design.links
 
     def bounds(
         self, values: Values, positions: Ints | None = None, scale: Tensor = None
@@ -34,11 +33,11 @@ class DesignIntervals:
         elif self.cells.width > 1:
             mean = gathered(cell_index(self._design, values), chosen)
         else:
-            mean = self._variables[0].index(values, positions)
+            mean = self._design.variables[0].index(values, positions)
         row, owner = np.divmod(chosen, self.cells.width)
         found = [
             v.edges(values, row[owner == at])
-            for at, v in enumerate(self._variables)
+            for at, v in enumerate(self._design.variables)
             if v.observation
         ]
         order = np.argsort(np.argsort(owner, kind="stable")) if len(found) > 1 else None
@@ -56,7 +55,8 @@ class DesignIntervals:
         return side(0), side(1)
 
     def row_kinds(self) -> Ints:
-        variable, kind = self._variables[0], np.empty(len(self._rows), dtype=np.int64)
+        variable, rows = self._design.variables[0], self._design.rows
+        kind = np.empty(len(rows), dtype=np.int64)
         for equation in variable.equations:
             # Columns with the most values go first, since they may settle it at once.
             columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
@@ -64,6 +64,6 @@ class DesignIntervals:
             if variable.observation and variable.observation.limit_columns:
                 columns += [*variable.rule(equation.positions).limits.T]
             if equation.role.cuts_by_wave:
-                columns.append(self._rows.wave[equation.positions])
+                columns.append(rows.wave[equation.positions])
             kind[equation.positions] = kinds(columns, equation.positions.size)
-        return kinds([kind, self._rows.initial], len(self._rows))
+        return kinds([kind, rows.initial], len(rows))
