@@ -81,10 +81,11 @@ def test_fit_writes_results_tables_and_a_report(run):
     ("options", "expected"),
     [
         ("a.csv --formula 'y ~ lag(y)' --initial heckman --initial-formula z", "initial[z]"),
-        ("a.csv --formula 'x ~ z' --lower -9.5 --errors iid --method map", "lower=-9.5"),
+        ("a.csv --formula 'x ~ z' --lower -1.5 --errors iid --method map", "lower=-1.5"),
         ("s.csv --formula 'y ~ x' --selection 's ~ x + z' --errors iid", "selection[z]"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* lie beyond the limits")
 def test_options_reach_the_model(run, options, expected):
     status, printed, _ = run(f"fit {options} {KEYS} --out out --checks")
     assert status == 0

@@ -7,8 +7,11 @@ from bayespanel._types import Bools, Floats
 from bayespanel.analysis.statistics import Statistic, require_categories, require_pairs
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.families import read_family
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.sample import Sample
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.hypotheses import Test, chi_square_test, wald_statistic
 from bayespanel.models.base import PanelModel
@@ -84,7 +87,8 @@ class LagRegression(Statistic):
         names = [INTERCEPT, *map(str, range(matrix.shape[1]))]
         redundant = redundant_columns(np.column_stack([np.ones(len(matrix)), matrix]), names)
         used = np.array([k for k in range(matrix.shape[1]) if k + 1 not in redundant], dtype=int)
-        fit = PooledModel(matrix[:, used], outcome, levels.size, read_family("ordered_logit")).fit()
+        weights, family = self._weights_of(self._rows[known]), read_family("ordered_logit")
+        fit = PooledModel(matrix[:, used], outcome, levels.size, family, weights).fit()
         values[used] = np.where(fit.infinite, np.nan, fit.coefficients)[: used.size]
         count = self.n_plotted
         if self._tested and np.isfinite(values[:count]).all():
@@ -93,7 +97,8 @@ class LagRegression(Statistic):
         return values
 
     def test(self, observed: pd.Series) -> Test | None:
-        if not self._tested:
+        # With weights the statistic is not chi-square, and only its replications judge it.
+        if not self._tested or self._weights is not None:
             return None
         name = f"Wald test that lags 2 to {self.n_plotted} are equal"
         return chi_square_test(name, float(observed[_WALD]), self.n_plotted - 2)

@@ -10,9 +10,12 @@ from bayespanel.analysis.statistics import Statistic
 from bayespanel.analysis.style import literal, new_figure
 from bayespanel.classical.margins import Margin
 from bayespanel.classical.polychoric import unrestricted
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.rows import Rows
 from bayespanel.data.sample import Sample
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.base import PanelModel
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_MARGINS = 40
+_NO_ESTIMATE = "Some replications have no estimate."
 
 
 class Polychoric(Statistic):
@@ -27,6 +31,10 @@ class Polychoric(Statistic):
 
     title = "Latent correlations between waves, given the regressors"
     axis_labels = ("Waves", "Correlation")
+    _unweighted = (
+        "This check cannot use the fit's weights, so it may reject a model that holds in the "
+        'population. Use "correlation_by_lag", which can.'
+    )
 
     def __init__(self, model: PanelModel, among: Bools, covariates: str | None = None) -> None:
         self._observations, variables = model._observations(), Variables(model._grid)
@@ -54,7 +62,8 @@ class Polychoric(Statistic):
         try:
             return self._correlations(sample)
         except BayespanelError as error:
-            self.remarks = [f"Some replications have no estimate. {error}"]
+            if not any(own.startswith(_NO_ESTIMATE) for own in self.remarks):
+                self.remarks = [*self.remarks, f"{_NO_ESTIMATE} {error}"]
             return np.full(len(self.index), np.nan)
 
     def _correlations(self, sample: Sample) -> Floats:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayespanel._types import Seed
 from bayespanel.analysis.uncertainty import Uncertainty
-from bayespanel.data.continuation import aligned, continued
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.inference.result import tails
+from bayespanel.models.prediction import NOT_ESTIMABLE
 
 _MOST_CELLS = 250_000_000
 
@@ -34,20 +34,27 @@ def predict(
     result
         A result; or a model, with `params`.
     data
-        Rows with the unit, the time and the regressors, taken as new units. A lagged outcome is
-        read from them like any other regressor. By default, the rows that the model explains.
+        Rows with the unit, the time and the regressors; by default, those that the model explains.
+        A unit of the fit keeps its means, and its rows in the waves that these lack. So give new
+        units new labels. A lagged outcome is read like any other regressor.
     draws
         How many draws of a posterior to use.
     """
     known = Uncertainty(result, params, level, draws)
-    surface = known.model._surface(None if data is None else aligned(known.model.panel, data))
+    surface = known.surface(data)
     evaluate, size = surface.expected({}), surface.rows.size
     names = list(evaluate(known.vectors[0]))
     shares = np.repeat([name.startswith("P(") for name in names], size)
     table = known.of(lambda vector: np.concatenate(list(evaluate(vector).values())), shares)
     parts = {name: table.iloc[at * size : (at + 1) * size] for at, name in enumerate(names)}
-    found = _as_given(surface.panel, surface.rows, parts)
-    if data is not None and (count := int(found.isna().all(axis=1).sum())):
+    refused = surface.inestimable({}) & (surface.rows >= 0)
+    found = _as_given(surface.panel, np.where(refused, -1, surface.rows), parts)
+    if refused.any():
+        warn(
+            f"{refused.sum():,} rows have no prediction, such as "
+            f"{surface.panel._name_rows(surface.rows[refused])}. {NOT_ESTIMABLE}"
+        )
+    if data is not None and (count := int(found.isna().all(axis=1).sum() - refused.sum())):
         warn(
             f"{count:,} of {len(found):,} rows have no prediction: they lack a regressor or a "
             "lag, or are conditioned on."
@@ -85,13 +92,14 @@ def forecast(
         raise BayespanelError(
             "Estimating equations do not model a unit's history. Use a ThresholdModel."
         )
-    future = aligned(model.panel, data)
+    new = known.read(data)
+    future = new.panel
     if future.n_rows * draws > _MOST_CELLS / 10:
         raise BayespanelError(
             f"{future.n_rows:,} rows times {draws:,} paths is over the limit of "
             f"{_MOST_CELLS // 10:,}. Lower draws=, or pass the units in parts."
         )
-    draw = model._forecaster(*continued(model.panel, future, model._rows.units, model._has_outcome))
+    draw = model._forecaster(*new.after_history(model._rows.units, model._has_outcome))
     paths = [draw(known.vectors[at * len(known.vectors) // draws], rng) for at in range(draws)]
     parts = {}
     for name in paths[0]:

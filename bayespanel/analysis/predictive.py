@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Seed
+from bayespanel.analysis.check_weights import check_weights
 from bayespanel.analysis.lag_regression import LagRegression
 from bayespanel.analysis.polychoric import Polychoric
 from bayespanel.analysis.replications import Replications
@@ -160,12 +161,18 @@ def ppc(
     require_count("draws", draws, least=2)
     tails(level)
     rng = np.random.default_rng(random_seed)
-    sources = {name: Replications(each, draws, rng) for name, each in named_sources(result).items()}
+    named = named_sources(result)
+    sources = {name: Replications(each, draws, rng) for name, each in named.items()}
     first, *others = (each.model for each in sources.values())
     if not all(_same_outcome(first, model) for model in others):
         raise BayespanelError("The results are for different data. Check them one at a time.")
+    weights = check_weights(named.values())
+    for source in sources.values():
+        source.model = weights.on_copies(source.model)
+    first, *others = (each.model for each in sources.values())
     among = np.logical_and.reduce([model._involved for model in (first, *others)])
     statistic = _statistic(check, first, among, options)
+    statistic.weigh(weights.rows, weights.remark)
 
     observed = statistic(first._observed)
 

@@ -19,10 +19,12 @@ def _attendance(model: PanelModel) -> Attendance:
     return model._design.attendance
 
 
-def _means(values: Floats, groups: Ints, count: int) -> Floats:
+def _means(values: Floats, groups: Ints, count: int, weights: Floats | None) -> Floats:
+    weights = np.ones(values.size) if weights is None else weights
     known = ~np.isnan(values) & (groups >= 0)
-    sizes = np.bincount(groups[known], minlength=count)
-    return np.bincount(groups[known], values[known], count) / np.where(sizes, sizes, np.nan)
+    sizes = np.bincount(groups[known], weights[known], count)
+    totals = np.bincount(groups[known], (weights * values)[known], count)
+    return totals / np.where(sizes, sizes, np.nan)
 
 
 class ResponseRates(Statistic):
@@ -35,7 +37,7 @@ class ResponseRates(Statistic):
 
     def __call__(self, sample: Sample) -> Floats:
         assert sample.response is not None
-        return _means(sample.response, self._attendance.wave, len(self.index))
+        return _means(sample.response, self._attendance.wave, len(self.index), self._weights)
 
 
 class MeansByPattern(Statistic):
@@ -62,7 +64,9 @@ class MeansByPattern(Statistic):
         of_unit, patterns = unit_patterns(self._attendance, sample.response)
         other = self._positions.get("other", -1)
         groups = np.array([-1 if "?" in p else self._positions.get(p, other) for p in patterns])
-        return _means(sample.score, groups[of_unit][self._attendance.unit], len(self.index))
+        return _means(
+            sample.score, groups[of_unit][self._attendance.unit], len(self.index), self._weights
+        )
 
 
 class Participation(Statistic):
@@ -79,4 +83,6 @@ class Participation(Statistic):
     def __call__(self, sample: Sample) -> Floats:
         assert sample.response is not None
         past = np.where(self._earlier < 0, np.nan, sample.response[self._earlier])
-        return _means(sample.response, np.nan_to_num([2, 1] @ past, nan=-1).astype(np.int64), 4)
+        return _means(
+            sample.response, np.nan_to_num([2, 1] @ past, nan=-1).astype(np.int64), 4, self._weights
+        )

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Floats
-from bayespanel.data.formula import split_formula
+from bayespanel.data.parsing import split_formula
 from bayespanel.exceptions import unknown_name
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit

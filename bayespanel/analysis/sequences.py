@@ -81,8 +81,9 @@ class RunLengths(Statistic):
         codes, counts = self._codes(sample), []
         for code in range(len(self._codes.levels)):
             so_far = spell_lengths(self._grid, codes == code)
-            lengths = so_far[(so_far > 0) & (np.append(so_far[1:], 0) != so_far + 1)]
-            counts.append(np.bincount(np.minimum(lengths, self._size) - 1, minlength=self._size))
+            ends = np.flatnonzero((so_far > 0) & (np.append(so_far[1:], 0) != so_far + 1))
+            lengths = np.minimum(so_far[ends], self._size)
+            counts.append(np.bincount(lengths - 1, self._weights_of(ends), self._size))
         return np.concatenate(counts).astype(float)
 
 
@@ -128,8 +129,10 @@ class PatternFrequencies(Statistic):
 
     def __call__(self, sample: Sample) -> Floats:
         codes = self._codes(sample)[self._stretches]
-        cells = codes[(codes >= 0).all(axis=1)] @ self._size ** np.arange(codes.shape[1])[::-1]
-        return np.bincount(cells, minlength=len(self.index)).astype(float)
+        known = (codes >= 0).all(axis=1)
+        cells = codes[known] @ self._size ** np.arange(codes.shape[1])[::-1]
+        weights = self._weights_of(self._stretches[known, 0])
+        return np.bincount(cells, weights, len(self.index)).astype(float)
 
     def plot(self, observed: pd.Series, tables: dict[str, pd.DataFrame], level: str) -> "Figure":
         figure = super().plot(observed, tables, level)

@@ -13,7 +13,7 @@ from bayespanel.analysis.selectivity_table import (
 )
 from bayespanel.classical.hausman import COMBINATIONS, CONTRASTS, FourEstimators
 from bayespanel.classical.linear import Components, LinearPanel
-from bayespanel.data.matrix import INTERCEPT
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import (
     BayespanelError,
@@ -58,7 +58,7 @@ class SimpleTests:
         if INTERCEPT not in index.names:
             raise BayespanelError("These tests need an intercept: remove the 0 or -1 term.")
         columns = np.column_stack([index.matrix[:, np.array(index.names) != INTERCEPT], *added])
-        return LinearPanel(columns, self._equation.score, self._rows.starts)
+        return LinearPanel(columns, self._equation.score - index.offset, self._rows.starts)
 
     def hausman(self) -> dict[str, Finding]:
         if not self._linear:

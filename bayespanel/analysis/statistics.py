@@ -11,7 +11,7 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.sample import Sample
-from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.exceptions import BayespanelError, require_count, warn
 from bayespanel.inference.hypotheses import Test
 from bayespanel.models.base import PanelModel
 
@@ -30,6 +30,18 @@ class Statistic(ABC):
     # How many leading entries share a scale and are plotted, if not all.
     n_plotted: int | None = None
     remarks: Sequence[str] = ()
+    # For the grid's rows, with a mean of one over the units.
+    _weights: Floats | None = None
+    # What to say of weights, if it takes none.
+    _unweighted: ClassVar[str] = ""
+
+    def weigh(self, weights: Floats | None, remark: str) -> None:
+        if weights is not None and self._unweighted:
+            warn(remark := self._unweighted)
+        self._weights, self.remarks = weights, [*self.remarks, *([remark] if remark else [])]
+
+    def _weights_of(self, rows: Ints | slice) -> Floats | None:
+        return None if self._weights is None else self._weights[rows]
 
     @abstractmethod
     def __call__(self, sample: Sample) -> Floats:
@@ -108,13 +120,16 @@ class CorrelationByLag(Statistic):
         for score in sample.score.reshape(len(sample.score), -1).T:
             for later, earlier in self._pairs.values():
                 both = np.array([score[later], score[earlier]])
-                both = both[:, ~np.isnan(both).any(axis=0)]
-                defined = both.size and np.ptp(both, axis=1).all()
-                values.append(self._measure(both) if defined else np.nan)
+                known = ~np.isnan(both).any(axis=0)
+                if known.any() and np.ptp(both[:, known], axis=1).all():
+                    weights = self._weights_of(later[known])
+                    values.append(self._measure(np.cov(both[:, known], aweights=weights)))
+                else:
+                    values.append(np.nan)
         return np.array(values)
 
-    def _measure(self, both: Floats) -> float:
-        return float(np.ravel(np.corrcoef(both))[1])
+    def _measure(self, covariance: Floats) -> float:
+        return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
 
 
 class Autocovariance(CorrelationByLag):
@@ -122,8 +137,8 @@ class Autocovariance(CorrelationByLag):
     axis_labels = ("Waves apart", "Covariance")
     _first_lag = 0
 
-    def _measure(self, both: Floats) -> float:
-        return float(np.cov(both)[0, 1])
+    def _measure(self, covariance: Floats) -> float:
+        return float(covariance[0, 1])
 
 
 class TransitionMatrix(Statistic):
@@ -141,7 +156,8 @@ class TransitionMatrix(Statistic):
     def __call__(self, sample: Sample) -> Floats:
         codes = sample.codes
         before, after, size = codes[self._earlier], codes[self._later], self._size
-        cells = (before * size + after)[(before >= 0) & (after >= 0)]
-        counts = np.bincount(cells, minlength=size * size).reshape(size, size)
+        known = (before >= 0) & (after >= 0)
+        cells, weights = (before * size + after)[known], self._weights_of(self._later[known])
+        counts = np.bincount(cells, weights, size * size).reshape(size, size)
         totals = counts.sum(axis=1, keepdims=True)
         return (counts / np.where(totals, totals, np.nan)).ravel()

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Bools, Floats
+from bayespanel.data.new_data import NewData
 from bayespanel.exceptions import BayespanelError, require_count, warn
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result, tails
+from bayespanel.models.prediction import Surface
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _MOST_CELLS = 250_000_000
@@ -54,6 +56,20 @@ class Uncertainty:
             self.vectors, self.method = source.params.to_numpy()[None], "the delta method"
         if self._source is not None and not source.converged:
             warn(f"The {source.method} result has not converged, so these values are not reliable.")
+
+    def read(self, data: Any) -> NewData:
+        """Other data, as the model's own were read."""
+        return NewData(
+            self.model.panel, self.model._specification()[1], self.model._outcome_columns, data
+        )
+
+    def surface(self, data: Any) -> Surface:
+        """In the model's own rows, or in those of other data."""
+        if data is None:
+            return self.model._surface(None)
+        new = self.read(data)
+        new.relabel_if_another_sample()
+        return self.model._surface(new)
 
     def of(
         self, function: Callable[[Floats], Floats], shares: Bools | bool = False, step: float = 1e-3

@@ -70,7 +70,7 @@ def unseen_outcomes(
         eta = rng.standard_normal(entries.size)
         eta[explained] = -sign * special.ndtri_exp(share - rng.standard_exponential(among.size))
         shock = errors.rho * eta + np.sqrt(1 - errors.rho**2) * rng.standard_normal(entries.size)
-        latent = matrix @ design.outcome.index.coefficients(values) + alpha[unit]
+        latent = matrix @ design.outcome.index.slopes(values) + alpha[unit]
         return rule.decode(rule.scored(latent + errors.sigma_eps * shock, rule.cuts(values)))
 
     table = pd.concat(map(draw, vectors), axis=1, keys=range(draws), names=["draw"])

@@ -30,6 +30,11 @@ class UserStatistic(Statistic):
         if self.index.empty:
             raise BayespanelError("The function returned no values for the data. Return some.")
 
+    def weigh(self, weights: Floats | None, remark: str) -> None:
+        if weights is not None:
+            remark = "The fit has weights, which your function must apply itself."
+        super().weigh(None, remark)
+
     def __call__(self, sample: Sample) -> Floats:
         return self._evaluate(sample).reindex(self.index).to_numpy()
 

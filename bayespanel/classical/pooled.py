@@ -37,7 +37,9 @@ class PooledModel:
         n_levels: int,
         family: Family,
         weights: Floats | None = None,
+        offset: Floats | None = None,
     ) -> None:
+        self._offset = np.zeros(codes.size) if offset is None else offset
         self._matrix, self._codes, self._n_levels, self._family = matrix, codes, n_levels, family
         self._weights = np.ones(codes.size) if weights is None else weights
         self._has_lower, self._has_upper = codes > 0, codes < n_levels - 1
@@ -66,6 +68,7 @@ class PooledModel:
             n_levels,
             self._family,
             np.concatenate([self._weights, np.full(len(extra), 0.5 / n_levels)]),
+            np.concatenate([self._offset, np.full(len(extra), self._offset.mean())]),
         )
 
     def rough_fit(self, fixed: Mapping[int, float]) -> PooledFit | None:
@@ -77,7 +80,12 @@ class PooledModel:
         some = np.random.default_rng(0).choice(self._codes.size, count, replace=False)
         weights = self._weights[some] * self._weights.sum() / self._weights[some].sum()
         part = PooledModel(
-            self._matrix[some], self._codes[some], self._n_levels, self._family, weights
+            self._matrix[some],
+            self._codes[some],
+            self._n_levels,
+            self._family,
+            weights,
+            self._offset[some],
         )
         bounds = np.vstack([part._lower, part._upper])[:, free]
         sizes = np.linalg.norm(bounds, axis=0)
@@ -115,9 +123,18 @@ class PooledModel:
         start = np.zeros(n_slopes + self._cuts.size)
         free = np.ones(start.size, dtype=bool)
         free[list(fixed)] = False
+        if self._offset.any() and free[:n_slopes].any():
+            # Begin where the regressors cancel as much of the offset as they can.
+            own = np.flatnonzero(free[:n_slopes])
+            level = self._offset.mean() * self._family.ordered
+            columns = (
+                self._matrix[:, own] - self._matrix[:, own].mean(axis=0) * self._family.ordered
+            )
+            start[own] = -np.linalg.lstsq(columns, self._offset - level)[0]
         if self._family.ordered:
             shares = np.cumsum(np.bincount(self._codes, self._weights))[:-1] / self._weights.sum()
             cuts = special.logit(shares) if self._family.logistic else special.ndtri(shares)
+            cuts = cuts + np.mean(self._matrix @ start[:n_slopes] + self._offset)
             held = np.flatnonzero(~free[n_slopes:])
             if held.size:
                 shifts = [fixed[n_slopes + k] - cuts[k] for k in held]
@@ -129,7 +146,7 @@ class PooledModel:
     def _derivatives(self, coefficients: Floats) -> tuple[float, Floats, Floats, tuple]:
         """The log-likelihood, and its first and second derivatives by each row's bounds."""
         slopes, cuts = np.split(coefficients, [self._matrix.shape[1]])
-        index, edges = self._matrix @ slopes, np.pad(cuts if cuts.size else [0.0], 1)
+        index, edges = self._matrix @ slopes + self._offset, np.pad(cuts if cuts.size else [0.0], 1)
         lower, upper = edges[self._codes] - index, edges[self._codes + 1] - index
         loglik, by_lower, by_upper = independent_loglik(
             np.where(self._has_lower, lower, -np.inf),

@@ -80,6 +80,13 @@ class LatentState(PersistentTerm):
 
     name, scale = "state", "sigma_state"
 
+    def __init__(self, rows: Rows, size: float) -> None:
+        super().__init__(rows, size)
+        rows.warn_of_fine_steps()
+
+    def derived(self, values: Values) -> dict[str, Tensor]:
+        return over_typical_gap(values, self.rows)
+
     def blocks(self) -> list[Block]:
         rho = decay_block(self.rows, typical_start=0.8)
         # The filter's cost grows with the square of the scale.
@@ -185,10 +192,19 @@ def correlation_block(name: str, entries: list[str] | None, start: float) -> Blo
     return Block(name, uniform, None if entries is None else tuple(entries), (-1, 1), start=start)
 
 
+def over_typical_gap(values: Values, rows: Rows) -> dict[str, Tensor]:
+    """In continuous time, a correlation that does not depend on the time's unit."""
+    if not rows.continuous:
+        return {}
+    return {"rho over a typical gap": values["rho"] ** rows.typical_gap}
+
+
 def decay_block(rows: Rows, typical_start: float) -> Block:
     start = typical_start ** (1 / rows.typical_gap)
     if rows.continuous:
         # The correlation over a typical gap is then uniform, whatever the unit of time.
         prior = Prior("Beta", alpha=rows.typical_gap, beta=1)
-        return Block("rho", (prior,), support=(0, 1), start=start, boundaries=(0.0,))
+        return Block(
+            "rho", (prior,), support=(0, 1), start=start, boundaries=(0.0,), power=rows.typical_gap
+        )
     return correlation_block("rho", None, start)

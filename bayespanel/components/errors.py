@@ -40,6 +40,11 @@ class CellErrors(ABC):
     cells: Cells
     free_start: FreeStart | None
 
+    @property
+    def as_written(self) -> str:
+        """For messages."""
+        return "your Covariance" if "custom" in self.name else f"errors={self.name!r}"
+
     @abstractmethod
     def blocks(self) -> list[Block]: ...
 
@@ -67,7 +72,7 @@ class CellErrors(ABC):
         """One draw for each cell."""
         if len(rows) != len(self.cells.rows):
             raise BayespanelError(
-                f"With errors={self.name!r}, units cannot be simulated past their absorption in "
+                f"With {self.as_written}, units cannot be simulated past their absorption in "
                 "the data. Drop the rows that follow it."
             )
         layouts = self.cells.layouts
@@ -208,7 +213,7 @@ class ErrorStructure(CellErrors):
 
     def derived(self, values: Values) -> dict[str, Tensor]:
         """With a unit effect, its variance and any one share that it has of the error's."""
-        found = self.serial.derived(values) if self.serial else {}
+        found = {name: own for term in self.terms for name, own in term.derived(values).items()}
         if self.has_effect:
             found["sigma_alpha^2"] = effect = values["sigma_alpha"] ** 2
             if not self.by_wave:
@@ -239,7 +244,7 @@ class ErrorStructure(CellErrors):
         if self.serial and self.family.logistic:
             raise BayespanelError(
                 "A serially correlated shock must be normal. Use a probit family with "
-                f'errors={self.name!r}, or errors="state" with this one.'
+                f'{self.as_written}, or errors="state" with this one.'
             )
         if self._habit is not None and (self.name not in ("re", "iid") or self.by_wave):
             raise BayespanelError(

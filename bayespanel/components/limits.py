@@ -1,6 +1,7 @@
 """The known limits of an observation rule, which a tobit may take from columns."""
 
 import numpy as np
+import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.components.families import Tobit
@@ -17,6 +18,29 @@ def class_ends(limits: Floats, codes: Ints) -> tuple[Floats, Floats]:
         return np.zeros(codes.size), np.zeros(codes.size)
     table, rows = np.broadcast_to(limits, (codes.size, count)), np.arange(codes.size)
     return table[rows, np.maximum(codes - 1, 0)], table[rows, np.minimum(codes, count - 1)]
+
+
+def in_single_precision(column: pd.Series) -> bool:
+    """Whether its numbers were rounded to float32, even if they have been widened since."""
+    if column.dtype.kind != "f":
+        return False
+    values = column.to_numpy(float, na_value=np.nan)
+    values = values[np.isfinite(values)]
+    with np.errstate(over="ignore"):
+        representable = np.array_equal(values, values.astype(np.float32))
+    # Whole numbers up to this size are exact in it.
+    return representable and bool(np.any((values % 1 != 0) | (np.abs(values) > 2**24)))
+
+
+def onto_limit(values: Floats, limit: Floats | float, single: bool) -> Floats:
+    """With the values that are within storage precision of the limit set to it.
+
+    `single` says whether they have been through single precision.
+    """
+    single = single or (np.ndim(limit) > 0 and in_single_precision(pd.Series(limit)))
+    reach = 2 * float(np.finfo(np.float32 if single else np.float64).eps) * np.abs(limit)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(limit) & (np.abs(values - limit) <= reach), limit, values)
 
 
 def limits_by_row(family: Tobit, panel: Panel) -> Floats:

@@ -68,7 +68,7 @@ class NormalIntegrator:
             )
             raise BayespanelError(
                 f"integration={rule!r} does not suit this outcome with "
-                f"errors={self._errors.name!r}. Leave it out{names and ', or use '}{names}."
+                f"{self._errors.as_written}. Leave it out{names and ', or use '}{names}."
             )
         return rule
 
@@ -160,7 +160,7 @@ class Integrator(NormalIntegrator):
         self.by_terms = self.by_filter or (self._by_effect and not data.cells.exact.any())
         if errors.family.logistic and not self.by_terms:
             raise BayespanelError(
-                f"With errors={errors.name!r}, a latent lag or a freely correlated start, the "
+                f"With {errors.as_written}, a latent lag or a freely correlated start, the "
                 "errors must be normal: a logistic shock allows one unit effect or factor, and a "
                 "state. Use a probit family."
             )
@@ -222,9 +222,7 @@ class Integrator(NormalIntegrator):
         if not errors.has_effect or errors.free_start:
             hint = " For its states, use bp.states()." * errors.has_state
             start = " with a freely correlated start" * bool(errors.free_start)
-            raise BayespanelError(
-                f"errors={errors.name!r}{start} has no unit effects to draw.{hint}"
-            )
+            raise BayespanelError(f"{errors.as_written}{start} has no unit effects to draw.{hint}")
         if self.by_terms:
             inputs, firsts = self._term_inputs(values), self._rows.starts[:-1]
             return [

@@ -10,9 +10,17 @@ from scipy import special
 from bayespanel._types import Bools, Floats, Ints, Tensor
 from bayespanel.components.algebra import gathered
 from bayespanel.components.families import FamilySetting, Tobit, limit_columns, read_family
-from bayespanel.components.limits import class_ends, limits_by_row, require_known
+from bayespanel.components.limits import (
+    class_ends,
+    in_single_precision,
+    limits_by_row,
+    onto_limit,
+    require_known,
+)
 from bayespanel.components.parameters import Values
-from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome
+from bayespanel.components.prior_scales import LatentScale, latent_scale
+from bayespanel.data.format_1 import uses_format_1_arithmetic
+from bayespanel.data.outcome import Outcome, as_numbers, coded, evaluate_outcome, require_as_fitted
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, listing, warn
 
@@ -33,12 +41,15 @@ class Observation:
         self.ordered, self.scaled = self.kind.ordered, self.kind.scaled
         self.binary = not (self.ordered or self.scaled)
         self.limit_columns = limit_columns(family)
+        self._exact_limits = uses_format_1_arithmetic()
         self._read_limits(panel)
         self.categories: Outcome | None = None
         if family == "gaussian" or isinstance(family, Tobit):
             self.score = as_numbers(self.name, values, panel)
             self.require_limits(~np.isnan(self.score))
+            self.score = self._at_limits(self.score)
             self._warn_of_values_beyond_limits()
+            self._warn_of_idle_limits()
         else:
             self.categories = coded(self.name, values, self.inputs, self.binary)
             self.score = np.where(self.categories.codes < 0, np.nan, self.categories.codes)
@@ -122,21 +133,13 @@ class Observation:
         if not set(self.inputs or [self.name]) <= set(panel._rows.columns):
             return np.full(panel.n_rows, np.nan)
         values = evaluate_outcome(self._expression, panel)[1]
-        if not self.categories:
-            numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-            self.require_limits(known := np.isfinite(numbers))
-            score = np.clip(numbers, *self.range())
-        else:
-            score = pd.Index(self.categories.levels, dtype=object).get_indexer(
-                values.astype(object)
-            )
-            known = score >= 0
-        if (odd := ~known & values.notna().to_numpy()).any():
-            raise BayespanelError(
-                f"{self.name!r} holds {listing(map(repr, values[odd].unique()), 3)}, which the "
-                "fitted data do not. Code it as they do, or leave it missing."
-            )
-        return np.where(known, score, np.nan)
+        if self.categories:
+            codes = self.categories.encode(values)
+            return np.where(codes < 0, np.nan, codes)
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+        self.require_limits(known := np.isfinite(numbers))
+        require_as_fitted(self.name, values, known)
+        return np.clip(self._at_limits(numbers), *self.range())
 
     def in_spell(self, score: Floats) -> Bools:
         """Whether each score is above the lowest category, or is not censored."""
@@ -154,6 +157,13 @@ class Observation:
         ends = np.concatenate([[2 * limits[0] - limits[1]], limits, [2 * limits[-1] - limits[-2]]])
         return (ends[codes] + ends[codes + 1]) / 2
 
+    def latent_scale(self, score: Floats, offset: Floats) -> LatentScale:
+        """For an outcome with a scale of its own. The size is that of what the offset leaves."""
+        ends, openings = self.edges(score, self.limits)
+        lower, upper = (end + gap - offset for end, gap in zip(ends, openings, strict=True))
+        found = latent_scale(lower, upper, self.stand_in(score) - offset)
+        return LatentScale(found.centre + float(offset.mean()), found.size)
+
     def decode(self, score: Floats) -> pd.Series:
         """Scores as values of the outcome's own kind."""
         if not self.categories:
@@ -167,6 +177,30 @@ class Observation:
             return f"{self.name}; " + " < ".join(map(str, self.categories.levels))
         censored = int(np.sum(~self.classify(score)[0]))
         return self.name + f"; {censored:,} rows are censored" * isinstance(self.family, Tobit)
+
+    def _at_limits(self, values: Floats) -> Floats:
+        """With the values that only their storage keeps from a limit put on it."""
+        if self._exact_limits or not self.n_limits:
+            return values
+        stored = [self._panel._column(name) for name in self.inputs]
+        single = any(map(in_single_precision, [pd.Series(values), *stored]))
+        for limit in self.limits.T:
+            values = onto_limit(values, limit, single)
+        return values
+
+    def _warn_of_idle_limits(self) -> None:
+        if not isinstance(self.family, Tobit):
+            return
+        low, high = self.range()
+        sides = {"lower": (self.family.lower, low), "upper": (self.family.upper, high)}
+        for side, (setting, limit) in sides.items():
+            gaps = np.abs(self.score - limit)
+            if setting is not None and np.isfinite(gaps).any() and np.nanmin(gaps) > 0:
+                warn(
+                    f"No value of {self.name!r} reaches the {side} limit {setting!r}; the nearest "
+                    f"is {self.score[np.nanargmin(gaps)]:.10g}. If those are the censored values, "
+                    "give the limit as the data have it. Otherwise leave that limit out."
+                )
 
     def _warn_of_values_beyond_limits(self) -> None:
         low, high = self.range()

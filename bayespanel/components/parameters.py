@@ -15,6 +15,14 @@ from bayespanel.exceptions import BayespanelError, listing, unknown_name
 type Values = Mapping[str, Tensor]
 
 
+@dataclass(frozen=True, eq=False)
+class SlopeCorrelation:
+    """How the priors of one equation's slopes are correlated: by `root @ root.T`."""
+
+    labels: tuple[str, ...]
+    root: Floats
+
+
 @dataclass(frozen=True)
 class Block:
     """A scalar parameter, or a vector with named entries."""
@@ -37,6 +45,9 @@ class Block:
     needs_each: bool = False
     # By label: the weights on other parameters that are added for a centred prior.
     centring: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    correlations: tuple[SlopeCorrelation, ...] = ()
+    # A correlation per unit of time is of moderate size only when raised to this power.
+    power: float = 1.0
 
     @property
     def labels(self) -> list[str]:
@@ -50,6 +61,9 @@ class Block:
     def room(self) -> float:
         """How far it can move from its start without great change."""
         low, high = self.support
+        if self.power != 1:
+            raised = self.start**self.power
+            return (1 - raised**2) * self.start / (self.power * raised)
         if high == 1 and low in (-1, 0):
             return 1 - self.start**2
         return min(2 * abs(self.start) or 1.0, 2 * (self.start - low), 2 * (high - self.start))
@@ -72,6 +86,7 @@ def merged(blocks: Iterable[Block]) -> list[Block]:
                 entries=(*(first.entries or ()), *(block.entries or ())),
                 restarts=(*first.restarts, *restarts) if block.increasing else (),
                 centring={**first.centring, **block.centring},
+                correlations=first.correlations + block.correlations,
             )
     return list(found.values())
 

@@ -43,6 +43,9 @@ class Prior:
         Exponential, Gamma, InverseGamma, LogNormal, Beta, Uniform or TruncatedNormal.
     centred
         For an intercept or a cut: the prior is on its value with the regressors at their means.
+    correlated
+        For slopes with a Normal prior around 0: those of one equation that have this setting are
+        jointly normal, and correlated as their least-squares estimates are.
     **parameters
         Numbers, under PyMC's names. `mu` is 0 unless given.
     """
@@ -50,8 +53,11 @@ class Prior:
     family: str
     parameters: tuple[tuple[str, float], ...]
     centred: bool
+    correlated: bool
 
-    def __init__(self, family: str, *, centred: bool = False, **parameters: float) -> None:
+    def __init__(
+        self, family: str, *, centred: bool = False, correlated: bool = False, **parameters: float
+    ) -> None:
         if family not in _PARAMETERS:
             raise unknown_name("prior family", family, _PARAMETERS)
         names = _PARAMETERS[family]
@@ -67,6 +73,9 @@ class Prior:
         object.__setattr__(self, "family", family)
         object.__setattr__(self, "parameters", tuple((name, float(given[name])) for name in names))
         object.__setattr__(self, "centred", bool(centred))
+        object.__setattr__(self, "correlated", bool(correlated))
+        if correlated and (family != "Normal" or given["mu"] or centred):
+            raise BayespanelError("A correlated prior must be a Normal with mu=0, and not centred.")
         if not self.support[0] < self.support[1]:
             raise BayespanelError(f"lower must be below upper in the prior {self}.")
         if centred and family not in _REAL:
@@ -81,6 +90,8 @@ class Prior:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters)
+        if self.correlated:
+            return f"{self.family}({values}), correlated"
         return f"{self.family}({values})" + (" at the regressors' means" if self.centred else "")
 
 

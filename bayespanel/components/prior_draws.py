@@ -40,7 +40,7 @@ def prior_draws(priors: Priors, rng: np.random.Generator) -> Iterator[Floats]:
         centred = np.column_stack([_truncated(*each, rng) for each in ranges])
         for run in runs:
             centred[:, run] = np.sort(centred[:, run])
-        vectors = centred @ uncentre.T
+        vectors = centred @ priors._mixing.T @ uncentre.T
         # Sorting cuts whose priors differ would give another distribution; rejection does not.
         ordered = (np.diff(vectors, prepend=0.0)[:, space.follows] > 0).all(axis=1)
         empty = 0 if ordered.any() else empty + 1

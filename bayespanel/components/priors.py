@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import linalg
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.components.densities import LOG_DENSITIES
@@ -20,7 +21,9 @@ class Priors(Mapping[str, Prior]):
     def __init__(self, space: ParameterSpace, replaced: Mapping[str, Prior] | None) -> None:
         self._space = space
         defaults = (prior for block in space.blocks for prior in block.priors)
-        self._priors = dict(zip(space.labels, defaults, strict=True))
+        self._defaults = dict(zip(space.labels, defaults, strict=True))
+        self._priors = dict(self._defaults)
+        self._replaced: set[str] = set()
         if not isinstance(replaced, Mapping | None):
             raise BayespanelError("priors must be a dict from parameter labels to bp.Prior.")
         # Whole blocks first, so that a label overrides its block.
@@ -36,6 +39,22 @@ class Priors(Mapping[str, Prior]):
                 raise BayespanelError(f"The prior {prior} excludes every value of {label}.")
             for other, weight in space.owners[at].centring[label].items() if prior.centred else ():
                 self._centring[at, space.position(other)] = weight
+        self._mixing = self._correlating_matrix()
+        # From the parameters to the values that have the stated priors independently.
+        self._to_independent = self._centring + _inverse_of_lower(self._mixing)
+
+    def _correlating_matrix(self) -> Floats:
+        """Lower triangular. It turns independent slopes into correlated ones of the same spread."""
+        space, mixing = self._space, np.eye(len(self._space))
+        for group in (group for block in space.blocks for group in block.correlations):
+            own = [at for at, label in enumerate(group.labels) if self[label].correlated]
+            if len(own) > 1:
+                where = [space.position(group.labels[at]) for at in own]
+                sigmas = self._stacked(where)["sigma"]
+                lower = np.linalg.qr(group.root[own].T, mode="r").T
+                lower *= np.sign(np.diag(lower))
+                mixing[np.ix_(where, where)] = sigmas[:, None] * lower / sigmas
+        return mixing
 
     def __getitem__(self, label: str) -> Prior:
         return self._priors[label]
@@ -62,15 +81,36 @@ class Priors(Mapping[str, Prior]):
             block = space.owners[space.position(label)]
             if prior.centred and label not in block.centring:
                 raise BayespanelError(f"Only intercepts and cuts can be centred, not {label}.")
+            if prior.correlated and not any(label in own.labels for own in block.correlations):
+                raise BayespanelError(f"Only regressors' slopes can be correlated, not {label}.")
             if block.increasing and np.isfinite(prior.support).any():
                 raise BayespanelError(f"{label} needs a prior without bounds, such as a Normal.")
             self._priors[label] = prior
+            self._replaced.add(label)
+
+    def _default_positions(self) -> list[int]:
+        """Those whose prior the user did not choose."""
+        return [at for at in self._mode_positions() if self._space.labels[at] not in self._replaced]
+
+    def _mode_positions(self) -> list[int]:
+        """Those whose prior counts in the mode.
+
+        A correlation per unit of time is by default uniform over a typical gap. Its mode is taken
+        on that scale, so that it does not depend on the unit.
+        """
+        pairs = enumerate(zip(self._space.labels, self._space.owners, strict=True))
+        return [
+            at
+            for at, (label, block) in pairs
+            if block.power == 1 or self[label] != self._defaults[label]
+        ]
 
     def _logp(self, vector: Tensor, positions: Iterable[int] | None = None) -> Tensor:
         """The log density inside the support, up to a constant."""
-        shifted = vector + as_data(self._centring) @ vector
+        shifted = as_data(self._to_independent) @ vector
         total = pt.zeros(())
-        for (family, _), group in self._groups(positions or range(len(self))).items():
+        groups = self._groups(range(len(self)) if positions is None else positions)
+        for (family, _), group in groups.items():
             settings = {name: as_data(value) for name, value in self._stacked(group).items()}
             total += LOG_DENSITIES[family](shifted[as_data(group)], **settings).sum()
         return total
@@ -117,8 +157,7 @@ class Priors(Mapping[str, Prior]):
                 values[block.name] = pm.Deterministic(block.name, joined, dims=block.dimension)
                 self._add_potential(block, values)
             elif len(groups) == 1 and not centred:
-                distribution = getattr(pm, family)
-                values[block.name] = distribution(block.name, **self._stacked(group), **options)
+                values[block.name] = self._vector(block.name, family, group, options)
             elif len(groups) > 1 and block.increasing:
                 # No PyMC distribution is both ordered and of mixed families.
                 values[block.name] = pm.Flat(block.name, **options)
@@ -126,6 +165,15 @@ class Priors(Mapping[str, Prior]):
             else:
                 values[block.name] = self._assembled(block, groups, values, options)
         return values
+
+    def _vector(self, name: str, family: str, group: list[int], options: dict[str, Any]) -> Tensor:
+        """One PyMC variable for parameters whose priors are of one family."""
+        import pymc as pm
+
+        settings, mixing = self._stacked(group), self._mixing[np.ix_(group, group)]
+        if np.array_equal(mixing, np.eye(len(group))):
+            return getattr(pm, family)(name, **settings, **options)
+        return pm.MvNormal(name, settings["mu"], chol=mixing * settings["sigma"], **options)
 
     def _add_potential(self, block: Block, values: dict[str, Tensor]) -> None:
         import pymc as pm
@@ -158,10 +206,11 @@ class Priors(Mapping[str, Prior]):
         import pymc as pm
 
         pieces = [
-            getattr(pm, family)(
+            self._vector(
                 f"{block.name}_{'centred_' * centred}{family.lower()}",
-                **self._stacked(group),
-                **(options if len(groups) == 1 else {}),
+                family,
+                group,
+                options if len(groups) == 1 else {},
             )
             for (family, centred), group in groups.items()
         ]
@@ -179,3 +228,7 @@ class Priors(Mapping[str, Prior]):
                 for block in self._space.blocks
             ]
         )
+
+
+def _inverse_of_lower(matrix: Floats) -> Floats:
+    return np.asarray(linalg.solve_triangular(matrix, np.eye(len(matrix)), lower=True))

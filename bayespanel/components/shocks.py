@@ -8,7 +8,12 @@ from pytensor.graph.basic import Variable
 
 from bayespanel._types import Bools, Ints, Tensor
 from bayespanel.components.algebra import backend, joined
-from bayespanel.components.error_terms import ErrorTerm, correlation_block, decay_block
+from bayespanel.components.error_terms import (
+    ErrorTerm,
+    correlation_block,
+    decay_block,
+    over_typical_gap,
+)
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
 from bayespanel.data.cells import Pairs
@@ -63,6 +68,13 @@ class AR1Shock(ErrorTerm):
     """u_t = rho u_(t-1) + innovation."""
 
     name = "ar1"
+
+    def __init__(self, rows: Rows, size: float) -> None:
+        super().__init__(rows, size)
+        rows.warn_of_fine_steps()
+
+    def derived(self, values: Values) -> dict[str, Tensor]:
+        return over_typical_gap(values, self.rows)
 
     def blocks(self) -> list[Block]:
         return [decay_block(self.rows, typical_start=0.2)]
@@ -180,13 +192,14 @@ class UserShock(ErrorTerm):
     def blocks(self) -> list[Block]:
         start = self.setting.start or {}
         return [
-            Block(name, (prior,), support=prior.support, start=start.get(name, _inside(prior)))
+            Block(name, (prior,), support=prior.support, start=start.get(name, inside_range(prior)))
             for name, prior in self.setting.priors.items()
         ]
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
         own = {name: values[name] for name in self.setting.priors}
-        found = self.setting.function(own, pairs.later.clock, pairs.earlier.clock)
+        span = self.rows.span
+        found = self.setting.function(own, span * pairs.later.clock, span * pairs.earlier.clock)
         if isinstance(found, Variable) and backend(*values.values()) is np:
             found = interpreted([], [found])()[0]
         if np.ndim(found) != 1:
@@ -194,7 +207,7 @@ class UserShock(ErrorTerm):
         return found
 
 
-def _inside(prior: Prior) -> float:
+def inside_range(prior: Prior) -> float:
     low, high = prior.support
     if np.isfinite([low, high]).all():
         return low + 0.6 * (high - low)

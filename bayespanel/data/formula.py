@@ -13,18 +13,18 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import formulaic
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from bayespanel.data.names import composed, hinting_at_backquotes, unknown_column
+from bayespanel.data.arithmetic import on_real_numbers
+from bayespanel.data.format_1 import uses_format_1_arithmetic
+from bayespanel.data.names import hinting_at_backquotes, unknown_column
+from bayespanel.data.parsing import CARET, FUNCTIONS, idle_operators, parse, python_tree
+from bayespanel.data.safe_formula import unknown_code
 from bayespanel.exceptions import BayespanelError, unknown_name
 
-# formulaic's exp10(x) is x ** 10, which nobody who writes it means, and hashed() merges levels.
-FUNCTIONS = (
-    *("abs", "duration", "latent"),
-    *(name for name in TRANSFORMS if name not in ("exp10", "hashed", "np", "contr")),
-)
+INTERCEPT = "Intercept"
+_OFFSET_ALONE = "offset() takes one value and is a term of its own, as in x + offset(log(weeks))."
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Terms:
     """The right-hand side of a formula, checked against the available columns.
 
     Terms such as lag(latent(y)), for a y among `latent`, are no columns: they go to `links`.
+    `cautions` are about parts of the text that mean less than they seem to.
     """
 
     def __init__(
@@ -62,13 +63,29 @@ class Terms:
         self.aliases: dict[str, str] = {}
         self._columns = list(columns)
         self._factors: dict[str, Factor] = {}
+        self._offsets: set[str] = set()
+        self.in_storage_types = uses_format_1_arithmetic()
         with hinting_at_backquotes(text, self._columns):
-            read = {term: _link(term, latent) for term in parse(text)}
+            written = parse(text)
+            read = {term: _link(term, latent) for term in written}
             terms = [Term(map(self._rewritten, term.factors)) for term in read if not read[term]]
+        if any(self.is_offset(term) and len(term.factors) > 1 for term in terms):
+            raise BayespanelError(_OFFSET_ALONE)
+        self.cautions = idle_operators(text)
+        self.has_unknown_code = bool(unknown_code(written))
         self.links = list(dict.fromkeys(link for link in read.values() if link))
         if force_intercept and "1" not in map(str, terms):
             terms.insert(0, Term([Factor("1", eval_method="literal")]))
         self.formula = formulaic.SimpleFormula(terms)
+
+    def is_offset(self, term: Term) -> bool:
+        return any(factor.expr in self._offsets for factor in term.factors)
+
+    def computed_from(self, source: Source) -> bool:
+        """Whether some factor is a function of the source, rather than the source itself."""
+        names = [name for name, own in self.sources.items() if own == source]
+        codes = [factor.expr for term in self.formula for factor in term.factors]
+        return any(name in code and name != code for name in names for code in codes)
 
     def without_lags(self) -> "Terms":
         """The terms that read the current wave only."""
@@ -76,6 +93,7 @@ class Terms:
         kept = [term for term in self.formula if not any(name in str(term) for name in lagged)]
         current = copy.copy(self)
         current.formula, current.links = formulaic.SimpleFormula(kept), []
+        current.cautions = []
         current.sources = {n: s for n, s in self.sources.items() if any(n in str(t) for t in kept)}
         return current
 
@@ -98,11 +116,21 @@ class Terms:
             if factor.eval_method == Factor.EvalMethod.LOOKUP:
                 code = self._placeholder(factor.expr, 0)
             else:
-                tree, quoted = python_tree(factor.expr)
-                code = ast.unparse(_LagPusher(self, quoted).visit(tree))
+                code = self._rewritten_code(factor.expr)
             method = "lookup" if code in self.sources else "python"
             self._factors[factor.expr] = Factor(code, eval_method=method)
         return self._factors[factor.expr]
+
+    def _rewritten_code(self, expression: str) -> str:
+        tree, quoted = python_tree(expression)
+        tree = _LagPusher(self, quoted).visit(tree)
+        offsets = [node for node in ast.walk(tree) if _calls_offset(node)]
+        if offsets and (offsets != [tree] or len(tree.args) != 1 or tree.keywords):
+            raise BayespanelError(_OFFSET_ALONE)
+        code = ast.unparse(tree if self.in_storage_types else on_real_numbers(tree))
+        if offsets:
+            self._offsets.add(code)
+        return code
 
     def _placeholder(self, column: str, depth: int, spell: bool = False) -> str:
         if column not in self._columns:
@@ -123,6 +151,8 @@ class _LagPusher(ast.NodeTransformer):
         self._terms, self._quoted, self._depth = terms, quoted, 0
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id == CARET:
+            return node
         name = self._quoted.get(node.id, node.id)
         is_builtin = name in TRANSFORMS or name in ("int", "float", "str", "bool")
         if is_builtin and name not in self._terms._columns:
@@ -165,14 +195,12 @@ class _LagPusher(ast.NodeTransformer):
         return inner
 
 
+def _calls_offset(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "offset"
+
+
 def _as_identifier(name: object) -> object:
     return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
-
-
-def _with_composed_names(text: str) -> str:
-    """Quoted strings stay as they are, since they are compared with values."""
-    pieces = r"""("[^"]*"|'[^']*')|`[^`]*`|[^`"']+"""
-    return re.sub(pieces, lambda match: match[1] or composed(match[0]), text)
 
 
 def _link(term: Term, latent: Collection[str]) -> Source | None:
@@ -187,43 +215,3 @@ def _link(term: Term, latent: Collection[str]) -> Source | None:
     if (name := quoted.get(name, name)) not in latent:
         raise unknown_name("outcome in latent()", name, latent)
     return Source(name, 0 if match[1] else int(match[3] or match[5] or 1))
-
-
-def python_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
-    """A factor's syntax tree, and the backquoted names that identifiers in it stand for."""
-    quoted: dict[str, str] = {}
-
-    def identifier(match: re.Match[str]) -> str:
-        quoted[name := f"_quoted{len(quoted)}_"] = match.group(1)
-        return name
-
-    try:
-        return ast.parse(
-            re.sub(r"`([^`]*)`", identifier, expression).strip(), mode="eval"
-        ).body, quoted
-    except SyntaxError as error:
-        raise BayespanelError(f"Cannot read {expression!r} in the formula: {error.msg}.") from None
-
-
-def parse(text: str) -> formulaic.SimpleFormula:
-    """The terms of a right-hand side. Nothing is evaluated."""
-    try:
-        formula = formulaic.Formula(_with_composed_names(text) if isinstance(text, str) else text)
-    except (FormulaicError, SyntaxError) as error:
-        problem = str(error).splitlines()[0]
-        raise BayespanelError(f"Cannot read the formula {text!r}: {problem}") from None
-    if not isinstance(formula, formulaic.SimpleFormula):
-        raise BayespanelError(
-            f"Expected only regressors, such as 'x1 + x2', but got {text!r}. "
-            "Unit effects are set by errors=, not in the formula."
-        )
-    return formula
-
-
-def split_formula(formula: str) -> tuple[str, str]:
-    """The outcome and the right-hand side."""
-    text = _with_composed_names(str(formula))
-    match = re.fullmatch(r"((?:`[^`]*`|[^~`])+)~(.+)", text, flags=re.DOTALL)
-    if match is None or not match.group(1).strip() or not match.group(2).strip():
-        raise BayespanelError(f"A formula looks like 'y ~ x1 + x2', but got {formula!r}.")
-    return match.group(1).strip(), match.group(2).strip()

@@ -7,6 +7,9 @@ import pandas as pd
 from bayespanel.data.names import composed
 from bayespanel.exceptions import BayespanelError, listing
 
+# The key in a frame's `attrs` under which each labelled column has its labels' codes.
+VALUE_CODES = "bayespanel_value_codes"
+
 
 def own_copy(data: Any) -> pd.DataFrame:
     """A pandas frame that shares nothing with `data`."""

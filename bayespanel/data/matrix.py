@@ -1,8 +1,10 @@
 """Evaluating formula terms on the rows of a panel."""
 
 import copy
+import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import formulaic
@@ -11,148 +13,84 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.data.formula import Source, Terms
-from bayespanel.data.panel import Panel
-from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
-from bayespanel.data.safe_formula import unknown_code
+from bayespanel.data.arithmetic import Arithmetic
+from bayespanel.data.formula import INTERCEPT, Source, Terms
 from bayespanel.data.size import refuse_oversized
-from bayespanel.exceptions import BayespanelError
-
-INTERCEPT = "Intercept"
-MISSING_REGRESSOR = "missing regressor"
-
-# A column is collinear when less than this share of its variation is its own.
-_COLLINEAR = 1e-7
+from bayespanel.data.variables import Variables
+from bayespanel.exceptions import BayespanelError, listing, warn
 
 
-class Variables:
-    """A panel's sorted columns at any lag. `recoded` columns replace the panel's own.
+@dataclass(frozen=True, eq=False)
+class RowValues:
+    """A value for each of a panel's sorted rows, where one for all would otherwise stand."""
 
-    `spells` says, for the columns that have a duration, which rows are inside a spell.
-    """
-
-    def __init__(
-        self,
-        panel: Panel,
-        recoded: Mapping[str, pd.Series] | None = None,
-        spells: Mapping[str, Bools] | None = None,
-    ) -> None:
-        self.panel = panel
-        self._recoded, self._spells = dict(recoded or {}), dict(spells or {})
-        self._earlier: dict[int, Ints] = {}
-
-    def terms(
-        self, text: str, force_intercept: bool = False, latent: Collection[str] = ()
-    ) -> Terms:
-        terms = Terms(text, [*self.panel._rows.columns, *self._recoded], force_intercept, latent)
-        for source in terms.sources.values():
-            if source.spell and source.column not in self._spells:
-                raise BayespanelError(
-                    f"{source} needs {source.column!r} to be a binary, ordered or censored outcome "
-                    "of a ThresholdModel or a SystemModel. Otherwise make it a column first."
-                )
-        return terms
-
-    def has(self, name: str) -> bool:
-        return name in self._recoded or name in self.panel._rows.columns
-
-    def column(self, name: str) -> pd.Series:
-        return self._recoded[name] if name in self._recoded else self.panel._column(name)
-
-    def earlier(self, depth: int) -> Ints:
-        if depth not in self._earlier:
-            self._earlier[depth] = self.panel._earlier(depth)
-        return self._earlier[depth]
-
-    def known(self, source: Source) -> Bools:
-        rows = self.earlier(source.depth)
-        return (rows >= 0) & self.column(source.column).notna().to_numpy()[rows]
-
-    def all_known(self, terms: Terms) -> Bools:
-        return self.each_known(terms.sources.values())
-
-    def each_known(self, sources: Iterable[Source]) -> Bools:
-        known = np.ones(self.panel.n_rows, dtype=bool)
-        for source in sources:
-            known &= self.known(source)
-        return known
-
-    def values(self, source: Source, rows: Ints) -> Any:
-        """A source on rows where it is known, as NumPy numbers or as a Categorical."""
-        origins = self.earlier(source.depth)[rows]
-        if source.spell:
-            return spell_lengths(self.panel, self._spells[source.column])[origins]
-        values = self.column(source.column).iloc[origins].infer_objects()
-        if values.dtype == "category" and source.column in self._recoded:
-            return values.array
-        if values.dtype.kind in "mM":
-            return values.array
-        if values.dtype.kind not in "iufb":
-            self.panel._refuse_numbers_as_text(source.column)
-            return pd.Categorical(values).remove_unused_categories()
-        numbers = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
-        if np.isinf(numbers).any():
-            raise BayespanelError(
-                f"Column {source.column!r} holds inf in "
-                f"{self.panel._name_rows(origins[np.isinf(numbers)])}. "
-                "Correct those values, or set them to NaN to leave the rows out."
-            )
-        # Small integer types, as Stata files have, would overflow in a square.
-        return numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64))
-
-
-def drop_unknown(
-    choice: RowChoice,
-    variables: Variables,
-    outcomes: list[str],
-    seen: Bools,
-    sources: list[Source],
-    among: Bools | bool = True,
-) -> None:
-    """Leave out the rows that lack a source, each for its reason. `seen` rows have an outcome."""
-    age = waves_since_first(variables.panel, seen)
-    for source in sorted(sources, key=lambda source: -source.depth):
-        unknown = among & ~variables.known(source)
-        if source.depth > 0:
-            choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
-            absent = variables.earlier(source.depth) < 0
-            choice.drop(unknown & (absent | (source.column in outcomes)), "lag unknown after a gap")
-    choice.drop(among & ~variables.each_known(sources), MISSING_REGRESSOR)
+    values: Floats
 
 
 class TermMatrix:
-    """The columns that terms give on chosen rows, all of whose sources must be known."""
+    """The columns that terms give on chosen `rows`, all of whose sources must be known.
+
+    Attributes
+    ----------
+    known
+        What was learnt of each source, in the data that the terms were first evaluated on.
+    is_offset
+        Which columns have the coefficient 1.
+    """
 
     def __init__(self, terms: Terms, variables: Variables, rows: Ints) -> None:
-        self.terms, self._variables = terms, variables
-        self._frame = self._read(rows)
-        refuse_oversized(terms, self._frame)
+        self.terms, self._variables, self.rows = terms, variables, rows
+        sources = terms.sources
+        self._frame = _as_frame({n: variables.values(s, rows) for n, s in sources.items()}, rows)
+        self.known = {
+            source: variables.learn(source, terms.restore(name), self._frame[name])
+            for name, source in sources.items()
+        }
+        self._arithmetic = Arithmetic({name: self.known[s] for name, s in sources.items()})
+        refuse_oversized(terms, self._frame, self._arithmetic.context())
         unfitted = formulaic.ModelSpec(formula=terms.formula, output="numpy", na_action="ignore")
         matrix = self._evaluate(unfitted, self._frame)
         self._spec = matrix.model_spec
-        self.names = [terms.restore(name) for name in self._spec.column_names]
+        width = len(self._spec.column_names)
         try:
-            self.values: Floats = np.array(matrix, dtype=float).reshape(rows.size, len(self.names))
+            self.values: Floats = np.array(matrix, dtype=float).reshape(rows.size, width)
         except (TypeError, ValueError):
             raise BayespanelError(
                 f"{terms.text!r} gives values that are not numbers. Wrap categories in C()."
             ) from None
-        if unknown_code(terms.formula):
+        self.names = self._column_names()
+        self.is_offset: Bools = np.zeros(width, dtype=bool)
+        for term, indices in self._spec.term_indices.items():
+            self.is_offset[indices] = terms.is_offset(term)
+        if terms.has_unknown_code:
             self._require_own_rows()
         self._require_finite(rows)
+        for caution in terms.cautions:
+            warn(caution)
+
+    def _column_names(self) -> list[str]:
+        own = list(self._spec.column_names)
+        names = [self.terms.restore(name) for name in own]
+        for at, name in enumerate(names):
+            # A data column of that name is the intercept only if it does an intercept's work.
+            from_data = name == INTERCEPT != own[at] and not self.terms.in_storage_types
+            if from_data and (INTERCEPT in own or np.any(self.values[:, at] != 1)):
+                names[at] = f"`{INTERCEPT}`"
+        return names
 
     def on(self, variables: Variables, rows: Ints) -> "TermMatrix":
         """The same columns, with the same coding, in other data."""
         other = copy.copy(self)
-        other._variables = variables
-        other._frame = other._read(rows)
-        other.values = other.with_constants({}).reshape(rows.size, len(self.names))
+        other._variables, other.rows = variables, rows
+        other._frame = _as_frame(
+            {name: other._read(source, rows) for name, source in self.terms.sources.items()}, rows
+        )
+        other.values = other.with_constants({})
         other._require_finite(rows)
         return other
 
-    def _read(self, rows: Ints) -> pd.DataFrame:
-        columns = {name: self._variables.values(s, rows) for name, s in self.terms.sources.items()}
-        return pd.DataFrame(columns, index=pd.RangeIndex(rows.size))
+    def _read(self, source: Source, rows: Ints) -> Any:
+        return self.known[source].conform(self._variables.values(source, rows))
 
     def inputs(self) -> dict[Source, pd.Series]:
         """Each source's values in its rows."""
@@ -195,44 +133,57 @@ class TermMatrix:
         return found
 
     def with_constants(self, constants: Mapping[Source, Any], rows: Ints | None = None) -> Floats:
-        """The matrix with the same coding if some sources had one value, here or in other rows."""
-        frame = self._frame.copy() if rows is None else pd.DataFrame(index=pd.RangeIndex(rows.size))
+        """The matrix with the same coding if some sources had other values, here or in other rows.
+
+        Each has one value for all rows, an array with one for each, or `RowValues`.
+        """
+        chosen, columns = self.rows if rows is None else rows, {}
+        if not chosen.size:
+            return np.empty((0, len(self.names)))
         for name, source in self.terms.sources.items():
             if source in constants:
-                given, kind = constants[source], self._frame[name].dtype
-                fractional = kind.kind == "i" and np.any(np.asarray(given, float) % 1)
-                frame[name] = pd.Series(given, frame.index, float if fractional else kind)
-            elif rows is not None:
-                frame[name] = self._variables.values(source, rows)
+                columns[name] = self._as_column(source, constants[source], chosen)
+            else:
+                columns[name] = self._frame[name] if rows is None else self._read(source, rows)
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
-            return np.array(self._evaluate(self._spec, frame), dtype=float)
+            matrix = self._evaluate(self._spec, _as_frame(columns, chosen))
+        return np.array(matrix, dtype=float).reshape(chosen.size, len(self.names))
+
+    def _as_column(self, source: Source, given: Any, rows: Ints) -> pd.Series:
+        given = given.values[rows] if isinstance(given, RowValues) else given
+        kind = self.known[source].used.dtype
+        if kind.kind == "i":
+            numbers = np.asarray(given, float)
+            kind = float if np.any(numbers % 1) or np.any(np.abs(numbers) > 2**53) else kind
+        if kind == "category" and not np.ndim(given) and given not in kind.categories:
+            raise BayespanelError(
+                f"{self.known[source].label} is never {given!r} in the rows that fit "
+                f"{self.terms.text!r}. Use {listing(kind.categories, 12)}."
+            )
+        return pd.Series(given, pd.RangeIndex(rows.size), kind)
 
     def _evaluate(self, spec: formulaic.ModelSpec, frame: pd.DataFrame) -> Any:
+        if not self.terms.in_storage_types:
+            # Products of whole numbers would wrap around.
+            plain = {factor.expr for term in self.terms.formula for factor in term.factors}
+            whole = [name for name in plain & set(frame) if frame[name].dtype.kind in "ib"]
+            frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(frame, context={})
-        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-            problem = self.terms.restore(str(error))
+                return spec.get_model_matrix(frame, context=self._arithmetic.context())
+        except DataMismatchWarning as error:
+            unseen = re.search(r"\{.*\}", str(error))
+            raise BayespanelError(
+                f"Cannot evaluate {self.terms.text!r}: a category takes the levels "
+                f"{unseen[0] if unseen else error}, which the fitted rows do not have. Code it as "
+                "they do, or leave those rows out."
+            ) from None
+        except (FormulaicError, TypeError, ValueError) as error:
+            cause = error.__cause__ if isinstance(error.__cause__, BayespanelError) else error
+            problem = self.terms.restore(str(cause))
             raise BayespanelError(f"Cannot evaluate {self.terms.text!r}: {problem}") from error
 
 
-def redundant_columns(values: Floats, names: list[str]) -> dict[int, str]:
-    """The columns that add nothing to those before them, each with the reason."""
-    size = np.abs(values).max(axis=0, initial=0.0)
-    if INTERCEPT in names:
-        # Centring lets a raw year keep its square and its cube.
-        values = values - np.where(np.array(names) == INTERCEPT, 0.0, values.mean(axis=0))
-    flat = np.abs(values).max(axis=0, initial=0.0) <= 1e-12 * size
-    triangle = np.linalg.qr(values, mode="r")
-    basis, redundant = np.empty((len(triangle), 0)), {}
-    for position, column in enumerate(triangle.T):
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        if flat[position]:
-            redundant[position] = "constant"
-        elif np.linalg.norm(rest) <= _COLLINEAR * np.linalg.norm(column):
-            redundant[position] = "collinear with earlier columns"
-        else:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return redundant
+def _as_frame(columns: Mapping[str, Any], rows: Ints) -> pd.DataFrame:
+    return pd.DataFrame(columns, index=pd.RangeIndex(rows.size))

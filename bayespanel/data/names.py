@@ -1,5 +1,6 @@
 """Column names as people type them."""
 
+import keyword
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -33,11 +34,15 @@ def unknown_column(name: object, columns: Iterable[object]) -> BayespanelError:
 @contextmanager
 def hinting_at_backquotes(formula: str, columns: Iterable[object]) -> Iterator[None]:
     """Adds a hint to an error, if the formula names a column without the backquotes it needs."""
+    columns = list(columns)
     try:
         yield
     except BayespanelError as error:
         bare = re.sub(r"`[^`]*`", "`", composed(formula))
         odd = [str(name) for name in columns if not re.fullmatch(r"[^\W\d]\w*|\d*", str(name))]
+        # A keyword needs them only inside a function.
+        inside = " ".join(re.findall(r"\((.*)\)", bare))
+        odd += [word for word in keyword.kwlist if word in columns and word in inside]
         for name in sorted(odd, key=len, reverse=True):
             if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", bare):
                 raise BayespanelError(

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.data.formula import parse
-from bayespanel.data.matrix import TermMatrix, Variables
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.names import hinting_at_backquotes
 from bayespanel.data.panel import Panel
+from bayespanel.data.parsing import outcome_term, parse
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing
 
 YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
@@ -33,12 +34,26 @@ class Outcome:
         levels = pd.Series(self.levels, dtype=self.dtype)
         return pd.api.extensions.take(levels.values, codes, allow_fill=True)
 
+    def encode(self, values: pd.Series) -> Ints:
+        """Values of other data as codes."""
+        codes = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object))
+        require_as_fitted(self.name, values, codes >= 0)
+        return np.asarray(codes, dtype=np.int64)
+
     def position(self, level: Any) -> int:
         if level not in self.levels:
             raise BayespanelError(
                 f"{level!r} is not a value of {self.name!r}, which has {listing(self.levels, 12)}."
             )
         return self.levels.index(level)
+
+
+def require_as_fitted(name: str, values: pd.Series, recognised: Bools) -> None:
+    if (odd := ~recognised & values.notna().to_numpy()).any():
+        raise BayespanelError(
+            f"{name!r} holds {listing(map(repr, values[odd].unique().tolist()), 3)}, which the "
+            "fitted data do not. Code it as they do, or leave it missing."
+        )
 
 
 def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) -> Outcome:
@@ -83,7 +98,8 @@ def evaluate_outcome(
     """Its name, its values on the sorted rows or `among` some, and any columns that it is from."""
     among = np.ones(panel.n_rows, dtype=bool) if among is None else among
     with hinting_at_backquotes(expression, panel._rows.columns):
-        factors = [factor for term in parse(f"0 + {expression}") for factor in term.factors]
+        text = f"0 + {outcome_term(expression)}"
+        factors = [factor for term in parse(text) for factor in term.factors]
         if len(factors) != 1:
             raise BayespanelError(f"The left-hand side must be one outcome, not {expression!r}.")
         if plain := factors[0].eval_method.value == "lookup":
@@ -92,7 +108,8 @@ def evaluate_outcome(
         panel._refuse_numbers_as_text(factors[0].expr)
         return factors[0].expr, panel._column(factors[0].expr).where(among), frozenset()
     variables = Variables(panel)
-    terms = variables.terms(f"0 + {expression}")
+    with hinting_at_backquotes(expression, panel._rows.columns):
+        terms = variables.terms(text)
     rows = np.flatnonzero(among & variables.all_known(terms))
     matrix = TermMatrix(terms, variables, rows).values
     if matrix.shape[1] != 1:
@@ -119,8 +136,27 @@ def _levels(name: str, values: pd.Series) -> tuple[Any, ...]:
     words = sorted(seen, key=lambda value: str(value).strip().lower())
     if tuple(str(word).strip().lower() for word in words) in YES_NO:
         return tuple(words)
-    raise BayespanelError(
+    problem = (
         f"The outcome {name!r} holds text whose order is unknown. Declare it from lowest to "
-        f"highest (for a binary outcome, the event last): df[{name!r}] = "
-        f"pd.Categorical(df[{name!r}], categories={words[:12]!r}, ordered=True)"
+        "highest (for a binary outcome, the event last)"
     )
+    order = _likely_order(values, words)
+    if order is None:
+        problem += f", putting its values {listing(map(repr, words), 12)} in their order"
+    categories = "[...]" if order is None else repr(order)
+    raise BayespanelError(
+        f"{problem}: df[{name!r}] = pd.Categorical(df[{name!r}], categories={categories}, "
+        "ordered=True)"
+    )
+
+
+def _likely_order(values: pd.Series, words: list[Any]) -> list[Any] | None:
+    """The numeric or the declared order. The alphabet's says nothing, unless there are two."""
+    numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce")
+    if numbers.notna().all():
+        return [words[at] for at in np.argsort(numbers.to_numpy(), kind="stable")]
+    if values.dtype == "category":
+        declared = values.cat.categories.tolist()
+        if declared != sorted(declared, key=str):
+            return declared
+    return words if len(words) == 2 else None

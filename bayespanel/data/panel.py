@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayespanel._types import Floats, Ints
 from bayespanel.data.description import Description, describe
-from bayespanel.data.frames import own_copy, with_keys
+from bayespanel.data.frames import VALUE_CODES, own_copy, with_keys
 from bayespanel.data.names import composed, unknown_column
 from bayespanel.data.strays import refuse_numbers_as_text
-from bayespanel.data.time import elapsed_time, ranked_waves, stepped_waves
+from bayespanel.data.time import elapsed_time, ranked_waves, read_span, stepped_waves
 from bayespanel.data.wide import Stubs
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
@@ -31,6 +31,9 @@ class Panel:
         "step": one wave is the greatest common step of the times, so a skipped step is a gap.
         "waves": the distinct times are consecutive waves.
         "continuous": correlations decay with elapsed time, and a lag is the unit's previous row.
+    span
+        In continuous time, the stretch over which rho is the correlation, in the time's units. By
+        default 1, or a typical gap if that is under 0.06 or over 100,000.
 
     Attributes
     ----------
@@ -43,7 +46,13 @@ class Panel:
     """
 
     def __init__(
-        self, data: Any, unit: str | None = None, time: str | None = None, spacing: str = "step"
+        self,
+        data: Any,
+        unit: str | None = None,
+        time: str | None = None,
+        spacing: str = "step",
+        *,
+        span: float | None = None,
     ) -> None:
         data, unit, time = with_keys(own_copy(data), unit, time)
         if spacing not in _SPACINGS:
@@ -67,6 +76,13 @@ class Panel:
         self._unit_code: Ints = codes[self._source]
         self._clock: Floats = clock[self._source]
         self._refuse_duplicates()
+        self.span: float | None = None
+        if spacing == "continuous":
+            gaps = np.diff(self._clock)[np.diff(self._unit_code) == 0]
+            self.span = read_span(span, gaps)
+            self._clock = self._clock / self.span
+        elif span is not None:
+            raise BayespanelError('span= needs spacing="continuous". Leave it out, or add that.')
         self._wave: Ints = self._clock.astype(np.int64)
         if spacing == "continuous":
             self._wave = np.arange(len(rows)) - np.searchsorted(self._unit_code, self._unit_code)
@@ -112,6 +128,10 @@ class Panel:
         values = self._column(column).array.take(self._earlier(k), allow_fill=True)
         return self._as_given(values).rename(f"lag({column})" if k == 1 else f"lag({column}, {k})")
 
+    def value_codes(self, column: str) -> dict[str, float]:
+        """The number behind each value label, for a column of a Stata or SPSS file."""
+        return dict(self.data.attrs.get(VALUE_CODES, {}).get(column, {}))
+
     def describe(self) -> Description:
         """The panel's shape and attendance, and each column's spread between and within units."""
         return describe(self)
@@ -124,6 +144,13 @@ class Panel:
             f"Panel: {self.n_rows:,} rows, {self.n_units:,} units ({self.unit}), "
             f"{self.n_waves:,} waves ({self.time}), {shape}, {with_gaps:,} units with gaps"
         ) + "".join(f"\n  {note}" for note in self.notes)
+
+    def like(self, data: Any) -> "Panel":
+        """Other rows, with the same keys, spacing, span and value labels."""
+        other = Panel(data, self.unit, self.time, self.spacing, span=self.span)
+        if VALUE_CODES in self.data.attrs:
+            other.data.attrs[VALUE_CODES] = self.data.attrs[VALUE_CODES]
+        return other
 
     def _keep_time(self, clock: Floats) -> None:
         """Put the sorted rows on another panel's time scale."""

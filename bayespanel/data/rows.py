@@ -6,7 +6,10 @@ import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.panel import Panel
-from bayespanel.exceptions import BayespanelError
+from bayespanel.data.time import is_calendar
+from bayespanel.exceptions import BayespanelError, warn
+
+_MOST_STEPS_APART = 20
 
 
 class RowChoice:
@@ -64,6 +67,8 @@ class Rows:
         self.initial: Bools = (np.zeros_like(chosen) if initial is None else initial)[self.index]
         self.clock: Floats = panel._clock[self.index]
         self.continuous = panel.spacing == "continuous"
+        # One on the clock, in the time's own units if that is continuous.
+        self.span = panel.span or 1.0
         codes, self.unit, sizes = np.unique(
             panel._unit_code[self.index], return_inverse=True, return_counts=True
         )
@@ -102,6 +107,26 @@ class Rows:
                 "whose parameters do not vary by wave."
             )
         self.wave, self.times = np.searchsorted(clocks, self.clock), other.times
+
+    def warn_of_fine_steps(self) -> None:
+        """For a correlation that decays with time."""
+        if not self.continuous and self.typical_gap > _MOST_STEPS_APART:
+            warn(
+                f"A unit's rows are typically {self.typical_gap:,.0f} steps of time apart, and the "
+                'correlation is that over one step. Make the Panel with spacing="continuous" to '
+                'use elapsed time, or with spacing="waves" if the distinct times are the waves.'
+            )
+
+    def describe_span(self, name: str) -> list[str]:
+        """In continuous time, a line on what a correlation of this name is for."""
+        if not self.continuous:
+            return []
+        times = self._panel._column(self._panel.time)
+        unit = "years" if is_calendar(times) else f"units of {self._panel.time}"
+        return [
+            f"Time is continuous, in {unit}: {name} is the correlation over {self.span:,.10g}, "
+            f"and a typical gap is {self.typical_gap * self.span:,.4g}"
+        ]
 
     def require_waves(self, what: str) -> None:
         if self.continuous:

@@ -6,7 +6,7 @@ import numpy as np
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor
 
-from bayespanel.data.formula import FUNCTIONS, parse, python_tree
+from bayespanel.data.parsing import FUNCTIONS, parse, python_tree
 from bayespanel.exceptions import BayespanelError
 
 _NUMPY = {"where", "clip", "round", "abs", "pi", "e"} | {

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayespanel._types import Floats
 from bayespanel.data.attendance import Attendance
-from bayespanel.data.formula import parse
+from bayespanel.data.parsing import outcome_term, parse
 
 _QUOTED = r"`[^`]*`"
 
@@ -56,8 +56,9 @@ class Shorthand:
     def without_outcome(self, text: str) -> tuple[str, bool]:
         """Expanded text less the outcome as a term of its own, and whether it had that term."""
         expanded = self.expand(text)
-        found = any(term in list(parse(expanded)) for term in parse(f"0 + {self._outcome}"))
-        return expanded + f" - {self._outcome}" * found, found
+        outcome = outcome_term(self._outcome)
+        found = any(term in list(parse(expanded)) for term in parse(f"0 + {outcome}"))
+        return (f"{expanded} - {outcome}" if found else expanded), found
 
     def _replacement(self, match: re.Match[str]) -> str:
         function, argument, count = match.groups()

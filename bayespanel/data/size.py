@@ -3,6 +3,8 @@
 import ast
 import math
 import os
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,10 +28,12 @@ def require_room(n_numbers: float, what: str, remedy: str) -> None:
         )
 
 
-def refuse_oversized(terms: Terms, frame: pd.DataFrame) -> None:
-    """`frame` has a column for each of the terms' sources."""
+def refuse_oversized(terms: Terms, frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
+    """`frame` has a column for each of the terms' sources, and `context` their functions."""
     factors = {factor.expr: factor for term in terms.formula for factor in term.factors}
-    levels = {expression: _n_levels(factor, frame) for expression, factor in factors.items()}
+    levels = {
+        expression: _n_levels(factor, frame, context) for expression, factor in factors.items()
+    }
     for expression, count in levels.items():
         if count > _MOST_LEVELS:
             raise BayespanelError(
@@ -50,7 +54,7 @@ def refuse_oversized(terms: Terms, frame: pd.DataFrame) -> None:
         )
 
 
-def _n_levels(factor: Factor, frame: pd.DataFrame) -> int:
+def _n_levels(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
     if factor.expr in frame:
         column = frame[factor.expr]
         return len(column.cat.categories) if column.dtype == "category" else 1
@@ -61,7 +65,7 @@ def _n_levels(factor: Factor, frame: pd.DataFrame) -> int:
         return 1
     try:
         with np.errstate(all="ignore"):
-            known = {**TRANSFORMS, **dict(frame.items())}
+            known = {**TRANSFORMS, **context, **dict(frame.items())}
             values = stateful_eval(ast.unparse(call.args[0]), known, None, {}, None)
         return int(pd.Series(values).nunique())
     except Exception:

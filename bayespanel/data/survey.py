@@ -4,6 +4,7 @@ import copy
 import difflib
 import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.attendance import Attendance, read_attendance, read_indicator
 from bayespanel.data.completion import completed, taken
-from bayespanel.data.formula import Terms, split_formula
-from bayespanel.data.matrix import Variables
+from bayespanel.data.formula import Terms
+from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel
+from bayespanel.data.parsing import outcome_term, split_formula
 from bayespanel.data.shorthand import Derived, Shorthand
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, unknown_name
 
 
@@ -35,7 +38,11 @@ def evaluated_text(formula: str, selection: str | None) -> list[str]:
     """All that a `Survey` will evaluate, as it will read it."""
     (outcome, regressors), (indicator, others) = split_formula(formula), split_selection(selection)
     shorthand = Shorthand(outcome, indicator, [0])
-    return [f"0 + {outcome}", shorthand.expand(regressors), shorthand.without_outcome(others)[0]]
+    return [
+        f"0 + {outcome_term(outcome)}",
+        shorthand.expand(regressors),
+        shorthand.without_outcome(others)[0],
+    ]
 
 
 def read_responses(panel: Panel, outcome: str, indicator: str | None) -> tuple[Ints, bool]:
@@ -47,7 +54,8 @@ def read_responses(panel: Panel, outcome: str, indicator: str | None) -> tuple[I
         if panel._column(near).nunique() == 2:
             raise unknown_name("response indicator", indicator, [near])
     variables = Variables(panel)
-    return variables.all_known(variables.terms(f"0 + {outcome}")).astype(np.int64), False
+    terms = variables.terms(f"0 + {outcome_term(outcome)}")
+    return variables.all_known(terms).astype(np.int64), False
 
 
 class Survey:
@@ -82,15 +90,14 @@ class Survey:
 
         used = [s.column for which in texts for s in self.terms(which).sources.values()]
         summarised = [d.column for d in self.derived.values() if d.role == "regressor"]
-        own = {
-            s.column for s in Variables(panel).terms(f"0 + {self.outcome_text}").sources.values()
-        }
+        outcome = Variables(panel).terms(f"0 + {outcome_term(self.outcome_text)}")
+        own = {source.column for source in outcome.sources.values()}
         plain = [name for name in dict.fromkeys(used + summarised) if name not in self.derived]
         self._refuse_endogenous(plain, own)
         plain += [name for name in sorted(limits) if name not in plain]
         self.grid, self.filled = completed(self.attendance, plain)
-        self.columns = {panel.unit, panel.time, *plain, *own}
-        self.columns |= {str(self.indicator)} if self.has_indicator else set()
+        self.outcome_columns = own | ({str(self.indicator)} if self.has_indicator else set())
+        self.columns = {panel.unit, panel.time, *plain, *self.outcome_columns}
 
     def terms(self, which: str, force_intercept: bool = False) -> Terms:
         """Those of the "outcome" or the "response" equation."""
@@ -108,8 +115,11 @@ class Survey:
         """Values for the panel's sorted rows, with NaN where it has no row."""
         return np.where(self.attendance.source < 0, np.nan, values[self.attendance.source])
 
-    def variables(self, score: Floats) -> Variables:
-        """The grid's columns and the derived ones, given the outcome's score in each entry."""
+    def variables(self, score: Floats, levels: tuple[Any, ...] = ()) -> Variables:
+        """The grid's columns and the derived ones, given the outcome's score in each entry.
+
+        `levels` are the outcome's, if its score is a position among them.
+        """
         response, recoded = self.attendance.response, {}
         for name, derived in self.derived.items():
             if derived.role == "regressor":
@@ -117,10 +127,40 @@ class Survey:
             else:
                 past = pd.Series(derived.of_past(self.attendance, response, score))
                 recoded[name] = past.astype("Int64") if derived.role == "response" else past
-        return Variables(self.grid, recoded)
+        codings = {name: levels for name, own in self.derived.items() if own.role == "outcome"}
+        return Variables(self.grid, recoded, codings=codings)
 
-    def derived_in(self, panel: Panel, score: Floats) -> dict[str, pd.Series]:
-        """The derived columns that other data have the makings of."""
+    def variables_in(
+        self, new: NewData, panel: Panel, score: Floats, fitted: Variables
+    ) -> Variables:
+        """Other data's columns, and the derived ones that they have the makings of.
+
+        A unit of the survey keeps the summaries of its regressors, which `fitted` holds.
+        """
+        past = [name for name, own in self.derived.items() if own.role != "regressor"]
+        recoded = self._derived_in(panel, score, past)
+        if not self.outcome_columns & set(new.panel._rows):
+            # Only the survey's own rows then have a known past.
+            unknown = new.rows_in(self.panel, panel) < 0
+            recoded = {name: values.mask(unknown) for name, values in recoded.items()}
+        summaries = [name for name in self.derived if name not in past]
+        unit = self.grid.units.get_indexer(panel.units)[panel._unit_code]
+        entry = np.where(unit < 0, -1, np.searchsorted(self.grid._unit_code, unit))
+        known = {name: taken(fitted.column(name), entry) for name in summaries}
+        strangers = (unit < 0) & (new.rows_in(new.panel, panel) >= 0)
+        if not (summaries and strangers.any()):
+            return Variables(panel, recoded | known)
+        own = new.aligned(panel._rows[strangers])
+        positions = np.flatnonzero(strangers)[own._source]
+        for name, values in self._derived_in(own, score[positions], summaries).items():
+            merged = known[name].astype(object)
+            merged.iloc[positions] = values.to_numpy(object)
+            recoded[name] = merged.infer_objects()
+        return Variables(panel, recoded)
+
+    def _derived_in(self, panel: Panel, score: Floats, names: list[str]) -> dict[str, pd.Series]:
+        if not names:
+            return {}
         columns, other = panel._rows.columns, copy.copy(self)
         answers = np.where(np.isnan(score), 0, 1)
         if self.has_indicator and self.indicator in columns:
@@ -132,16 +172,17 @@ class Survey:
             if informed and np.any(answers == 1)
             else Attendance(panel, rows, rows, rows, answers == 1, False, {})
         )
-        if not other.attendance.times.equals(self.attendance.times):
-            for derived in (d for d in self.derived.values() if d.function == "history"):
-                raise BayespanelError(
-                    f"history({derived.column}) needs the same waves as the fitted data."
-                )
         other.derived = {
             name: derived
             for name, derived in self.derived.items()
+            if name in names
             if (derived.column in columns if derived.role == "regressor" else informed)
         }
+        if not other.attendance.times.equals(self.attendance.times):
+            for derived in (d for d in other.derived.values() if d.function == "history"):
+                raise BayespanelError(
+                    f"history({derived.column}) needs the same waves as the fitted data."
+                )
         summarised = [d.column for d in other.derived.values() if d.role == "regressor"]
         other.grid, source = completed(other.attendance, summarised)[0], other.attendance.source
         variables, entry = other.variables(other.on_grid(score)), np.full(panel.n_rows, -1)

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,20 @@ def elapsed_time(times: pd.Series) -> Floats:
         return ((times - times.min()) / pd.Timedelta(days=_DAYS_PER_YEAR)).to_numpy(float)
     values = _as_numbers(times)
     return (values - values.min()).astype(float)
+
+
+def is_calendar(times: pd.Series) -> bool:
+    return isinstance(times.dtype, pd.PeriodDtype) or _as_dates_if_dates(times).dtype.kind in "mM"
+
+
+def read_span(span: float | None, gaps: Floats) -> float:
+    """The user's span, or one over which a typical gap's correlation is far from 0 and from 1."""
+    if span is not None:
+        if isinstance(span, bool) or not isinstance(span, Real) or not 0 < float(span) < math.inf:
+            raise BayespanelError(f"span must be a positive number, not {span!r}.")
+        return float(span)
+    typical = float(np.median(gaps)) if gaps.size else 1.0
+    return 1.0 if 0.06 <= typical <= 1e5 else float(f"{typical:.2g}")
 
 
 def ranked_waves(times: pd.Series) -> Ints:

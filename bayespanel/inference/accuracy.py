@@ -14,6 +14,7 @@ from bayespanel.ops.rules import Rule
 # posterior standard deviations. A rule is chosen for half that variance.
 _POSTERIOR_TOLERANCE = 0.1
 _CHECKED_DRAWS = 20
+STD_ERROR_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class IntegrationCheck:
         total's error over draws, since a constant error changes no posterior.
     shift
         At an estimate: how far the reference would move it, in standard errors.
+    std_error_change
+        At an estimate: the largest share by which the reference would change a standard error, or
+        a bound on it. Up to 0.01 is accepted.
     """
 
     rule: str
@@ -36,17 +40,26 @@ class IntegrationCheck:
     tolerance: float
     over_draws: bool = False
     shift: float | None = None
+    std_error_change: float | None = None
 
     @property
     def accurate(self) -> bool:
-        return self.error <= self.tolerance
+        return self.error <= self.tolerance and not self._spoils_errors
+
+    @property
+    def _spoils_errors(self) -> bool:
+        return not (self.std_error_change or 0.0) <= STD_ERROR_TOLERANCE
 
     def __str__(self) -> str:
         if self.rule == self.reference:
             return self.rule
         size = "varies over draws by" if self.over_draws else "is"
         shift = "" if self.shift is None else f", worth {self.shift:.2g} standard errors"
-        verdict = "" if self.accurate else f" (TOO COARSE: the tolerance is {self.tolerance:.2g})"
+        verdict = ""
+        if not self.error <= self.tolerance:
+            verdict = f" (TOO COARSE: the tolerance is {self.tolerance:.2g})"
+        if self._spoils_errors:
+            verdict += f" (TOO COARSE: a standard error is off by {self.std_error_change:.1%})"
         return f"{self.rule}; the error in log L {size} {self.error:.2g}{shift}{verdict}"
 
     def warn_if_inaccurate(self) -> None:
@@ -68,8 +81,12 @@ class Comparison:
     gradient_error: Floats
 
     @property
+    def unit_errors(self) -> Floats:
+        return self.units - self.reference_units
+
+    @property
     def total_error(self) -> float:
-        return float(np.sum(self.units - self.reference_units))
+        return float(self.unit_errors.sum())
 
 
 def compare_at(

@@ -16,9 +16,10 @@ import xarray as xr
 from bayespanel._version import __version__
 from bayespanel.components.prior import Prior
 from bayespanel.components.shocks import Covariance
+from bayespanel.data.frames import VALUE_CODES
 from bayespanel.exceptions import BayespanelError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION, _DESCRIPTION, _DATA = "bayespanel_format", "bayespanel", "panel"
 
 
@@ -48,7 +49,14 @@ def write(
         "model": type(model).__name__,
         "arguments": arguments,
         "labels": model.labels if result["kind"] in ("fit", "posterior") else None,
-        "panel": {"unit": panel.unit, "time": panel.time, "spacing": panel.spacing},
+        "panel": {
+            "unit": panel.unit,
+            "time": panel.time,
+            "spacing": panel.spacing,
+            "span": panel.span,
+        },
+        "value_codes": {name: own for name in sorted(columns) if (own := panel.value_codes(name))},
+        "format_1_arithmetic": getattr(model, "_has_format_1_arithmetic", False),
         "result": result,
     }
     root = xr.Dataset(
@@ -88,7 +96,23 @@ def read(path: str | os.PathLike[str]) -> Archive:
         )
     data = pa.ipc.open_stream(tree[_DATA]["arrow"].to_numpy().tobytes()).read_pandas()
     groups = {name: group.to_dataset() for name, group in tree.children.items() if name != _DATA}
-    return Archive(json.loads(tree.attrs[_DESCRIPTION]), data, xr.DataTree.from_dict(groups))
+    description = json.loads(tree.attrs[_DESCRIPTION])
+    if version == 1:
+        description = _from_format_1(description)
+    if description["value_codes"]:
+        data.attrs[VALUE_CODES] = description["value_codes"]
+    return Archive(description, data, xr.DataTree.from_dict(groups))
+
+
+def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
+    """In continuous time its correlations are over one unit. Its priors are all independent."""
+    panel = description["panel"]
+    span = 1.0 if panel["spacing"] == "continuous" else None
+    return description | {
+        "panel": panel | {"span": span},
+        "value_codes": {},
+        "format_1_arithmetic": True,
+    }
 
 
 def _as_arrow(data: pd.DataFrame) -> np.ndarray:
@@ -112,6 +136,7 @@ def _as_plain(value: Any) -> Any:
         return value.item()
     if isinstance(value, Prior):
         arguments = {"family": value.family, "centred": value.centred, **dict(value.parameters)}
+        arguments["correlated"] = value.correlated
         return {"class": "Prior", "arguments": arguments}
     if isinstance(value, Covariance):
         # Code is never stored.

@@ -35,20 +35,34 @@ class _Bounds:
 
 
 class Folded(_Bounds):
-    """For optimisers. Bounds are mirrors, so that they can be reached."""
+    """For optimisers. Bounds are mirrors, so that they can be reached.
+
+    A parameter between 0 and 1 may have a `power`, and then moves on the scale of that power.
+    """
+
+    def __init__(self, low: Floats, high: Floats, powers: Floats | float = 1.0) -> None:
+        super().__init__(low, high)
+        self._powers = np.where((low == 0) & (high == 1), powers, 1.0)
+
+    def share(self, vector: Floats) -> Floats:
+        """How far each is along its range; a half if that is unbounded."""
+        return np.asarray(np.clip(self._share(vector), 0, 1) ** self._powers)
 
     def natural(self, point: Floats) -> tuple[Floats, Floats]:
         """The parameters, and their derivatives by the coordinates."""
-        share = (1 + np.sin(point)) / 2
+        raised = (1 + np.sin(point)) / 2
+        share = raised ** (1 / self._powers)
+        pace = np.where(raised > 0, share, 1.0) / np.where(raised > 0, raised, 1.0) / self._powers
         vector = (
             self._anchor + self._free * point + self._side * np.abs(point) + self._width * share
         )
-        slopes = self._free + self._side * np.copysign(1, point) + self._width * np.cos(point) / 2
+        slopes = self._free + self._side * np.copysign(1, point)
+        slopes = slopes + self._width * pace * np.cos(point) / 2
         # Rounding alone can pass a bound.
         return np.clip(vector, self.low, self.high), slopes
 
     def point(self, vector: Floats) -> Floats:
-        angle = np.arcsin(np.clip(2 * self._share(vector) - 1, -1, 1))
+        angle = np.arcsin(2 * self.share(vector) - 1)
         return self._free * vector + self._side * (vector - self._anchor) + angle
 
 
@@ -66,7 +80,7 @@ class Unconstrained(_Bounds):
     def natural(self, point: Tensor, array: ModuleType = np) -> tuple[Tensor, Tensor]:
         """The parameters and the log Jacobian, by NumPy or `pytensor.tensor`."""
         logarithm, logit = np.abs(self._side) * point, self._two_sided * point
-        share = (1 + array.tanh(logit / 2)) / 2
+        share = (special.expit if array is np else array.sigmoid)(logit)
         vector = self._anchor + self._free * point + self._side * array.exp(logarithm)
         vector += self._width * share
         log_slopes = logarithm - abs(logit) - 2 * array.log1p(array.exp(-abs(logit)))

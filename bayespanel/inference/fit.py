@@ -165,7 +165,8 @@ class Fit(Result):
 
         The default is sigma_alpha = 0, or in a selection model that non-response is ignorable.
         With one parameter on its boundary, the p-value comes from the 50:50 mixture of chi-squares
-        (Self and Liang 1987).
+        (Self and Liang 1987). A fit is refused if this model's regressors and errors cannot
+        reproduce its own.
         """
         from bayespanel.inference.point_estimate import estimate
 
@@ -218,6 +219,7 @@ class Fit(Result):
             "record": asdict(self._record),
             "cov": weighting.cov,
             "weight_type": weighting.kind,
+            "weight_column": weighting.column,
             "integration": asdict(self.integration),
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model._space.labels})}
@@ -230,6 +232,12 @@ class Fit(Result):
             arrays["estimate"],
             arrays["covariance_root"],
             FitRecord(**facts["record"]),
-            Weighting(facts["cov"], arrays["weight"], facts["weight_type"], arrays.get("cluster")),
+            Weighting(
+                facts["cov"],
+                arrays["weight"],
+                facts["weight_type"],
+                arrays.get("cluster"),
+                facts.get("weight_column"),
+            ),
             IntegrationCheck(**facts["integration"]),
         )

@@ -11,7 +11,9 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from bayespanel._types import Floats
+from bayespanel.components.parameters import Block
 from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.inference.nesting import find_nesting
 
 if TYPE_CHECKING:
     from bayespanel.inference.estimates import Estimates
@@ -104,12 +106,15 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
         {label for label in fit.params.index if fit.status.get(label) != "fixed"}
         for fit in (full, restricted)
     ]
-    space, null = full.model._space, restricted.params
-    blocks = {label: space.owners[space.position(label)] for label in sorted(free[0] - free[1])}
-    # A parameter that the restricted model lacks altogether is zero there.
-    on_boundary = [label for label, b in blocks.items() if null.get(label, 0.0) in b.boundaries]
-    vanished = {name for name in on_boundary if null.get(name, 0.0) == 0}
+    nesting, space = find_nesting(full, restricted), full.model._space
+    on_boundary = [
+        label
+        for label in sorted(free[0])
+        if nesting.null.get(label) in _ends(space.owners[space.position(label)])
+    ]
+    vanished = {label for label in on_boundary if nesting.null[label] == 0}
     idle = {label for b in space.blocks if b.is_idle(vanished) for label in b.labels} & free[0]
+    on_boundary = [label for label in on_boundary if label not in idle]
     df = len(free[0] - idle) - len(free[1] - idle)
     gain = full.loglik - restricted.loglik
     slack = 1e-6 + sum(fit.integration.error for fit in (full, restricted))
@@ -122,6 +127,8 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
     statistic, notes = 2 * gain if gain > 1e-7 else 0.0, []
     if not (full.converged and restricted.converged):
         notes.append("One of the fits did not converge.")
+    if not nesting.verified:
+        notes.append("The models have other factors, so check yourself that they are nested.")
     if idle:
         notes.append(f"The p-value is too small, as {listing(idle)} has no effect under the null.")
     if len(on_boundary) > 1:
@@ -132,6 +139,10 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
     pvalue = float(fewer + special.chdtrc(df, statistic)) / 2
     mixture = f"a 50:50 mixture of chi2({df - 1}) and chi2({df})"
     return Test("LR test", statistic, df, pvalue, mixture, " ".join(notes))
+
+
+def _ends(block: Block) -> set[float]:
+    return {*block.boundaries, *block.support}
 
 
 def _require_same_data(one: "Fit", other: "Fit") -> None:

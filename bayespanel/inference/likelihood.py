@@ -32,19 +32,21 @@ class Likelihood:
         return units, gradient
 
     def log_prior(self, vector: Floats) -> tuple[float, Floats]:
-        """The log prior density, up to a constant, and its gradient."""
+        """The log prior density for a mode, up to a constant, and its gradient."""
         value, gradient = self._prior(vector)
         return float(value), gradient
 
     def _compile(self, rule: Rule) -> Callable[..., list[Any]]:
         vector, weights = pt.dvector("parameters"), pt.dvector("weights")
         units = self._model._unit_loglik(self._model._space.split(vector), rule)
-        return interpreted(
-            [vector, weights], [units, pt.grad(None, vector, known_grads={units: weights})]
-        )
+        outputs = [units, pt.grad(None, vector, known_grads={units: weights})]
+        return interpreted([vector, weights], outputs, zero_absorbs=self._model._is_users_graph)
 
     @cached_property
     def _prior(self) -> Callable[..., list[Any]]:
         vector = pt.dvector("parameters")
-        density = self._model.priors._logp(vector)
-        return interpreted([vector], [density, pt.grad(density, vector)])
+        priors = self._model.priors
+        density = priors._logp(vector, priors._mode_positions())
+        return interpreted(
+            [vector], [density, pt.grad(density, vector, disconnected_inputs="ignore")]
+        )

@@ -11,11 +11,12 @@ from bayespanel._types import Tensor
 from bayespanel._version import __version__
 from bayespanel.components.parameters import Values
 from bayespanel.data.size import require_room
-from bayespanel.exceptions import ConvergenceWarning, warn
+from bayespanel.exceptions import BayespanelWarning, ConvergenceWarning, warn
 from bayespanel.inference import graphs, samplers
 from bayespanel.inference.accuracy import check_over_draws
 from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitening, unvisited_peaks
 from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.prior_influence import prior_influence
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.samplers import WHITENED, Settings, Target
 
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
     import pymc as pm
 
 __all__ = ["Settings", "sample"]
+
+# Fewer give no covariance to judge the priors' influence by.
+_DRAWS_PER_PARAMETER = 10
 
 
 def sample(
@@ -70,6 +74,10 @@ def sample(
             posterior.attrs["unvisited_peaks"] = " ".join(missed)
     except KeyboardInterrupt:
         interrupted.append("The checks for integration error and missed peaks were interrupted.")
+    if len(flat) >= _DRAWS_PER_PARAMETER * len(space):
+        root = np.linalg.qr(flat - flat.mean(axis=0), mode="r").T / np.sqrt(len(flat))
+        if moved := prior_influence(model, flat.mean(axis=0), root, {}):
+            posterior.attrs["prior_influence"] = " ".join(moved)
     if interrupted:
         posterior.attrs["interrupted"] = " ".join(interrupted)
     idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": run.statistics})
@@ -77,7 +85,8 @@ def sample(
     if check:
         check.warn_if_inaccurate()
     for problem in result.notes:
-        warn(problem, ConvergenceWarning)
+        of_priors = problem == posterior.attrs.get("prior_influence")
+        warn(problem, BayespanelWarning if of_priors else ConvergenceWarning)
     return result
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from bayespanel._types import Floats
 from bayespanel.exceptions import ConvergenceWarning, listing, warn
 from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
+from bayespanel.inference.curvature_error import std_error_change
 from bayespanel.inference.fit import Fit, FitRecord
 from bayespanel.inference.optimise import Optimum
+from bayespanel.inference.prior_influence import prior_influence
 from bayespanel.inference.profile import is_bent
 from bayespanel.inference.protocol import Optimisable
 from bayespanel.inference.search import Search
@@ -39,19 +41,25 @@ def estimate(
         vector, slopes = search.coordinates.natural(optimum.point)
         vector[list(held)] = list(held.values())
         rule, comparison = first_adequate(model, vector, ladder, weighting.relative)
-        if rule == ladder[0]:
+        if rule != ladder[0]:
+            ladder = ladder[ladder.index(rule) :]
+            continue
+        basis, change = slopes[:, None] * optimum.basis, None
+        integrated = rule.smooth and rule.reference() != rule
+        if integrated and optimum.converged and basis.size and not search.is_degenerate(optimum):
+            at_estimate = vector, basis, optimum.scores, comparison
+            change = std_error_change(model, rule, weighting, *at_estimate)
+        check = replace(comparison.check, std_error_change=change)
+        if check.accurate or len(ladder) == 1:
             break
-        ladder = ladder[ladder.index(rule) :]
+        ladder = ladder[1:]
 
     units = comparison.reference_units if automatic else comparison.units
     if rule != model._rule.ladder()[0] or weighting.kind:
         units = evaluate_accurately(model, vector)[0]
-    basis = slopes[:, None] * optimum.basis
     moving = basis.any(axis=1)
     shift = float(np.linalg.norm(comparison.gradient_error[moving] @ basis[moving]))
-    check = replace(
-        comparison.check, shift=shift * math.sqrt(weighting.copies) if rule.smooth else None
-    )
+    check = replace(check, shift=shift * math.sqrt(weighting.copies) if rule.smooth else None)
 
     flat = search.flat(optimum)
     search.at_boundary += [at for at in search.at_open_ends(vector) if at not in flat]
@@ -64,7 +72,10 @@ def estimate(
     spread[list(status)] = np.nan
 
     findings = [*start.notes, *_boundary_notes(model, search, vector)]
-    failures = _failures(model, optimum, flat)
+    failures = _failures(model, optimum, flat, vector)
+    if method == "MAP" and not failures:
+        root = np.where(np.isnan(spread), 0.0, basis) / math.sqrt(weighting.copies)
+        findings += prior_influence(model, vector, root, held)
     for message in findings:
         warn(message)
     for message in failures:
@@ -96,7 +107,9 @@ def _boundary_notes(model: Optimisable, search: Search, vector: Floats) -> list[
     return notes
 
 
-def _failures(model: Optimisable, optimum: Optimum, flat: list[int]) -> list[str]:
+def _failures(model: Optimisable, optimum: Optimum, flat: list[int], vector: Floats) -> list[str]:
+    if not math.isfinite(optimum.distance) and (cause := model._why_not_finite(vector)):
+        return [f"The search did not converge: {cause}"]
     if flat:
         return [
             f"The likelihood is flat along {listing(model._space.labels[at] for at in flat)}: the "

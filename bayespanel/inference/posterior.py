@@ -51,6 +51,8 @@ class Posterior(Result):
         if missed := idata["posterior"].attrs.get("unvisited_peaks"):
             self.notes.append(missed)
         self.converged = not self.notes
+        if moved := idata["posterior"].attrs.get("prior_influence"):
+            self.notes.append(moved)
         if interrupted := idata["posterior"].attrs.get("interrupted"):
             self.notes.insert(0, interrupted)
 

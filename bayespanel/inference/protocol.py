@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Optimisable(Protocol):
     _space: ParameterSpace
     _rows: Rows
     _rule: Rule
+    # Whether the user wrote part of its likelihood, which may then round to 0 or to infinity.
+    _is_users_graph: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -64,6 +66,10 @@ class Optimisable(Protocol):
     @abstractmethod
     def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
         """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
+
+    def _why_not_finite(self, vector: Floats) -> str:
+        """A cause in the user's own code, if the likelihood or its gradient fails near here."""
+        return ""
 
 
 class Estimable(Optimisable, Protocol):

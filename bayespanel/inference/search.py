@@ -33,7 +33,9 @@ class Search:
         low, high = self._space.low, self._space.high
         if method == "MAP":
             low, high = model.priors._low, model.priors._high
-        self.coordinates = Folded(low, high)
+        self.coordinates = Folded(
+            low, high, np.array([block.power for block in self._space.owners])
+        )
         vector = self.coordinates.inside(start)
         if np.any((vector < low) | (vector > high)):
             raise BayespanelError("A fixed value is outside its prior's range: change one of them.")
@@ -78,9 +80,14 @@ class Search:
                 self._describe(at, value - height) for at, height in lower if height > value - 10
             ]
         if not math.isfinite(value):
+            cause = self._model._why_not_finite(self.coordinates.natural(point)[0])
             raise BayespanelError(
-                "The objective is not finite at the starting values. Check any fixed values, "
-                "priors and integration settings."
+                "The objective is not finite at the starting values"
+                + (
+                    f": {cause}"
+                    if cause
+                    else ". Check any fixed values, priors and integration settings."
+                )
             )
         for position, end in self._ends_near(point):
             if not basis[position].any():
@@ -103,6 +110,11 @@ class Search:
     def flat(self, optimum: Optimum) -> list[int]:
         guesses = np.linalg.norm(self.basis, axis=1)
         return np.flatnonzero(np.linalg.norm(optimum.basis, axis=1) > _FLAT * guesses).tolist()
+
+    def is_degenerate(self, optimum: Optimum) -> bool:
+        """Whether it is flat, or has run into the end of a range, so that it has no curvature."""
+        vector = self.coordinates.natural(optimum.point)[0]
+        return bool(self.flat(optimum) or self.at_open_ends(vector))
 
     def _describe(self, peak: Floats, shortfall: float) -> str:
         assert self._pivot is not None
@@ -141,10 +153,10 @@ class Search:
         return ends
 
     def _without_effect(self, point: Floats, basis: Floats) -> list[int]:
-        """The free parameters whose scales are all held at zero. A prior still decides them."""
+        """The free parameters whose scales are all held at zero, unless a prior decides them."""
         vector = self.coordinates.natural(point)[0]
         off = set(np.array(self._space.labels)[(vector == 0) & ~basis.any(axis=1)])
-        if self._prior_weight or not off:
+        if not off:
             return []
         level = self.objective(point)[0] if self._suspects else math.nan
 
@@ -152,16 +164,19 @@ class Search:
             moved = point + 0.3 * (np.arange(point.size) == position)
             return abs(self.objective(moved)[0] - level) <= 1e-13 * abs(level)
 
+        priors = list(self._model.priors.values()) if self._prior_weight else None
         return [
             position
             for position, block in enumerate(self._space.owners)
             if self._guesses[position]
+            if priors is None or priors[position].family == "Uniform" or block.power != 1
             if block.is_idle(off) or (position in self._suspects and is_inert(position))
         ]
 
     def at_open_ends(self, vector: Floats) -> list[int]:
         """Correlations that ran into an end of their range at which they cannot be evaluated."""
         low, high = self.coordinates.low, self.coordinates.high
-        close = np.minimum(vector - low, high - vector) < 1e-6 * (high - low)
+        share = self.coordinates.share(vector)
+        close = np.minimum(share, 1 - share) < 1e-6
         found = np.flatnonzero(close & np.isfinite(high - low) & (self._guesses > 0))
         return [at for at in found.tolist() if at not in self.at_boundary + self.idle]

@@ -23,6 +23,8 @@ class Weighting:
     # "sampling" or "frequency"; None if there are no weights.
     kind: str | None
     clusters: Ints | None
+    # The column that the weights came from.
+    column: str | None = None
 
     @property
     def relative(self) -> Floats:
@@ -99,7 +101,7 @@ def read_weighting(
             )
     if cluster is not None:
         cov, clusters = "cluster", pd.factorize(by_unit(panel, rows, cluster, "cluster"))[0]
-    return Weighting(cov, numbers, kind, clusters)
+    return Weighting(cov, numbers, kind, clusters, weights if isinstance(weights, str) else None)
 
 
 def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:

@@ -14,16 +14,17 @@ from bayespanel._types import Bools, Floats, Seed
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.data.formula import Terms
-from bayespanel.data.matrix import Variables
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.data.sample import Sample
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference import graphs, point_estimate
 from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.likelihood import Likelihood
+from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.weighting import UnitValues, read_weighting
 from bayespanel.ops.parallel import working_on
@@ -56,6 +57,10 @@ class PanelModel(Estimable):
     @abstractmethod
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         """A replication; and where it cannot cover the data's rows, the data cut down to match."""
+
+    @abstractmethod
+    def _outline(self) -> Outline:
+        """Its structure, from which `lr_test` decides whether it nests another."""
 
     def _describe_rows(self) -> list[str]:
         """For a model with other estimators too: what only its likelihood leaves out."""

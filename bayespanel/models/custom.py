@@ -9,33 +9,33 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
-from scipy import special
 
-from bayespanel._types import Bools, Floats, Seed, Tensor
+from bayespanel._types import Bools, Floats, Ints, Seed, Tensor
 from bayespanel.components.error_terms import LatentState, RandomEffect
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Block, ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.prior_draws import prior_draws
 from bayespanel.components.priors import Priors
-from bayespanel.data.formula import split_formula
+from bayespanel.components.shocks import inside_range
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.parsing import split_formula
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Start
 from bayespanel.models.base import PanelModel
 from bayespanel.models.starting import Guess, assembled
 from bayespanel.models.threshold.description import describe_design
 from bayespanel.models.threshold.design import Design
+from bayespanel.models.threshold.outline import variable_outline
 from bayespanel.models.threshold.variable import Specification
 from bayespanel.ops.base import as_data
-from bayespanel.ops.filter import filter_loglik
+from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.measured import CommonLattice, effect_loglik, state_loglik
 from bayespanel.ops.rules import Quadrature, Rule
 
 _TERMS = {"re": RandomEffect, "state": LatentState}
-# The lattice covers so many standard deviations, with a quarter of the rule's step between nodes.
-_REACH = 6.5
 
 
 class CustomModel(PanelModel):
@@ -53,6 +53,8 @@ class CustomModel(PanelModel):
 
     # By name, the prior of each further parameter. Its support is the parameter's range.
     parameters: Mapping[str, Prior] = MappingProxyType({})
+
+    _is_users_graph = True
 
     @abstractmethod
     def logp(self, y: Tensor, index: Tensor, params: Values) -> Tensor:
@@ -85,7 +87,7 @@ class CustomModel(PanelModel):
             raise BayespanelError("A custom model cannot have a lag of its outcome. Leave it out.")
         (self._outcome,), self._rows, self._grid = design.variables, design.rows, panel
         self._observed, self._involved = Sample(self._outcome.score), design.involved
-        self._categories, self._rule = None, integration or Quadrature()
+        self._categories, self._rule = None, CommonLattice((integration or Quadrature()).step)
         (self._equation,), self._term = self._outcome.equations, _TERMS[errors](design.rows, 0.5)
         own = [
             Block(name, (prior,), None, prior.support) for name, prior in self.parameters.items()
@@ -100,7 +102,7 @@ class CustomModel(PanelModel):
         return self.panel.data.assign(**{self._outcome.name: self.panel._as_given(drawn).array})
 
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
-        index = self._equation.matrix @ self._equation.coefficients(values)
+        index = self._equation.columns @ self._equation.slopes(values)
         index += self._term.simulate(values, self._rows, rng)
         score = self._outcome.score.copy()
         score[self._rows.index] = self.draw(index, values, rng)
@@ -112,19 +114,21 @@ class CustomModel(PanelModel):
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         assert isinstance(rule, Quadrature)
-        rows, count = self._rows, 8 * math.ceil(_REACH / rule.definite_step)
 
         def measurement(z: Tensor) -> Tensor:
             index = self._equation.index(values) + values[self._term.scale] * z
             return self.logp(as_data(self._outcome.own), index, values)
 
         if self.errors == "state":
-            return filter_loglik(measurement, values["rho"], rows.unit, rows.clock, nodes=count)
-        z = np.linspace(-_REACH, _REACH, count)
-        heights = as_data(np.tile(special.log_softmax(-z * z / 2), (len(rows.units), 1)))
-        heights = heights[as_data(rows.unit)].inc(measurement(as_data(z)[:, None]).T)
-        peak = pt.max(heights, axis=1, keepdims=True)
-        return peak[:, 0] + pt.log(pt.exp(heights - peak).sum(axis=1))
+            return state_loglik(measurement, values["rho"], self._rows, rule)
+        return effect_loglik(measurement, self._rows, rule)
+
+    def _why_not_finite(self, vector: Floats) -> str:
+        return (
+            f"near these values, {type(self).__name__}.logp or its derivative is NaN or infinite "
+            "for an index that matters. Write it on the log scale, with pm.logcdf, pt.log1mexp or "
+            "pt.softplus, so that no probability rounds to 0 or 1."
+        )
 
     def _add_latent_likelihood(self, values: Values) -> None:
         import pymc as pm
@@ -143,7 +147,9 @@ class CustomModel(PanelModel):
             guesses.append(Guess.single(name, middle, noise * (high - low)))
         if "beta" in space.slices:
             basis = np.linalg.inv(np.linalg.qr(self._equation.matrix, mode="r"))
-            guesses.append(Guess(space.labels[space.slices["beta"]], np.zeros(len(basis)), basis))
+            # Begin where the regressors cancel as much of any offset as they can.
+            point = -basis @ (basis.T @ (self._equation.matrix.T @ self._equation.offset))
+            guesses.append(Guess(space.labels[space.slices["beta"]], point, basis))
         return assembled(space, guesses, {space.labels[at]: value for at, value in fixed.items()})
 
     def _explained(self) -> dict[str, tuple[Floats, Bools]]:
@@ -151,15 +157,28 @@ class CustomModel(PanelModel):
         # Whole numbers are taken to have a probability, and others a density.
         return {self._outcome.name: (score, np.full(score.size, np.any(self._outcome.own % 1)))}
 
+    def _outline(self) -> Outline:
+        def moments(values: Values, later: Ints, earlier: Ints) -> Floats:
+            pairs, kind = self._design.cells.distinct_pairs(later, earlier)
+            return np.asarray(self._term.covariance(values, pairs))[kind]
+
+        # Two classes have one distribution if they give the data the same probabilities.
+        own = {name: as_data(inside_range(prior)) for name, prior in self.parameters.items()}
+        index = as_data(np.linspace(-1, 1, len(self._rows)))
+        (distribution,) = interpreted([], [self.logp(as_data(self._outcome.own), index, own)])()
+        indices = {"": variable_outline(self._design, self._outcome)}
+        return Outline({"logp": np.nan_to_num(distribution).round(8)}, indices, errors=moments)
+
     def _effect_drawer(self, values: Values) -> NoReturn:
         raise BayespanelError('For a custom model\'s unit effects, sample with form="latent".')
 
     def _derived(self, values: Values) -> dict[str, Tensor]:
-        return {}
+        return self._term.derived(values)
 
     def _describe(self) -> list[str]:
         settings = f"{type(self).__name__}, errors {self.errors}"
-        return [f"Model: {self.formula} ({settings})", *describe_design(self._design)]
+        span = self._rows.describe_span("rho") if self.errors == "state" else []
+        return [f"Model: {self.formula} ({settings})", *describe_design(self._design), *span]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:
         arguments = {"formula": self.formula, "errors": self.errors, "mundlak": self._mundlak}

@@ -7,11 +7,14 @@ import pandas as pd
 
 from bayespanel._types import Floats
 from bayespanel.classical.linear import Components, LinearFit, LinearPanel
-from bayespanel.data.formula import split_formula
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables, drop_unknown, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.outcome import as_numbers, evaluate_outcome
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.parsing import split_formula
 from bayespanel.data.rows import RowChoice, Rows
+from bayespanel.data.variables import Variables, drop_unknown
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.inference.estimates import Estimates, Record
 from bayespanel.inference.weighting import UnitValues, read_weighting
@@ -48,12 +51,18 @@ class LinearModel:
         drop_unknown(self._choice, self._variables, [name], ~np.isnan(self._outcome), sources)
         if not self._choice.kept.any():
             raise BayespanelError(f"No row has the outcome and all the regressors of {formula!r}.")
-        self._matrix = TermMatrix(self._terms, self._variables, np.flatnonzero(self._choice.kept))
+        terms = TermMatrix(self._terms, self._variables, np.flatnonzero(self._choice.kept))
+        self._names = [
+            name for name, own in zip(terms.names, terms.is_offset, strict=True) if not own
+        ]
+        self._matrix = terms.values[:, ~terms.is_offset]
+        self._offset = np.zeros(panel.n_rows)
+        self._offset[terms.rows] = terms.values[:, terms.is_offset].sum(axis=1)
 
     @property
     def labels(self) -> list[str]:
         """The coefficients' labels. A fit lacks those that it does not identify."""
-        return [f"beta[{name}]" for name in self._matrix.names]
+        return [f"beta[{name}]" for name in self._names]
 
     @property
     def left_out(self) -> dict[str, int]:
@@ -93,7 +102,7 @@ class LinearModel:
         rows, matrix = self._sample(balanced)
         weighting = read_weighting(self.panel, rows, cov.replace("classical", "hessian"), cluster)
         kept, notes = self._identified(matrix, rows, fixed)
-        data = LinearPanel(matrix[:, kept], self._outcome[rows.index], rows.starts)
+        data = LinearPanel(matrix[:, kept], (self._outcome - self._offset)[rows.index], rows.starts)
         components = Components(0.0, data.shock_variance) if fixed else data.components
         fit = data.fit(components, fixed)
         derived = {"sigma_eps": components.shock**0.5}
@@ -127,10 +136,10 @@ class LinearModel:
             if not chosen.any():
                 raise BayespanelError(f"No unit has all {n_waves} waves. Leave balanced=True out.")
         rows = Rows(panel, chosen)
-        return rows, self._matrix.values[chosen[self._choice.kept]]
+        return rows, self._matrix[chosen[self._choice.kept]]
 
     def _identified(self, matrix: Floats, rows: Rows, fixed: bool) -> tuple[list[int], list[str]]:
-        names = self._matrix.names
+        names = self._names
         if fixed:
             deviations = matrix - rows.unit_means(matrix)[rows.unit]
             varies = np.abs(deviations).max(axis=0) > 1e-12 * np.abs(matrix).max(axis=0)

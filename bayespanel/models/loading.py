@@ -8,11 +8,12 @@ from bayespanel.components.families import Interval, Tobit
 from bayespanel.components.initial import BhargavaSargan, Heckman, Wooldridge, as_terms
 from bayespanel.components.prior import Prior
 from bayespanel.components.shocks import Covariance
-from bayespanel.data.formula import split_formula
+from bayespanel.data.format_1 import format_1_arithmetic
 from bayespanel.data.panel import Panel
+from bayespanel.data.parsing import code_in, outcome_term, split_formula
 from bayespanel.data.safe_formula import require_safe
 from bayespanel.data.survey import evaluated_text, split_selection
-from bayespanel.exceptions import BayespanelError, collecting_warnings
+from bayespanel.exceptions import BayespanelError, collecting_warnings, warn
 from bayespanel.inference import archive
 from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.estimates import Estimates
@@ -65,13 +66,21 @@ def load(
     if description["model"] not in _MODELS:
         raise BayespanelError(f"This release cannot rebuild a {description['model']}.")
     arguments = _revived(description["arguments"], covariance)
-    if not trusted:
-        for terms in _formulas(description["model"], arguments):
+    as_in_format_1 = bool(description["format_1_arithmetic"])
+    # Its author saw the warnings when the model was first made.
+    with format_1_arithmetic(as_in_format_1), collecting_warnings():
+        formulas = _formulas(description["model"], arguments)
+        for terms in [] if trusted else formulas:
             require_safe(terms)
-    # Its author saw these when the model was first made.
-    with collecting_warnings():
         panel = Panel(saved.data, **description["panel"])
         model = _MODELS[description["model"]](panel=panel, **arguments)
+        carets = [code for text in formulas for code in code_in(text) if " ^ " in code]
+    model._has_format_1_arithmetic = as_in_format_1
+    if as_in_format_1 and carets:
+        warn(
+            f"When this result was saved, ^ in {carets[0]} was a bitwise operator, and its model "
+            "still reads it so. If you meant a power, build the model anew and refit it."
+        )
     if description["labels"] is not None and model.labels != description["labels"]:
         raise BayespanelError(f"{str(path)!r} is damaged: its model and its estimates differ.")
     kind = _RESULTS[description["result"]["kind"]]
@@ -115,8 +124,10 @@ def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
         for each in specifications(
             arguments["equations"], arguments["family"], arguments["factors"]
         ):
-            texts += [f"0 + {each.outcome}" * (each.family is not None), each.terms]
+            if each.family is not None:
+                texts.append(f"0 + {outcome_term(each.outcome)}")
+            texts.append(each.terms)
     else:
         outcome, regressors = split_formula(arguments["formula"])
-        texts += [f"0 + {outcome}", regressors]
+        texts += [f"0 + {outcome_term(outcome)}", regressors]
     return [text for text in texts if isinstance(text, str) and text]

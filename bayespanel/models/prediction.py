@@ -9,9 +9,18 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.formula import Source
+from bayespanel.data.known_column import KnownColumn
+from bayespanel.data.matrix import TermMatrix
+from bayespanel.data.new_data import Extended
 from bayespanel.data.panel import Panel
+from bayespanel.exceptions import BayespanelError
 
-# New values of some regressors: one for all rows, or a function of each row's own.
+NOT_ESTIMABLE = (
+    "That needs a column that the fit dropped as constant or collinear, such as an empty cell of "
+    "an interaction."
+)
+
+# New values of some regressors, as the formula sees them: one for all rows, or `RowValues`.
 type Changes = Mapping[Source, Any]
 # From a parameter vector to values by name, each for some sorted rows of a panel.
 type Expected = Callable[[Floats], dict[str, Floats]]
@@ -20,34 +29,51 @@ type Forecaster = Callable[[Floats, np.random.Generator], dict[str, Floats]]
 
 
 class Surface(ABC):
-    """The outcomes' expectations in the `rows` of a `panel`, over all latent variables."""
+    """The outcomes' expectations in some rows, over all latent variables.
 
-    panel: Panel
-    rows: Ints
-    # Which of them follow the main equations, and so count in an average effect.
-    main: Bools
+    Attributes
+    ----------
+    grid, grid_rows
+        The panel that the formulas are evaluated on, and those rows among its own.
+    panel, rows
+        The user's panel, and the same rows among its own, or -1.
+    main
+        Which of them count in an average: those asked for that follow the main equations.
+    matrices
+        The terms that a change acts on.
+    """
 
-    @abstractmethod
-    def inputs(self) -> dict[Source, pd.Series]:
-        """The regressors that can be changed, with their values."""
+    def __init__(
+        self, place: Extended, grid_rows: Ints, matrices: list[TermMatrix], main: Bools | bool
+    ) -> None:
+        self.grid, self.grid_rows, self.matrices = place.panel, grid_rows, matrices
+        self.panel, self.rows = place.given, place.given_rows[grid_rows]
+        self.main: Bools = main & place.asked[grid_rows]
+
+    def inputs(self) -> dict[Source, KnownColumn]:
+        """The regressors that can be changed, with what the fit knows of each."""
+        return {source: own for matrix in self.matrices for source, own in matrix.known.items()}
 
     @abstractmethod
     def expected(self, changes: Changes) -> Expected:
         """NaN in a row that a quantity has no value for."""
 
+    @abstractmethod
+    def inestimable(self, changes: Changes) -> Bools:
+        """The rows whose expectation would need the coefficient of a dropped column."""
+
     @property
     def units(self) -> pd.Index:
         """Each row's unit."""
-        return self.panel.units[self.panel._unit_code[self.rows]]
+        return self.grid.units[self.grid._unit_code[self.grid_rows]]
 
     def label(self, source: Source) -> str:
         return str(source)
 
 
-def changed(inputs: Mapping[Source, pd.Series], changes: Changes) -> dict[Source, Any]:
-    """The new values of those that are among these inputs."""
-    return {
-        source: change(inputs[source].to_numpy(float)) if callable(change) else change
-        for source, change in changes.items()
-        if source in inputs
-    }
+def require_estimable(panel: Panel, refused: Ints) -> None:
+    if refused.size:
+        raise BayespanelError(
+            f"{panel._name_rows(refused)} cannot be forecast. {NOT_ESTIMABLE} Leave those rows "
+            "out, or simplify the formula."
+        )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_type
@@ -14,7 +15,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayespanel._types import Ints, Tensor
-from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.kernels.jit import SOURCE_DIGEST
 from bayespanel.ops.parallel import run_in_blocks
 
@@ -128,6 +129,12 @@ def group_rows(unit: Any, *tie_breakers: Any) -> tuple[Ints, Ints]:
     labels = np.asarray(unit)
     if labels.ndim != 1 or labels.size == 0:
         raise BayespanelError("unit must be a vector with one label for each row.")
+    # In a list of texts, NumPy would turn NaN into the text 'nan'.
+    given = np.asarray(unit, dtype=object) if labels.dtype.kind == "U" else labels
+    if (missing := np.flatnonzero(pd.isna(given))).size:
+        raise BayespanelError(
+            f"unit is missing in the rows {listing(missing)}. Label them, or leave them out."
+        )
     _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     return np.lexsort((*tie_breakers, codes)), np.concatenate([[0], np.cumsum(sizes)])
 

@@ -12,6 +12,7 @@ from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
+from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
 
@@ -31,6 +32,7 @@ _UFUNCS: dict[Any, np.ufunc] = {
     ps.abs: np.abs,
     ps.sign: np.sign,
     ps.tanh: np.tanh,
+    ps.sigmoid: special.expit,
 }
 _COMPARISONS: dict[Any, np.ufunc] = {
     ps.eq: np.equal,
@@ -40,14 +42,24 @@ _COMPARISONS: dict[Any, np.ufunc] = {
     ps.ge: np.greater_equal,
     ps.and_: np.bitwise_and,
 }
+# PyTensor runs these in a Python loop.
+_COMPOSED: dict[Any, Callable[[Floats], Floats]] = {
+    ps.softplus: lambda x: np.logaddexp(0.0, x),
+    ps.log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
 _MOST_KEPT = 1_000_000
 
 
-def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Any]]:
+def interpreted(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], *, zero_absorbs: bool = False
+) -> Callable[..., list[Any]]:
     """A function that runs each Op in turn. The kernels do nearly all of its work.
 
     PyTensor's rewrites would take longer than all the calls that they could speed up, and its
     Python linker loops over the elements of a fill, or of a sum or product of three.
+
+    With `zero_absorbs`, zero times or over anything is zero. PyMC's densities need that for the
+    gradient of a branch that is not taken, and so does (1 - y) * log(1 - p) where p rounds to 1.
     """
     data = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
     settable = [each for each in data if not hasattr(each.tag, "never_changes")]
@@ -66,7 +78,9 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     for node in graph.toposort():
         if varying.isdisjoint(node.inputs) and inputs:
             with np.errstate(all="ignore"):
-                found = _as_function(node)(*(constants[slots[each]] for each in node.inputs))
+                found = _as_function(node, zero_absorbs)(
+                    *(constants[slots[each]] for each in node.inputs)
+                )
             if all(np.size(value) <= _MOST_KEPT for value in found):
                 for each, value in zip(node.outputs, found, strict=True):
                     constants[slots[each]] = value
@@ -76,7 +90,7 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     last_use = {each: node for node in nodes for each in node.inputs if each not in graph.outputs}
     steps = [
         (
-            _as_function(node),
+            _as_function(node, zero_absorbs),
             [slots[each] for each in node.inputs],
             [slots[each] for each in node.outputs],
             [slots[each] for each in node.inputs if last_use.get(each) is node],
@@ -100,10 +114,14 @@ def interpreted(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable
     return call
 
 
-def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
+def _as_function(node: Apply, zero_absorbs: bool) -> Callable[..., Sequence[Any]]:
     """From the node's inputs to a list of its outputs."""
     if (op := node.op) == pt.second:
         return lambda model, value: [np.full(np.broadcast(model, value).shape, value)]
+    if zero_absorbs and isinstance(op, Elemwise) and op.scalar_op in (ps.mul, ps.true_div):
+        return partial(_absorbing, _as_function(node, False), op.scalar_op == ps.mul)
+    if isinstance(op, Elemwise) and op.scalar_op in _COMPOSED:
+        return lambda value: [_COMPOSED[op.scalar_op](value).astype(node.outputs[0].dtype)]
     if isinstance(op, Elemwise) and op.scalar_op in _UFUNCS:
         ufunc = partial(_UFUNCS[op.scalar_op], dtype=node.outputs[0].dtype)
         if len(node.inputs) <= 2:
@@ -128,6 +146,14 @@ def _as_function(node: Apply) -> Callable[..., Sequence[Any]]:
         return [cell[0] for cell in storage]
 
     return perform
+
+
+def _absorbing(plain: Callable[..., Sequence[Any]], is_product: bool, *terms: Floats) -> list[Any]:
+    (found,) = plain(*terms)
+    if np.isnan(found).any():
+        for term in terms if is_product else terms[:1]:
+            found = np.where(term == 0, 0, found)
+    return [found]
 
 
 def _scatter(base: Floats, terms: Floats, where: Ints) -> list[Floats]:

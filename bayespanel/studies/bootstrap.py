@@ -14,8 +14,8 @@ from bayespanel.inference.files import FilePath
 from bayespanel.inference.result import Result, tails
 from bayespanel.inference.tabular import Report
 from bayespanel.inference.weighting import UnitValues, by_unit
+from bayespanel.models.template import Template
 from bayespanel.studies.study import REMARKS, as_numbers, name_of, replicate
-from bayespanel.studies.template import Template
 
 
 class Bootstrap(Report):
@@ -112,8 +112,4 @@ def _resampled(
 ) -> Any:
     count = group.max() + 1
     copies = np.bincount(rng.integers(count, size=count), minlength=count)[group]
-    rows = np.repeat(np.arange(group.size), copies)
-    copy = np.arange(rows.size) - np.repeat(np.cumsum(copies) - copies, copies)
-    # Each copy of a unit is a unit of its own.
-    data = template.data.iloc[rows].assign(**{template.unit: unit[rows] * copies.max() + copy})
-    return _values(statistic(template.on(data.reset_index(drop=True))))
+    return _values(statistic(template.with_copies(unit, copies)))

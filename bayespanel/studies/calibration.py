@@ -16,14 +16,15 @@ from scipy import special
 
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.components.prior import Prior
 from bayespanel.components.prior_draws import prior_draws
 from bayespanel.exceptions import BayespanelError, collecting_warnings, listing, require_count
 from bayespanel.inference.files import FilePath
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.tabular import Report
 from bayespanel.models.base import PanelModel
+from bayespanel.models.template import Template
 from bayespanel.studies.study import REMARKS, name_of, replicate
-from bayespanel.studies.template import Template
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +98,8 @@ def calibrate(
 ) -> Calibration:
     """Test that sampling gives the right posterior, on data simulated from the model's priors.
 
-    Use a small panel, and priors narrow enough to give plausible data.
+    Use a small panel, and priors narrow enough to give plausible data. With a lagged outcome,
+    slopes whose priors are correlated are taken as independent.
 
     Parameters
     ----------
@@ -110,7 +112,7 @@ def calibrate(
     require_count("replications", replications, least=20)
     if not isinstance(model, PanelModel):
         raise BayespanelError("Pass a model that has priors. A result has its own as .model.")
-    _require_fixed_priors(template := Template(model), model)
+    template = _with_fixed_priors(model)
     settings = {
         "model": checkpoint and template.digest(),
         "sampler": name_of(sampler) if sampler else form,
@@ -137,18 +139,28 @@ def _simulated(template: Template, rng: np.random.Generator) -> tuple[Floats, Pa
     return truth, model
 
 
-def _require_fixed_priors(template: Template, model: PanelModel) -> None:
-    rng, centrings = np.random.default_rng(0), []
+def _with_fixed_priors(model: PanelModel) -> Template:
+    """The model, with priors that are the same for all simulated data."""
+    template, rng, others = Template(model), np.random.default_rng(0), []
     for _ in range(200):
         with suppress(BayespanelError), collecting_warnings():
-            centrings.append(_simulated(template, rng)[1].priors._centring)
-        if len(centrings) == 3:
+            others.append(_simulated(template, rng)[1].priors)
+        if len(others) == 3:
             break
-    if not all(np.allclose(each, model.priors._centring) for each in centrings):
+    if not all(np.allclose(each._centring, model.priors._centring) for each in others):
         raise BayespanelError(
             "A prior is centred on regressors that change with the outcomes, so simulated data "
             'would have another. Give the intercepts and cuts a plain bp.Prior("Normal", sigma=1).'
         )
+    if not all(np.allclose(each._mixing, model.priors._mixing) for each in others):
+        # A lag's correlation with the other regressors changes with the outcomes.
+        template.arguments["priors"] = {
+            label: Prior(
+                prior.family, centred=prior.centred, **dict(prior.parameters), correlated=False
+            )
+            for label, prior in model.priors.items()
+        }
+    return template
 
 
 def _ranks(template: Template, sampler: Sampler, rng: np.random.Generator) -> pd.Series:

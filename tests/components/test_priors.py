@@ -27,9 +27,8 @@ def model_of(formula="b ~ x + z", **options):
 
 def test_defaults_scale_with_the_data_and_are_printed():
     model, shock = model_of(family="logit"), np.pi / np.sqrt(3)
-    assert dict(model.priors["beta[x]"].parameters)["sigma"] == pytest.approx(
-        2.5 * shock / FRAME.x.std(ddof=0)
-    )
+    given_z = FRAME.x.std(ddof=0) * np.sqrt(1 - FRAME.x.corr(FRAME.z) ** 2)
+    assert dict(model.priors["beta[x]"].parameters)["sigma"] == pytest.approx(2.5 * shock / given_z)
     assert model.priors["beta[Intercept]"].centred
     for text in repr(model), model.fit_map().summary():
         assert "sigma_alpha     ~ HalfNormal(sigma=4.534)" in text

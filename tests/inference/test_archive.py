@@ -91,6 +91,21 @@ def test_files_of_format_1_still_open():
     assert posterior.model.priors["sigma_alpha"] == bp.Prior("HalfNormal", sigma=2.5)
 
 
+def test_a_fit_of_format_1_keeps_its_arithmetic_and_its_priors_also_when_saved_again(tmp_path):
+    """It has ^, a square beyond int64, a code for a label, float32 at a limit, and seconds."""
+    with pytest.warns(bp.BayespanelWarning, match="was a bitwise operator"):
+        first = bp.load(SAVED / "format_1_arithmetic.nc")
+    first.save(tmp_path / "again.nc")
+    with pytest.warns(bp.BayespanelWarning, match="was a bitwise operator"):
+        second = bp.load(tmp_path / "again.nc")
+    for fit in first, second:
+        assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=1e-6)
+        assert not any(prior.correlated for prior in fit.model.priors.values())
+        # As the release that wrote the file gave them.
+        expected = [7.582346725855283, 7.926954777624672, 7.530974252042075]
+        np.testing.assert_allclose(bp.predict(fit, fit.model.panel).iloc[:3, 0], expected)
+
+
 @pytest.mark.parametrize("place", ["regressor", "outcome", "initial", "mundlak"])
 def test_a_formula_in_a_file_runs_no_code(saved_fit, tmp_path, place):
     marker = tmp_path / "ran.npy"

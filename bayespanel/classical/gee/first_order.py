@@ -32,14 +32,21 @@ class _BlockDiagonal(cov_struct.CovStruct):
     held = False
 
     def __init__(
-        self, matrix: Floats, outcome: Floats, logistic: bool, working: Working | None, scaled: bool
+        self,
+        matrix: Floats,
+        offset: Floats,
+        outcome: Floats,
+        logistic: bool,
+        working: Working | None,
+        scaled: bool,
     ) -> None:
         super().__init__()
+        self._offset = offset
         self._matrix, self._outcome, self._logistic = matrix, outcome, logistic
         self._working, self._scaled, self.dep_params = working, scaled, np.empty(0)
 
     def update(self, params: Floats) -> None:
-        moments = Moments(self._matrix @ params, self._outcome, self._logistic)
+        moments = Moments(self._matrix @ params + self._offset, self._outcome, self._logistic)
         if not np.isfinite([*params, moments.pearson @ moments.pearson]).all():
             raise _Diverged
         self.beta, self.moments = params.copy(), moments
@@ -69,6 +76,7 @@ def solve_first_order(
     starts: Ints,
     start: Floats,
     *,
+    offset: Floats,
     logistic: bool,
     working: Working | None,
     scaled: bool,
@@ -79,10 +87,11 @@ def solve_first_order(
 
     Unless it should `iterate`, the working covariance is that at the start.
     """
-    structure = _BlockDiagonal(matrix, outcome, logistic, working, scaled)
+    structure = _BlockDiagonal(matrix, offset, outcome, logistic, working, scaled)
     # Unlike its Logit, a link made from the distribution does not overflow in the tails.
     family = families.Binomial(families.links.CDFLink(stats.logistic if logistic else stats.norm))
-    model = GEE(outcome, matrix, np.zeros(outcome.size, int), family=family, cov_struct=structure)
+    groups = np.zeros(outcome.size, int)
+    model = GEE(outcome, matrix, groups, family=family, cov_struct=structure, offset=offset)
     structure.update(start)
     structure.held = not iterate
     # Failure is judged from the solution, and reported by the caller.

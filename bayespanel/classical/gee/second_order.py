@@ -22,13 +22,14 @@ def solve_second_order(
     outcome: Floats,
     start: Solution,
     *,
+    offset: Floats,
     logistic: bool,
     working: Working,
     feedback: bool,
     max_iterations: int,
 ) -> Solution:
     """Fisher scoring from the first-order solution."""
-    equations = partial(_equations, matrix, outcome, logistic, working, feedback)
+    equations = partial(_equations, matrix, offset, outcome, logistic, working, feedback)
     with np.errstate(all="ignore"):
         found, length = equations(np.r_[start.beta, start.alpha]), 1.0
         for _ in range(max_iterations):
@@ -52,13 +53,19 @@ def solve_second_order(
 
 
 def _equations(
-    matrix: Floats, outcome: Floats, logistic: bool, working: Working, feedback: bool, point: Floats
+    matrix: Floats,
+    offset: Floats,
+    outcome: Floats,
+    logistic: bool,
+    working: Working,
+    feedback: bool,
+    point: Floats,
 ) -> Solution:
     """All is in units of the rows' standard deviations, which cancel."""
     beta, alpha = np.split(point, [matrix.shape[1]])
     # The equations that the covariances enter.
     informed = slice(0 if feedback else beta.size, None)
-    inverses, moments = working.inverses(alpha), Moments(matrix @ beta, outcome, logistic)
+    inverses, moments = working.inverses(alpha), Moments(matrix @ beta + offset, outcome, logistic)
     width = beta.size + alpha.size
     scores, information = np.zeros((len(working.rows.units), width)), np.zeros((width, width))
     # The diagonal's kind, -1, gets zeros.

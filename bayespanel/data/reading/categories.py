@@ -11,18 +11,23 @@ from bayespanel.data.reading.table import tidy_name
 from bayespanel.exceptions import BayespanelError, listing
 
 
-def labelled(codes: pd.Series, labels: Mapping[Any, str], notes: list[str]) -> pd.Series:
-    """Categories in the order of their codes, if every code has a label. Otherwise the codes."""
+def labelled(
+    codes: pd.Series, labels: Mapping[Any, str], notes: list[str]
+) -> tuple[pd.Series, dict[str, float]]:
+    """Categories in the order of their codes, if every code has a label. Otherwise the codes.
+
+    With them comes each category's code, if those are numbers.
+    """
     seen, name = sorted(codes.dropna().unique().tolist()), codes.name
     named = [code for code in seen if code in labels]
     if not named:
-        return codes
+        return codes, {}
     if len(named) < len(seen):
         notes.append(
             f"{name!r} keeps its codes, as only some have labels: {_pairs(named, labels)}. "
             "If these mean no value, name them in missing=."
         )
-        return codes
+        return codes, {}
     if not isinstance(seen[0], str):
         if negative := [code for code in seen if code < 0]:
             notes.append(
@@ -36,7 +41,11 @@ def labelled(codes: pd.Series, labels: Mapping[Any, str], notes: list[str]) -> p
     uses = Counter(words.values())
     levels = [w if w and uses[w] == 1 else f"{w} ({_plain(k)})".strip() for k, w in words.items()]
     positions = pd.Index(seen).get_indexer(codes)
-    return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True), name=name)
+    values = pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True), name=name)
+    if isinstance(seen[0], str):
+        return values, {}
+    numbers = [int(code) if code % 1 == 0 else float(code) for code in seen]
+    return values, dict(zip(levels, numbers, strict=True))
 
 
 def in_order(values: pd.Series, order: Sequence[Any]) -> pd.Series:

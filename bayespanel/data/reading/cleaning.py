@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools
+from bayespanel.data.frames import VALUE_CODES
 from bayespanel.data.reading.categories import in_order, labelled
 from bayespanel.data.reading.columns import TextColumn, Unreadable, missing_note
 from bayespanel.data.reading.dates import hidden_calendar, like_quarters
@@ -36,6 +37,7 @@ class Cleaned:
             others = table.cells.columns.drop([unit, time])
             self._codes = dict.fromkeys(others, as_list(options.missing))
         self.faults: dict[str, str] = {}
+        self._value_codes: dict[str, dict[str, float]] = {}
         self._missing: dict[str, Counter[str]] = {name: Counter() for name in table.cells}
 
         cells = table.cells.reset_index(drop=True)
@@ -45,6 +47,8 @@ class Cleaned:
         }
         columns = {name: self._column(own, texts.get(name)) for name, own in cells.items()}
         self.frame = pd.DataFrame(columns)
+        if value_codes := {name: own for name, own in self._value_codes.items() if own}:
+            self.frame.attrs[VALUE_CODES] = value_codes
         if ordered := [n for n in table.labels if n in columns and columns[n].dtype == "category"]:
             table.notes.append(f"Value labels order the categories of {listing(ordered, 12)}.")
         table.notes += missing_note(self._missing)
@@ -70,7 +74,7 @@ class Cleaned:
             kept = {
                 k: label for k, label in labels.items() if k not in codes and label not in codes
             }
-            values = labelled(values, kept, table.notes)
+            values, self._value_codes[name] = labelled(values, kept, table.notes)
         if name in self._orders:
             ordered = in_order(values, self._orders[name])
             if (others := (ordered.isna() & values.notna()).to_numpy()).any():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from bayespanel._types import Bools, Floats
-from bayespanel.data.matrix import redundant_columns
+from bayespanel.data.collinearity import redundant_columns
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.autoregression.projections import Chain
@@ -84,6 +84,11 @@ class Block:
             self._right += weight * np.hstack(
                 [*lagged, pick[:, chain.predetermined(at)], exogenous]
             )
+        regressors = data.predetermined_names + data.exogenous_names
+        is_offset = np.zeros(width, dtype=bool)
+        is_offset[width - len(regressors) :] = [name in data.offsets for name in regressors]
+        self._left -= self._right[:, is_offset].sum(axis=1, keepdims=True)
+        self._right = self._right[:, ~is_offset]
         first = int(not with_constant)
         self._projections = projections[:, first:]
         self.left, self.right = self._projections.T @ self._left, self._projections.T @ self._right
@@ -180,8 +185,10 @@ def _whitener(influence: Floats) -> Floats:
 
 def _require_identified(predicted: Floats, data: WideData, names: list[str]) -> None:
     sources = [np.nanstd(v, axis=(0, 1)) for v in (data.y, data.predetermined, data.exogenous)]
-    lags = (len(names) - sources[1].size - sources[2].size) // len(data.names)
-    sizes = np.concatenate([np.tile(sources[0], lags), *sources[1:]])
+    regressors = data.predetermined_names + data.exogenous_names
+    spreads = np.concatenate(sources[1:])[[name not in data.offsets for name in regressors]]
+    lags = (len(names) - spreads.size) // len(data.names)
+    sizes = np.concatenate([np.tile(sources[0], lags), spreads])
     # What the transform removes is rounding, against the regressor's own size.
     removed = np.linalg.norm(predicted, axis=0) <= 1e-7 * sizes
     redundant = redundant_columns(predicted * ~removed, [""] * len(names))

@@ -1,14 +1,18 @@
 """The estimators that need no distribution for the unit effects, as results."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel.classical.limited import TooThin
+from bayespanel._types import Floats
+from bayespanel.classical.limited import Regression, TooThin
 from bayespanel.components.index import LinearIndex
 from bayespanel.components.initial import as_terms
-from bayespanel.data.matrix import INTERCEPT
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.inference.estimates import Estimates, Record
 from bayespanel.models.autoregression.data import Regressors
@@ -84,7 +88,8 @@ def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regres
     try:
         if not unit.size:
             raise TooThin("no unit has a seen past")
-        index = LinearIndex("beta", "levels equations", columns, x)
+        is_offset = np.array([name in data.offsets for name in columns])
+        index = LinearIndex("beta", "levels equations", columns, x, is_offset=is_offset)
         if not np.isin(np.arange(x.shape[1] - len(names)), index.kept).all():
             raise TooThin("the lags are collinear")
         given = (
@@ -92,7 +97,7 @@ def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regres
             data.selected[unit, wave],
             data.selection_regressors[unit, wave],
         )
-        fits = regress_outcomes(data, stage, index.matrix, *given)
+        fits = _with_offset(index, lambda matrix: regress_outcomes(data, stage, matrix, *given))
     except TooThin as error:
         raise BayespanelError(
             f"The pooled sample is too thin: {error}. Use fewer lags or regressors."
@@ -108,7 +113,27 @@ def fit_levels(model: "CensoredVAR", first_stage: str | None, covariates: Regres
     return Estimates(model, params, covariance_root(influence.to_numpy()), record)
 
 
+def _with_offset(
+    index: LinearIndex, regress: Callable[[Floats], list[Regression]]
+) -> list[Regression]:
+    """The regressions on the index's matrix, with the coefficient 1 on its offset."""
+    if not index.n_offsets:
+        return regress(index.matrix)
+    both = np.column_stack([index.matrix, index.offset])
+    if redundant_columns(both, [*index.names, ""]):
+        share = np.linalg.lstsq(index.matrix, index.offset)[0]
+        return [replace(f, coefficients=f.coefficients - share) for f in regress(index.matrix)]
+    # The first stages take no offset, so its coefficient is moved to 1 by minimum distance.
+    found = []
+    for fit in regress(both):
+        own = fit.influence[:, -1]
+        pull = fit.influence[:, :-1].T @ own / (own @ own)
+        coefficients = fit.coefficients[:-1] - pull * (fit.coefficients[-1] - 1)
+        found.append(Regression(coefficients, fit.influence[:, :-1] - np.outer(own, pull)))
+    return found
+
+
 def labels(model: "CensoredVAR", regressors: list[str]) -> list[str]:
     terms = [(f"ar{lag + 1}", name) for lag in range(model.lags) for name in model.outcomes]
-    terms += [("beta", name) for name in regressors]
+    terms += [("beta", name) for name in model._data.free(regressors)]
     return [f"{block}[{outcome}, {name}]" for outcome in model.outcomes for block, name in terms]

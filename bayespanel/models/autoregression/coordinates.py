@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
+from bayespanel.components.prior_scales import latent_scale
 from bayespanel.data.rows import RowChoice, Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.data import WideData
@@ -65,6 +66,10 @@ class Coordinates:
         values = data.y[units]
         self.centres = np.append(np.nanmean(values, axis=(0, 1)), [0.0] * bool(data.indicator))
         self.scales = np.append(np.nanstd(values, axis=(0, 1)), [1.0] * bool(data.indicator))
+        for at in np.flatnonzero(np.isfinite(data.limits)):
+            seen = values[:, :, at][~np.isnan(values[:, :, at])]
+            found = latent_scale(np.where(seen <= data.limits[at], -np.inf, seen), seen, seen)
+            self.centres[at], self.scales[at] = found.centre, found.size
 
     def at(self, wave: int | Ints, variable: int) -> Ints:
         return np.asarray(wave) * self.width + variable

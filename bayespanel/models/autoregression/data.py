@@ -10,11 +10,15 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats
 from bayespanel.components.initial import as_terms
+from bayespanel.components.limits import in_single_precision, onto_limit
 from bayespanel.data.attendance import read_indicator
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
+from bayespanel.data.format_1 import uses_format_1_arithmetic
+from bayespanel.data.formula import INTERCEPT
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.outcome import as_numbers
 from bayespanel.data.panel import Panel
 from bayespanel.data.survey import split_selection
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing, unknown_name, warn
 
 type Limits = float | Mapping[str, float] | None
@@ -56,6 +60,8 @@ class WideData:
         )
         # The formulas of the model's own regressors.
         self.matrices: list[TermMatrix] = []
+        # The names of the regressors that are offsets.
+        self.offsets: set[str] = set()
         self.exogenous_names, self.exogenous = self.regressors(
             as_terms("exogenous", exogenous), True
         )
@@ -82,6 +88,9 @@ class WideData:
         if truncated and lower is None:
             raise BayespanelError("truncated=True needs the limit, as lower=.")
         self.limits = _limits(lower, outcomes)
+        for at, limit in enumerate([] if truncated or uses_format_1_arithmetic() else self.limits):
+            single = in_single_precision(panel._column(outcomes[at]))
+            self.y[:, :, at] = onto_limit(self.y[:, :, at], limit, single)
         if truncated and np.isfinite(self.limits).sum() > 1:
             raise BayespanelError(
                 f"Only one outcome can truncate the rows: name it, as lower={{{outcomes[0]!r}: 0}}."
@@ -90,6 +99,7 @@ class WideData:
             self._by_indicator() if selection else self._by_limits(isinstance(lower, Real))
         )
         self._warn_of_partly_hidden_outcomes()
+        self._warn_of_idle_limits(shared=isinstance(lower, Real))
         regressors = np.dstack([self.exogenous, self.predetermined])
         if truncated and np.isnan(regressors[np.isnan(self.selected)]).any():
             raise BayespanelError(
@@ -105,6 +115,22 @@ class WideData:
                 f"{name} is missing in most rows that the rule hides, but not in all, so it is "
                 "taken to be missing at random. If the rule hides it, set the rest to NaN too."
             )
+
+    def _warn_of_idle_limits(self, shared: bool) -> None:
+        idle = np.isfinite(self.limits) & ~(self.y <= self.limits).any(axis=(0, 1))
+        # A limit for all outcomes does its work if it censors one.
+        if self.truncated or (shared and np.any(np.isfinite(self.limits) & ~idle)):
+            return
+        for at in np.flatnonzero(idle):
+            warn(
+                f"No value of {self.names[at]!r} reaches the lower limit {self.limits[at]:.10g}; "
+                f"the nearest is {np.nanmin(self.y[:, :, at]):.10g}. If those are the censored "
+                "values, give the limit as the data have it. Otherwise leave that limit out."
+            )
+
+    def free(self, names: list[str]) -> list[str]:
+        """Those of the regressors that have a coefficient to estimate."""
+        return [name for name in names if name not in self.offsets]
 
     @cached_property
     def exact(self) -> Bools:
@@ -129,6 +155,7 @@ class WideData:
             return [], self.wide(np.empty((self.panel.n_rows, 0)))
         matrix = TermMatrix(terms, variables, rows)
         self.matrices += [matrix] * own
+        self.offsets |= {name for at, name in enumerate(matrix.names) if matrix.is_offset[at]}
         kept = [at for at, name in enumerate(matrix.names) if name != INTERCEPT]
         values = np.full((self.panel.n_rows, len(kept)), np.nan)
         values[rows] = matrix.values[:, kept]

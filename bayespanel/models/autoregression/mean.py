@@ -7,9 +7,11 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
-from bayespanel.components.parameters import Block, Values
+from bayespanel.components.parameters import Block, SlopeCorrelation, Values
 from bayespanel.components.prior import Prior
-from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.components.prior_scales import SlopePriors, slope_priors
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.coordinates import Coordinates
 from bayespanel.models.autoregression.data import WideData
@@ -51,6 +53,8 @@ class MeanStructure:
         self._columns: list[tuple[str, int]] = []
         self._slopes: list[_Term] = []
         self._intercepts: list[_Term] = []
+        self._offsets: list[_Term] = []
+        self._slope_priors: list[SlopePriors] = []
         later, units = np.arange(lags, coordinates.n_waves), coordinates.units
         current = _by_name(data.predetermined_names, data.predetermined[units])
         exogenous = _by_name(data.exogenous_names, data.exogenous[units])
@@ -68,30 +72,29 @@ class MeanStructure:
                     ends = coordinates.at(later, variable), coordinates.at(later - lag, other)
                     size = coordinates.centres[other], coordinates.scales[other]
                     self._slopes.append(_Term(*label, *ends, True, *size))
-            kept = self._independent(own | summarised, later, time_effects)
-            if lost := [regressor for regressor in own if regressor not in kept]:
+            # An offset is one in the equations whose formula has it, and a regressor elsewhere.
+            offsets = [x for x in (instruments if selects else own) if x in data.offsets]
+            free = {x: values for x, values in own.items() if x not in offsets}
+            kept = self._independent(free | summarised, later, time_effects)
+            if lost := [regressor for regressor in free if regressor not in kept]:
                 raise BayespanelError(
                     f"The coefficient of {lost[0]} is not identified: the time effects or other "
                     "regressors take it up. Leave it out."
                 )
-            for regressor, values in kept.items():
-                label = "beta" if regressor in own else "effect", f"{name}, {regressor}"
-                self._add(
-                    ("selection", regressor) if selects and regressor in own else label,
-                    variable,
-                    later,
-                    regressor,
-                    values,
-                )
+            block, prefix = ("selection", "") if selects else ("beta", f"{name}, ")
+            self._add_slopes(block, prefix, variable, later, free)
+            means = {x: values for x, values in kept.items() if x not in free}
+            self._add_slopes("effect", f"{name}, ", variable, later, means)
+            self._offsets += [
+                self._term(block, prefix + x, variable, later, x, own[x]) for x in offsets
+            ]
             for waves in later[:, None] if time_effects else [later]:
                 entry = coordinates.label(waves[0], variable) if time_effects else name
                 self._add_intercept("delta", entry, variable, waves)
             for waves in np.arange(lags)[:, None]:
                 entry = coordinates.label(waves[0], variable)
-                for regressor, values in self._independent(own | summarised, waves, True).items():
-                    self._add(
-                        ("initial", f"{entry}, {regressor}"), variable, waves, regressor, values
-                    )
+                columns = self._independent(own | summarised, waves, True)
+                self._add_slopes("initial", f"{entry}, ", variable, waves, columns)
                 self._add_intercept("initial_intercept", entry, variable, waves)
 
         order = [f"ar{lag + 1}" for lag in range(lags)] + ["beta", "selection", "effect", "initial"]
@@ -122,13 +125,26 @@ class MeanStructure:
         places = enumerate(columns.items(), 1 + dummies.shape[1])
         return {name: values for at, (name, values) in places if at not in redundant}
 
-    def _add(
-        self, label: tuple[str, str], variable: int, waves: Ints, name: str, values: Floats
+    def _add_slopes(
+        self, block: str, prefix: str, variable: int, waves: Ints, columns: dict[str, Floats]
     ) -> None:
+        if not columns:
+            return
+        terms = [self._term(block, prefix + x, variable, waves, x, v) for x, v in columns.items()]
+        used = self._at.covered[:, self._at.at(waves, 0)]
+        matrix = np.column_stack([values[:, waves][used] for values in columns.values()])
+        labels, size = [term.label for term in terms], self._at.scales[variable]
+        self._slope_priors.append(slope_priors(labels, matrix - matrix.mean(axis=0), size))
+        self._slopes += terms
+
+    def _term(
+        self, block: str, entry: str, variable: int, waves: Ints, name: str, values: Floats
+    ) -> _Term:
+        """A regressor's term, whose features are added."""
         sources, own = 1 + len(self._columns) + np.arange(waves.size), values[:, waves]
         self._columns += [(name, int(wave)) for wave in waves]
         size = float(np.nanmean(own)), float(np.nanstd(own))
-        self._slopes.append(_Term(*label, self._at.at(waves, variable), sources, False, *size))
+        return _Term(block, entry, self._at.at(waves, variable), sources, False, *size)
 
     def _add_intercept(self, block: str, entry: str, variable: int, waves: Ints) -> None:
         targets = self._at.at(waves, variable)
@@ -140,30 +156,53 @@ class MeanStructure:
     def _beside(self, intercept: _Term) -> list[_Term]:
         return [term for term in self._slopes if intercept.targets[0] in term.targets]
 
+    def _level(self, intercept: _Term) -> float:
+        """Roughly its value with the regressors at their means."""
+        offsets = [term.mean for term in self._offsets if intercept.targets[0] in term.targets]
+        return float(self._at.centres[self._variable(intercept)] - sum(offsets))
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The offsets' coefficients, by the labels that they would have."""
+        return {term.label: 1.0 for term in self._offsets}
+
     def blocks(self) -> list[Block]:
         def prior(term: _Term) -> Prior:
-            centre, scale = (v[self._variable(term)] for v in (self._at.centres, self._at.scales))
+            scale = self._at.scales[self._variable(term)]
             if term in self._intercepts:
-                return Prior("Normal", mu=centre, sigma=5 * scale, centred=True)
-            return Prior("Normal", sigma=(1.0 if term.is_lag else 2.5) * scale / term.spread)
+                return Prior("Normal", mu=self._level(term), sigma=5 * scale, centred=True)
+            return Prior("Normal", sigma=scale / term.spread) if term.is_lag else slopes[term.label]
 
+        def correlations(block: str) -> tuple[SlopeCorrelation, ...]:
+            groups = (own.correlation for own in self._slope_priors)
+            return tuple(own for own in groups if own.labels[0].startswith(f"{block}["))
+
+        slopes = {label: own for group in self._slope_priors for label, own in group.priors.items()}
         centring = {i.label: {t.label: t.mean for t in self._beside(i)} for i in self._intercepts}
         by_block = {name: [t for t in self._terms if t.block == name] for name in self._order}
         return [
-            Block(name, tuple(map(prior, terms)), tuple(t.entry for t in terms), centring=centring)
+            Block(
+                name,
+                tuple(map(prior, terms)),
+                tuple(t.entry for t in terms),
+                centring=centring,
+                correlations=correlations(name),
+            )
             for name, terms in by_block.items()
         ]
 
     def matrices(self, values: Values) -> tuple[Tensor, Tensor]:
         """`lagged` and `coefficients`."""
         present = [values[name] for name in self._order if name in values]
-        vector, size = pt.concatenate([[0.0], *present]), self._at.lower.shape[1]
+        vector, size = pt.concatenate([[0.0], *present, [1.0]]), self._at.lower.shape[1]
         places = {
             True: np.zeros((size, size), int),
             False: np.zeros((1 + len(self._columns), size), int),
         }
         for at, term in enumerate(self._terms, 1):
             places[term.is_lag][term.sources, term.targets] = at
+        for term in self._offsets:
+            places[False][term.sources, term.targets] = len(self._terms) + 1
         lagged, coefficients = (
             vector[as_data(p.ravel())].reshape(p.shape) for p in places.values()
         )
@@ -175,9 +214,9 @@ class MeanStructure:
         point, basis = np.zeros(len(labels)), np.eye(len(labels))
         for intercept in self._intercepts:
             here, variable = labels.index(intercept.label), self._variable(intercept)
-            point[here] = at.centres[variable]
+            point[here] = self._level(intercept)
             if variable == len(at.data.names):
-                point[here] = special.ndtri(
+                point[here] += special.ndtri(
                     (np.nansum(at.data.selected) + 1) / (np.sum(at.data.selected >= 0) + 2)
                 )
             for term in self._beside(intercept):
@@ -187,7 +226,13 @@ class MeanStructure:
             at.scales[self._variable(t)] / t.spread / np.sqrt(at.covered[:, t.targets].sum() + 1)
             for t in self._terms
         ]
-        return Guess(labels, point + basis @ (_FIRST_GUESS * np.array(own)), basis * sizes)
+        spread = np.diag(sizes)
+        for group in self._slope_priors:
+            # Nearly collinear columns, such as a raw year and its square, must move together.
+            where = [labels.index(label) for label in group.priors]
+            rows = at.covered[:, self._terms[where[0]].targets].sum() + 1
+            spread[np.ix_(where, where)] = group.root_of_estimates / np.sqrt(rows)
+        return Guess(labels, point + basis @ (_FIRST_GUESS * np.array(own)), basis @ spread)
 
 
 def summaries(data: WideData, wide: dict[str, Floats]) -> dict[str, Floats]:

@@ -12,10 +12,12 @@ from bayespanel.components.initial import as_terms
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
+from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.nesting import IndexOutline, Outline
 from bayespanel.inference.protocol import Start
 from bayespanel.models.autoregression import als, classical
 from bayespanel.models.autoregression.data import Limits, Regressors, WideData
@@ -237,8 +239,35 @@ class CensoredVAR(PanelModel):
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
         return self._joint.simulate(values, rng), None
 
-    def _surface(self, panel: Panel | None) -> Surface:
-        return AutoregressionSurface(self._joint, panel)
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return set(self.outcomes)
+
+    def _surface(self, new: NewData | None) -> Surface:
+        return AutoregressionSurface(self._joint, new)
+
+    def _outline(self) -> Outline:
+        data, rows = self._data, self._rows
+        cells = self.panel._unit_code[rows.index], self.panel._wave[rows.index]
+        regressors = {
+            "exogenous": (data.exogenous_names, data.exogenous),
+            "predetermined": (data.predetermined_names, data.predetermined),
+            "selection": (data.selection_names, data.selection_regressors),
+        }
+        indices = {}
+        for kind, (names, values) in regressors.items():
+            matrix = values[cells]
+            is_offset = np.array([name in data.offsets for name in names], dtype=bool)
+            labels = ["an intercept", *(f"the {kind} regressor {x}" for x in data.free(names))]
+            free = np.column_stack([np.ones(len(rows)), matrix[:, ~is_offset]])
+            indices[kind] = IndexOutline(labels, free, matrix[:, is_offset].sum(axis=1))
+        extents = {
+            "lags": self.lags,
+            "time effects": self.time_effects,
+            "variances by wave": self.heteroskedastic,
+        }
+        distributions = {"limit": data.limits, "selection": bool(data.indicator)}
+        return Outline(distributions, indices, extents)
 
     def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
         return AutoregressionForecaster(self._joint, panel, pending)

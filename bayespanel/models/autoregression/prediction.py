@@ -1,18 +1,18 @@
 """An autoregression's expectations and forecasts, under its full-information model."""
 
 import numpy as np
-import pandas as pd
 
 from bayespanel._types import Bools, Floats
 from bayespanel.components.expectations import Spread, censored_expectations, event
-from bayespanel.data.formula import Source
-from bayespanel.data.matrix import INTERCEPT, Variables
+from bayespanel.data.formula import INTERCEPT
+from bayespanel.data.new_data import Extended, NewData
 from bayespanel.data.panel import Panel
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.autoregression.joint import JointModel
 from bayespanel.models.autoregression.mean import summaries
-from bayespanel.models.prediction import Changes, Expected, Surface, changed
+from bayespanel.models.prediction import Changes, Expected, Surface
 
 
 class _Columns:
@@ -20,27 +20,34 @@ class _Columns:
 
     def __init__(self, data: WideData, panel: Panel) -> None:
         variables, self._size = Variables(panel), panel.n_rows
-        rows = [np.flatnonzero(variables.all_known(m.terms)) for m in data.matrices]
-        self._parts = [
-            (own, m.on(variables, own)) for own, m in zip(rows, data.matrices, strict=True)
+        self.matrices = [
+            matrix.on(variables, np.flatnonzero(variables.all_known(matrix.terms)))
+            for matrix in data.matrices
         ]
-        self.inputs = {s: values for _, m in self._parts for s, values in m.inputs().items()}
 
     def __call__(self, changes: Changes) -> dict[str, Floats]:
         found: dict[str, Floats] = {}
-        for rows, matrix in self._parts:
+        for matrix in self.matrices:
             table = np.full((self._size, len(matrix.names)), np.nan)
-            table[rows] = matrix.with_constants(changed(matrix.inputs(), changes))
+            table[matrix.rows] = matrix.with_constants(changes)
             found |= zip(matrix.names, table.T, strict=True)
         return {name: column for name, column in found.items() if name != INTERCEPT}
+
+
+def _fitted_summaries(data: WideData) -> dict[str, Floats]:
+    """For every unit of the fitted panel."""
+    names = data.predetermined_names + data.exogenous_names
+    columns = np.dstack([data.predetermined, data.exogenous]).transpose(2, 0, 1)
+    return summaries(data, dict(zip(names, columns, strict=True)))
 
 
 class AutoregressionSurface(Surface):
     """Given the regressors alone. A change acts in each row's own wave."""
 
-    def __init__(self, joint: JointModel, panel: Panel | None) -> None:
+    def __init__(self, joint: JointModel, new: NewData | None) -> None:
         self._joint, at = joint, joint.coordinates
-        self.panel = panel = panel or at.data.panel
+        place = Extended.plain(at.data.panel) if new is None else new.with_history()
+        panel = place.panel
         if np.any((panel._wave < 0) | (panel._wave >= at.n_waves)):
             raise BayespanelError(
                 "New units need the model's own waves. For later ones, use bp.forecast()."
@@ -54,15 +61,20 @@ class AutoregressionSurface(Surface):
         for values in wide.values():
             known &= np.logical_and.accumulate(~np.isnan(values), axis=1)
         known &= known[:, at.lags - 1 : at.lags]
-        self.rows = np.flatnonzero(known[panel._unit_code, panel._wave])
-        self.main = panel._wave[self.rows] >= at.lags
-        self._features = joint.mean.features_from(wide | summaries(at.data, wide), panel.n_units)
+        rows = np.flatnonzero(known[panel._unit_code, panel._wave] & place.asked)
+        super().__init__(place, rows, self._columns.matrices, panel._wave[rows] >= at.lags)
+        by_unit, unit = summaries(at.data, wide), at.data.panel.units.get_indexer(panel.units)
+        for name, fitted in _fitted_summaries(at.data).items():
+            kept = (unit >= 0) & ~np.isnan(fitted[unit, 0])
+            by_unit[name][kept] = fitted[unit[kept]]
+        self._features = joint.mean.features_from(wide | by_unit, panel.n_units)
 
-    def inputs(self) -> dict[Source, pd.Series]:
-        return self._columns.inputs
+    def inestimable(self, changes: Changes) -> Bools:
+        # The model refuses a regressor that others take up.
+        return np.zeros(self.rows.size, dtype=bool)
 
     def expected(self, changes: Changes) -> Expected:
-        joint, at, rows = self._joint, self._joint.coordinates, self.rows
+        joint, at, rows = self._joint, self._joint.coordinates, self.grid_rows
         moved = {
             name: (own - self._plain[name])[rows] * self.main
             for name, own in self._columns(changes).items()
@@ -71,13 +83,13 @@ class AutoregressionSurface(Surface):
         def evaluate(vector: Floats) -> dict[str, Floats]:
             (slopes, root), params = (
                 joint.reduced_form(vector),
-                dict(zip(joint.space.labels, vector, strict=True)),
+                dict(zip(joint.space.labels, vector, strict=True)) | joint.mean.held,
             )
             means, variances, found = self._features @ slopes, np.sum(root**2, axis=1), {}
             for variable, name in enumerate(at.names):
-                where, selects = at.at(self.panel._wave[rows], variable), name == at.data.indicator
+                where, selects = at.at(self.grid._wave[rows], variable), name == at.data.indicator
                 label = "selection[{1}]" if selects else "beta[{0}, {1}]"
-                mean = means[self.panel._unit_code[rows], where]
+                mean = means[self.grid._unit_code[rows], where]
                 mean = mean + sum(
                     params.get(label.format(name, x), 0) * shift for x, shift in moved.items()
                 )
@@ -118,19 +130,13 @@ class AutoregressionForecaster:
                 "Later waves have no time effect or variance of their own. To forecast them, fit "
                 "with time_effects=False and heteroskedastic=False."
             )
-        data = at.data
-        wide = dict(
-            zip(
-                data.predetermined_names + data.exogenous_names,
-                np.dstack([data.predetermined, data.exogenous])[at.units].transpose(2, 0, 1),
-                strict=True,
-            )
-        )
-        self._summaries = {name: own[self._unit, 0] for name, own in summaries(data, wide).items()}
+        units = at.units[self._unit]
+        self._summaries = {name: own[units, 0] for name, own in _fitted_summaries(at.data).items()}
 
     def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         joint, at, unit, wave = self._joint, self._joint.coordinates, self._unit, self._wave
         p, names = dict(zip(joint.space.labels, vector, strict=True)), at.data.names
+        p |= joint.mean.held
         past, effects, within = joint.draw_given_data(vector, rng)
         latent = np.zeros((len(past), max(int(wave.max()) + 1, at.n_waves), len(names)))
         latent[:, : at.n_waves] = past.reshape(len(past), at.n_waves, -1)[..., : len(names)]

@@ -12,7 +12,8 @@ from scipy import linalg
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.classical.limited import Regression, TooThin, least_squares
-from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.autoregression.data import WideData
 from bayespanel.models.autoregression.first_stage import regress_outcomes, require_rows

@@ -24,7 +24,7 @@ def solved(model: "CensoredVAR", settings: Mapping[str, Any]) -> tuple[als.Chain
     moments = als.Moments(model.lags, model.time_effects, *chosen)
     chains = als.Chains(data, settings["first_stage"], moments)
     names = [f"lag({name}, {lag + 1})" for lag in range(model.lags) for name in model.outcomes]
-    names += data.predetermined_names + data.exogenous_names
+    names += data.free(data.predetermined_names + data.exogenous_names)
     return chains, als.solve(chains, names, settings["weighting"] == "optimal")
 
 

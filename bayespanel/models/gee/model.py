@@ -12,6 +12,7 @@ from bayespanel.classical.gee.moments import Solution
 from bayespanel.classical.gee.second_order import solve_second_order
 from bayespanel.classical.gee.working import AR1, SINGULAR, Unstructured, Working
 from bayespanel.components.families import read_family
+from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.exceptions import (
     BayespanelError,
@@ -126,6 +127,8 @@ class GEEModel:
             raise BayespanelError(
                 'No unit has two usable rows to correlate. Use working="independence".'
             )
+        if structure is AR1:
+            rows.warn_of_fine_steps()
         self._working = structure(rows) if structure else None
         first = rows.index[np.unique(rows.clock, return_index=True)[1]]
         self._times = pd.Index(panel._column(panel.time).iloc[first])
@@ -141,8 +144,12 @@ class GEEModel:
         """The number of the panel's rows that cannot be used, by reason."""
         return dict(self._sample.left_out)
 
-    def _surface(self, panel: Panel | None) -> GEESurface:
-        return GEESurface(self._sample, self.family == "logit", self.panel, panel)
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return set(self._sample.coding.inputs or [self._sample.coding.name])
+
+    def _surface(self, new: NewData | None) -> GEESurface:
+        return GEESurface(self._sample, self.family == "logit", self.panel, new)
 
     def __repr__(self) -> str:
         return "\n".join(self._describe())
@@ -194,6 +201,7 @@ class GEEModel:
         outcome, working = self._sample.outcome, self._working
         shared: dict[str, Any] = {
             "logistic": self.family == "logit",
+            "offset": self._sample.offset,
             "working": working,
             "max_iterations": max_iterations,
         }
@@ -270,6 +278,7 @@ class GEEModel:
             f"Outcome: {coding.name}; the event is {coding.levels[1]!r}",
             f"Rows: {len(rows):,} of {self.panel.n_rows:,}, in {len(rows.units):,} units",
             *(f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()),
+            *(rows.describe_span("corr") if self.working == "ar1" else []),
         ]
 
     def _specification(self) -> tuple[dict[str, Any], set[str]]:

@@ -7,11 +7,14 @@ from bayespanel._types import Bools, Floats
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.classical.separation import find_separation
 from bayespanel.components.families import Family
-from bayespanel.data.formula import Terms, split_formula
-from bayespanel.data.matrix import TermMatrix, Variables, drop_unknown, redundant_columns
+from bayespanel.data.collinearity import Dependence, redundant_columns
+from bayespanel.data.formula import Terms
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.outcome import Outcome, coded, evaluate_outcome
 from bayespanel.data.panel import Panel
+from bayespanel.data.parsing import split_formula
 from bayespanel.data.rows import RowChoice, Rows
+from bayespanel.data.variables import Variables, drop_unknown
 from bayespanel.exceptions import BayespanelError, listing
 
 
@@ -25,7 +28,9 @@ class BinarySample:
         left, right = split_formula(formula)
         outcome, choice = _binary_outcome(left, panel), RowChoice(panel)
         as_regressor = pd.Series(outcome.codes, dtype="Int64").mask(outcome.codes < 0)
-        variables = Variables(panel, {outcome.name: as_regressor})
+        variables = Variables(
+            panel, {outcome.name: as_regressor}, codings={outcome.name: outcome.levels}
+        )
         terms = variables.terms(right)
         self.has_lagged_outcome = _reads_outcome(terms, outcome)
         used = {source.column for source in terms.sources.values()}
@@ -41,8 +46,14 @@ class BinarySample:
             )
         evaluated = TermMatrix(terms, variables, np.flatnonzero(choice.kept))
         self.terms, self.coding = evaluated, outcome
-        self.matrix, self.names = evaluated.values, evaluated.names
-        if redundant := redundant_columns(self.matrix, self.names):
+        free = np.flatnonzero(~evaluated.is_offset).tolist()
+        self.matrix, self.names = evaluated.values[:, free], [evaluated.names[at] for at in free]
+        self.offset: Floats = evaluated.values[:, evaluated.is_offset].sum(axis=1)
+        redundant = redundant_columns(self.matrix, self.names)
+        dropped = [free[at] for at in redundant]
+        kept = [at for at in free if at not in dropped]
+        self.dependence = Dependence(evaluated.values, kept, dropped)
+        if redundant:
             reasons = "; ".join(f"{self.names[at]} is {why}" for at, why in redundant.items())
             self.notes.append(f"Columns were dropped: {reasons}.")
         self.reported: Bools = np.ones(len(self.names), dtype=bool)
@@ -50,15 +61,15 @@ class BinarySample:
         if not self.names:
             raise BayespanelError(f"{formula!r} has no parameters. Write 'y ~ 1' for an intercept.")
 
-        pooled = PooledModel(self.matrix, codes, 2, family)
+        pooled = PooledModel(self.matrix, codes, 2, family, offset=self.offset)
         fit = pooled.fit()
         # The pooled estimates, from which every search starts.
         self.start: Floats = fit.coefficients
         if fit.infinite.any():
             self._drop_decided(choice, codes, np.abs(pooled.residuals(fit.coefficients)) < 1e-5)
-            self.start = (
-                PooledModel(self.matrix, outcome.codes[choice.kept], 2, family).fit().coefficients
-            )
+            codes = outcome.codes[choice.kept]
+            pooled = PooledModel(self.matrix, codes, 2, family, offset=self.offset)
+            self.start = pooled.fit().coefficients
         self.rows = Rows(panel, choice.kept)
         self.outcome: Floats = outcome.codes[choice.kept].astype(float)
 
@@ -86,6 +97,7 @@ class BinarySample:
         self.notes.append(f"{cause} Those rows and coefficients are left out.")
         choice.drop(decided, "perfectly predicted")
         self.matrix, self.reported = self.matrix[~separation.decided], ~separation.infinite
+        self.offset = self.offset[~separation.decided]
         self._drop_columns(separation.held.tolist())
 
 

@@ -3,55 +3,46 @@
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Floats
+from bayespanel._types import Bools, Floats
 from bayespanel.components.expectations import Spread, event
-from bayespanel.data.formula import Source
-from bayespanel.data.matrix import Variables
+from bayespanel.data.new_data import Extended, NewData
 from bayespanel.data.panel import Panel
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError
 from bayespanel.models.gee.sample import BinarySample
-from bayespanel.models.prediction import Changes, Expected, Surface, changed
+from bayespanel.models.prediction import Changes, Expected, Surface
 
 
 class GEESurface(Surface):
     def __init__(
-        self, sample: BinarySample, logistic: bool, own: Panel, panel: Panel | None
+        self, sample: BinarySample, logistic: bool, own: Panel, new: NewData | None
     ) -> None:
         if not sample.reported.all() or "perfectly predicted" in sample.left_out:
             raise BayespanelError("With a perfect predictor there are no predictions. Remove it.")
         self._sample, self._terms = sample, sample.terms
         self._spread = Spread(0.0, 1.0) if logistic else Spread(1.0)
-        self.panel, self.rows = panel or own, sample.rows.index
-        if panel is not None:
-            name, levels = sample.coding.name, sample.coding.levels
-            recoded = (
-                {
-                    name: panel._column(name)
-                    .astype(object)
-                    .map({levels[0]: 0, levels[1]: 1})
-                    .astype("Int64")
-                }
-                if sample.has_lagged_outcome and not sample.coding.inputs
-                else {}
-            )
-            variables = Variables(panel, recoded)
-            self.rows = np.flatnonzero(variables.all_known(sample.terms.terms))
-            self._terms = sample.terms.on(variables, self.rows)
-        self.main = np.ones(self.rows.size, dtype=bool)
+        place, coding = Extended.plain(own), sample.coding
+        if new is not None:
+            place, recoded = new.with_history(), {}
+            if sample.has_lagged_outcome and not coding.inputs:
+                codes = coding.encode(place.panel._column(coding.name))
+                recoded[coding.name] = pd.Series(codes, dtype="Int64").mask(codes < 0)
+            variables = Variables(place.panel, recoded)
+            known = variables.all_known(sample.terms.terms) & place.asked
+            self._terms = sample.terms.on(variables, np.flatnonzero(known))
+        super().__init__(place, self._terms.rows, [self._terms], main=True)
 
-    def inputs(self) -> dict[Source, pd.Series]:
-        return self._terms.inputs()
+    def inestimable(self, changes: Changes) -> Bools:
+        return self._sample.dependence.broken(self._terms.with_constants(changes))
 
     def expected(self, changes: Changes) -> Expected:
         terms, coding = self._terms, self._sample.coding
-        kept = [terms.names.index(name) for name in self._sample.names]
-        matrix = terms.with_constants(changed(terms.inputs(), changes))[:, kept]
+        columns = terms.with_constants(changes)
+        matrix = columns[:, [terms.names.index(name) for name in self._sample.names]]
+        offset = columns[:, terms.is_offset].sum(axis=1)
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
-            return {
-                event(coding.name, coding.levels[1]): self._spread.below(
-                    matrix @ vector[: len(kept)]
-                )
-            }
+            index = matrix @ vector[: matrix.shape[1]] + offset
+            return {event(coding.name, coding.levels[1]): self._spread.below(index)}
 
         return evaluate

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from bayespanel._types import Floats, Ints
-from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.rows import RowChoice, Rows
 from bayespanel.data.sample import Sample
 from bayespanel.data.survey import Survey
@@ -77,7 +78,7 @@ class SelectionDesign:
         Where the response depends on the outcome, one that moves only the outcome serves too.
         """
         _, of_outcome, of_response = np.intersect1d(self.seen, self.explained, return_indices=True)
-        x, z = self.outcome.index.matrix[of_outcome], self.response.index.matrix[of_response]
+        x, z = self.outcome.index.columns[of_outcome], self.response.index.columns[of_response]
 
         def adds(base: Floats, more: Floats) -> bool:
             both = np.column_stack([np.ones(len(base)), base, more])

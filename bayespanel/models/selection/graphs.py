@@ -20,7 +20,7 @@ def response_index(design: SelectionDesign, structure: Structure, values: Values
     outcome = None
     if structure.ridder:
         outcome = design.outcome.index.times(design.outcome_matrix_at_risk, values)
-    return structure.response_index(values, as_data(design.response.index.matrix), outcome)
+    return structure.response_index(values, as_data(design.response.index.columns), outcome)
 
 
 def row_inputs(design: SelectionDesign, structure: Structure, values: Values) -> list[Tensor]:
@@ -67,7 +67,7 @@ def add_latent_likelihood(design: SelectionDesign, structure: Structure, values:
         standard = pm.Normal("xi_standard", shape=len(rows.units), dims="unit")
         xi = pm.Deterministic("xi", xi + errors.own * standard, dims="unit")
 
-    mean = outcome.index.times(outcome.index.matrix, values) + alpha[rows.unit[design.seen]]
+    mean = outcome.index.times(outcome.index.columns, values) + alpha[rows.unit[design.seen]]
     exact, bounded = np.flatnonzero(outcome.exact), np.flatnonzero(~outcome.exact)
     shocks, sigma = pt.zeros(len(rows)), errors.sigma_eps
     if exact.size:

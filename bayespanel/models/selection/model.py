@@ -14,12 +14,14 @@ from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
+from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.rows import Rows
 from bayespanel.data.sample import Sample
 from bayespanel.data.survey import Survey
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Start
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.models.base import PanelModel
@@ -27,6 +29,7 @@ from bayespanel.models.prediction import Forecaster, Surface
 from bayespanel.models.selection import graphs, two_step
 from bayespanel.models.selection.design import SelectionDesign
 from bayespanel.models.selection.outcome import SurveyOutcome
+from bayespanel.models.selection.outline import selection_outline
 from bayespanel.models.selection.prediction import SelectionForecaster, SelectionSurface
 from bayespanel.models.selection.simulate import Simulator
 from bayespanel.models.selection.structure import Structure
@@ -178,8 +181,15 @@ class SelectionModel(PanelModel):
     def _replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         return self._simulator.comparable(self._simulator(values, rng))
 
-    def _surface(self, panel: Panel | None) -> Surface:
-        return SelectionSurface(self._design, self._structure, panel)
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return self._design.survey.outcome_columns
+
+    def _surface(self, new: NewData | None) -> Surface:
+        return SelectionSurface(self._design, self._structure, new)
+
+    def _outline(self) -> Outline:
+        return selection_outline(self._design, self._structure)
 
     def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
         return SelectionForecaster(self._design, self._structure, panel, pending)

@@ -31,7 +31,8 @@ class SurveyOutcome:
         given = Observation(family, survey.outcome_text, survey.panel, survey.responding_rows)
         self.score = survey.on_grid(given.score)
         self.rule = given.on(survey.grid, self.score)
-        self.variables = survey.variables(self.score)
+        self.levels = self.rule.categories.levels if self.rule.categories else ()
+        self.variables = survey.variables(self.score, self.levels)
         self.terms = survey.terms("outcome", force_intercept=self.rule.ordered)
         self.usable: Bools = ~np.isnan(self.score) & self.variables.all_known(self.terms)
 
@@ -57,8 +58,8 @@ class OutcomeEquation:
         )
         self.centre, self.scale = 0.0, 1.0
         if self.rule.scaled:
-            rough = self.rule.stand_in(self.score)
-            self.centre, self.scale = float(rough.mean()), float(rough.std())
+            found = self.rule.latent_scale(self.score, self.index.offset)
+            self.centre, self.scale = found.centre, found.size
 
     def coefficient_blocks(self) -> list[Block]:
         return self.index.blocks(self.scale, self.centre)
@@ -72,7 +73,7 @@ class OutcomeEquation:
     def bounds(self, values: Values) -> tuple[Tensor, Tensor]:
         """The interval that alpha + eps lies in, in each of its rows."""
         ends, openings = self.rule.edges(self.score, self.rule.cuts(values))
-        index = self.index.times(self.index.matrix, values)
+        index = self.index.times(self.index.columns, values)
         lower, upper = (
             (end + as_data(opening) if self.rule.ordered else as_data(end + opening)) - index
             for end, opening in zip(ends, openings, strict=True)
@@ -86,13 +87,20 @@ class OutcomeEquation:
             return self._linear_guesses(labels, noise)
         self._report_unseen_levels(method)
         alpha = fixed.get("sigma_alpha", 1.0) * self.has_effect
-        pooled = PooledModel(self.index.matrix, self.codes, self.rule.n_levels, self.rule.kind)
-        settings = fixed, math.hypot(1, alpha), method != "ML"
-        found = pooled_guess(pooled, self.index.title, labels, *settings)
+        stretch, rule = math.hypot(1, alpha), self.rule
+        pooled = PooledModel(
+            self.index.matrix,
+            self.codes,
+            rule.n_levels,
+            rule.kind,
+            offset=self.index.offset / stretch,
+        )
+        found = pooled_guess(pooled, self.index.title, labels, fixed, stretch, method != "ML")
         return [found] + [Guess.single("sigma_alpha", alpha, 3 * noise)] * self.has_effect
 
     def _linear_guesses(self, labels: list[str], noise: float) -> list[Guess]:
-        given = self.index.matrix, self.rule.stand_in(self.score), self.unit, self.has_effect
+        rough = self.rule.stand_in(self.score) - self.index.offset
+        given = self.index.matrix, rough, self.unit, self.has_effect
         found, alpha, eps = linear_guess(self.rule.name, labels, *given)
         effect = Guess.single("sigma_alpha", alpha, math.hypot(alpha, eps) * noise)
         return [found, Guess.single("sigma_eps", eps, eps * noise), *[effect] * self.has_effect]

@@ -14,7 +14,8 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.components.parameters import Block, ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
-from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelWarning
@@ -91,7 +92,7 @@ class ResponsePart(Part):
         self._edges = edges[equation.codes], edges[equation.codes + 1]
 
     def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
-        index = self._equation.index.times(self._equation.index.matrix, values)
+        index = self._equation.index.times(self._equation.index.columns, values)
         lower, upper = (as_data(edge) - index for edge in self._edges)
         loading = values.get("sigma_xi", 0.0) * as_data(np.ones(len(self._rows)))
         return RandomEffectOp().with_rule(lower, upper, loading, self._rows.starts, rule)
@@ -107,7 +108,7 @@ class ResponsePart(Part):
         wave's index. A1 is E(xi_i | responses) / sigma_xi^2, and equals the sum of the unit's A2.
         """
         values, regressors, size = self._space.split(vector), self._equation.index, len(self._rows)
-        index = regressors.matrix @ regressors.coefficients(values)
+        index = regressors.columns @ regressors.slopes(values)
         lower, upper = (edge - index for edge in self._edges)
         rows = np.full(size, float(values.get("sigma_xi", 0.0))), np.ones(size, np.int64)
         settings = (

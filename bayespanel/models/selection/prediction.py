@@ -7,10 +7,13 @@ import pytensor.tensor as pt
 from bayespanel._types import Bools, Floats
 from bayespanel.components.expectations import Spread, event, expectations, indicators
 from bayespanel.data.formula import Source
-from bayespanel.data.matrix import TermMatrix, Variables
+from bayespanel.data.known_column import KnownColumn
+from bayespanel.data.matrix import TermMatrix
+from bayespanel.data.new_data import Extended, NewData
 from bayespanel.data.panel import Panel
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, warn
-from bayespanel.models.prediction import Changes, Expected, Surface, changed
+from bayespanel.models.prediction import Changes, Expected, Surface, require_estimable
 from bayespanel.models.selection import graphs
 from bayespanel.models.selection.design import SelectionDesign
 from bayespanel.models.selection.regressors import Regressors
@@ -21,63 +24,72 @@ from bayespanel.ops.compiling import interpreted
 class SelectionSurface(Surface):
     """Every wave that has the regressors counts, whether or not its outcome was seen."""
 
-    def __init__(self, design: SelectionDesign, structure: Structure, panel: Panel | None) -> None:
+    def __init__(self, design: SelectionDesign, structure: Structure, new: NewData | None) -> None:
         self._design, self._structure, survey = design, structure, design.survey
-        variables, self.panel = design.data.variables, survey.panel
-        self._rule = design.data.rule
-        if panel is not None:
-            self._rule = self._rule.on(panel)
-            self._rule.require_limits(np.ones(panel.n_rows, dtype=bool))
-            derived = survey.derived_in(panel, self._rule.score)
-            variables, self.panel = Variables(panel, derived), panel
-        self._variables = variables
-        self._matrices: dict[Regressors, tuple[np.ndarray, TermMatrix]] = {}
+        if new is None:
+            variables, entry = design.data.variables, np.arange(survey.grid.n_rows)
+            place = Extended(survey.grid, survey.panel, survey.attendance.source, entry >= 0)
+            rule = design.data.rule
+        else:
+            new.fill_from(survey.grid, survey.filled)
+            # Who could respond in which waves follows from all the units.
+            place = new.with_history(every_unit=True)
+            entry = new.rows_in(survey.grid, place.panel)
+            rule = design.data.rule.on(place.panel)
+            rule.require_limits(place.asked)
+            variables = survey.variables_in(new, place.panel, rule.score, design.data.variables)
+        asked = np.flatnonzero(place.asked)
+        self._rule = rule.at(asked)
+        self._terms: dict[Regressors, TermMatrix] = {}
         for index in design.outcome.index, design.response.index:
             needed, responds = index.terms.terms.sources.values(), index is design.response.index
             # The outcome can be predicted from data that lack the response's regressors.
             if responds and not all(variables.has(source.column) for source in needed):
                 continue
-            known = variables.each_known(needed)
-            if responds and panel is None:
-                known &= np.isin(np.arange(known.size), index.entries)
-            rows = np.flatnonzero(known)
-            self._matrices[index] = rows, index.terms.on(variables, rows)
-        lacking = np.isnan(self._rule.limits).any(axis=-1)
-        if np.ndim(lacking) and (count := lacking[self._matrices[design.outcome.index][0]].sum()):
+            known = variables.each_known(needed) & place.asked
+            if responds:
+                known &= (entry < 0) | np.isin(entry, index.entries)
+                if new is not None and index.dynamic and not known.any():
+                    continue
+            self._terms[index] = index.terms.on(variables, np.flatnonzero(known))
+        super().__init__(place, asked, list(self._terms.values()), main=True)
+        lacking = np.isnan(rule.limits).any(axis=-1)
+        if np.ndim(lacking) and (count := lacking[self.matrices[0].rows].sum()):
             warn(
                 f"The limits are unknown in {count:,} missed waves. Those have no expected outcome "
                 "and are left out of its averages, which selection then biases. Fill the limits in."
             )
-        self.rows = survey.attendance.source if panel is None else np.arange(panel.n_rows)
-        self.main = np.ones(self.rows.size, dtype=bool)
 
-    def inputs(self) -> dict[Source, pd.Series]:
+    def inputs(self) -> dict[Source, KnownColumn]:
         derived = self._design.survey.derived
         return {
-            source: values
-            for _, matrix in self._matrices.values()
-            for source, values in matrix.inputs().items()
+            source: known
+            for source, known in super().inputs().items()
             if source.column not in derived or derived[source.column].role != "regressor"
         }
-
-    @property
-    def units(self) -> pd.Index:
-        return self._variables.panel.units[self._variables.panel._unit_code]
 
     def label(self, source: Source) -> str:
         return self._design.survey.labels.get(source.column, str(source))
 
+    def inestimable(self, changes: Changes) -> Bools:
+        found = np.zeros(self.grid.n_rows, dtype=bool)
+        for index, terms in self._terms.items():
+            if index.dropped:
+                found[terms.rows] |= index.inestimable(terms.with_constants(changes))
+        return found[self.grid_rows]
+
     def expected(self, changes: Changes) -> Expected:
         design, structure, matrices = self._design, self._structure, []
-        for index, (rows, terms) in self._matrices.items():
-            matrices.append(matrix := np.full((self.rows.size, len(index.names)), np.nan))
-            matrix[rows] = terms.with_constants(changed(terms.inputs(), changes))[:, index.kept]
+        for index, terms in self._terms.items():
+            matrices.append(matrix := np.full((self.rows.size, index.used.size), np.nan))
+            rows = np.searchsorted(self.grid_rows, terms.rows)
+            matrix[rows] = terms.with_constants(changes)[:, index.used]
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
             values, rule = structure.space.split(vector), self._rule
             errors, mean = (
                 structure.errors(values),
-                matrices[0] @ design.outcome.index.coefficients(values),
+                matrices[0] @ design.outcome.index.slopes(values),
             )
             found = expectations(
                 rule, mean, Spread(errors.sigma_alpha**2 + errors.sigma_eps**2), rule.cuts(values)
@@ -122,7 +134,9 @@ class SelectionForecaster:
             raise BayespanelError(
                 f"{panel._name_rows(np.flatnonzero(lost))} lacks a regressor. Fill it in."
             )
-        self._matrix = index.terms.on(variables, np.flatnonzero(pending)).values[:, index.kept]
+        terms = index.terms.on(variables, np.flatnonzero(pending))
+        require_estimable(panel, terms.rows[index.inestimable(terms.values)])
+        self._matrix = terms.values[:, index.used]
         rule = design.data.rule.on(panel, np.full(panel.n_rows, np.nan))
         rule.require_limits(pending)
         self._rule = rule.at(np.flatnonzero(pending))
@@ -132,7 +146,7 @@ class SelectionForecaster:
 
     def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         values, outcome = self._structure.space.split(vector), self._design.outcome
-        latent = self._matrix @ outcome.index.coefficients(values)
+        latent = self._matrix @ outcome.index.slopes(values)
         latent += self._draw(rng, *self._inputs(vector))[0][self._unit]
         latent += self._structure.errors(values).sigma_eps * rng.standard_normal(latent.size)
         return indicators(self._rule, self._rule.scored(latent, self._rule.cuts(values)))

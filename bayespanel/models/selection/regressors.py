@@ -7,8 +7,9 @@ import numpy as np
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.components.index import LinearIndex
 from bayespanel.data.formula import Source, Terms
-from bayespanel.data.matrix import TermMatrix, Variables
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.survey import Survey
+from bayespanel.data.variables import Variables
 
 
 class Regressors(LinearIndex):
@@ -26,7 +27,9 @@ class Regressors(LinearIndex):
     ) -> None:
         self.entries, self._survey, self._variables = entries, survey, variables
         self.terms = TermMatrix(terms, variables, entries)
-        super().__init__(name, title, self.terms.names, self.terms.values, n_cuts)
+        super().__init__(
+            name, title, self.terms.names, self.terms.values, n_cuts, is_offset=self.terms.is_offset
+        )
         # The sources that depend on past responses or outcomes.
         self.dynamic = {
             source: survey.derived[source.column]
@@ -44,7 +47,7 @@ class Regressors(LinearIndex):
         return known
 
     def at(self, entries: Ints, response: Floats, score: Floats) -> Floats:
-        """The matrix in these entries after that past, with NaN in the rows that are unknown."""
+        """Its columns in these entries after that past, with NaN in the rows that are unknown."""
         attendance, matrix = self._survey.attendance, self._everywhere[entries]
         past = {s: d.of_past(attendance, response, score)[entries] for s, d in self.dynamic.items()}
         if self._plain_columns is not None:
@@ -55,21 +58,23 @@ class Regressors(LinearIndex):
         matrix[~usable] = np.nan
         if usable.any():
             given = {source: values[usable] for source, values in past.items()}
-            matrix[usable] = self.terms.with_constants(given, entries[usable])[:, self.kept]
+            matrix[usable] = self.terms.with_constants(given, entries[usable])[:, self.used]
         return np.where(np.isinf(matrix), np.nan, matrix)
 
     @cached_property
     def _everywhere(self) -> Floats:
         """With stand-ins for the past."""
         stand_ins = {s: self._variables.values(s, self.entries[:1])[0] for s in self.dynamic}
-        matrix = np.full((self.known.size, len(self.names)), np.nan)
-        found = self.terms.with_constants(stand_ins, np.flatnonzero(self.known))[:, self.kept]
+        matrix = np.full((self.known.size, self.used.size), np.nan)
+        found = self.terms.with_constants(stand_ins, np.flatnonzero(self.known))[:, self.used]
         matrix[self.known] = np.where(np.isinf(found), np.nan, found)
         return matrix
 
     @cached_property
     def _plain_columns(self) -> dict[Source, Ints] | None:
         """Where each dynamic source stands, if none is inside a transform or an interaction."""
-        columns = {s: np.flatnonzero(self.terms.reading(s.column)[self.kept]) for s in self.dynamic}
-        plain = all(self.names[at] == self.dynamic[s].label for s in columns for at in columns[s])
+        columns = {s: np.flatnonzero(self.terms.reading(s.column)[self.used]) for s in self.dynamic}
+        plain = all(
+            self.column_names[at] == self.dynamic[s].label for s in columns for at in columns[s]
+        )
         return columns if plain else None

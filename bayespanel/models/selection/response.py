@@ -51,9 +51,15 @@ class ResponseEquation:
 
     def guesses(self, fixed: Mapping[str, float], method: str) -> list[Guess]:
         xi = fixed.get("sigma_xi", 1.0) * self.has_effect
-        pooled = PooledModel(self.index.matrix, self.codes, 2, read_family("probit"))
-        labels, settings = self.index.blocks(1)[0].labels, (math.hypot(1, xi), method != "ML")
-        found = pooled_guess(pooled, self.index.title, labels, fixed, *settings)
+        stretch, labels = math.hypot(1, xi), self.index.blocks(1)[0].labels
+        pooled = PooledModel(
+            self.index.matrix,
+            self.codes,
+            2,
+            read_family("probit"),
+            offset=self.index.offset / stretch,
+        )
+        found = pooled_guess(pooled, self.index.title, labels, fixed, stretch, method != "ML")
         spread = 3 / math.sqrt(self.unit[-1] + 20)
         return [found] + [Guess.single("sigma_xi", xi, spread)] * self.has_effect
 

@@ -46,7 +46,7 @@ class Simulator:
 
         response, score = attendance.response, design.data.score.copy()
         for entries in self._steps:
-            mean = outcome.index.at(entries, response, score) @ outcome.index.coefficients(values)
+            mean = outcome.index.at(entries, response, score) @ outcome.index.slopes(values)
             matrix = design.response.index.at(entries, response, score)
             utility = self._structure.response_index(values, matrix, mean) + response_error[entries]
             answer = np.where(np.isnan(utility), np.nan, utility > 0)

@@ -10,7 +10,7 @@ import numpy as np
 from bayespanel._types import Floats, Tensor
 from bayespanel.components.parameters import Block, ParameterSpace, Values
 from bayespanel.components.prior import Prior
-from bayespanel.data.matrix import INTERCEPT
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.protocol import Start
 from bayespanel.models.selection.design import SelectionDesign
@@ -97,9 +97,14 @@ class Structure:
         return JointErrors(alpha, shared, own * shrink, eps, slope * eps * shrink)
 
     def response_index(self, values: Values, z: Floats, outcome_index: Tensor) -> Tensor:
-        """The reduced form's index, given the response's regressors and any outcome's index."""
+        """The reduced form's index, given the response's columns and any outcome's index."""
         count = len(self._design.response.index.names)
-        index = z @ values["selection"][:count] if count else z.sum(axis=1)
+        if not count:
+            index = z.sum(axis=1)
+        elif self._design.response.index.n_offsets:
+            index = z[:, :count] @ values["selection"][:count] + z[:, count:].sum(axis=1)
+        else:
+            index = z @ values["selection"][:count]
         if not self.ridder:
             return index
         slope, shrink = self._slope(values)

@@ -86,9 +86,10 @@ class TwoSteps:
         """Heckman's (1979) covariance for independent rows, and its sigma_eps and rho."""
         design, estimates = self._design, self.second.fit.params
         mills, slope = self.terms["sigma_eps_eta"], estimates["sigma_eps_eta"]
-        z = design.response.index.matrix[np.searchsorted(design.explained[:-1], design.seen)]
+        seen = np.searchsorted(design.explained[:-1], design.seen)
+        z, offset = design.response.index.matrix[seen], design.response.index.offset[seen]
         # The share of eta's variance that a response removes; none where mills is zero by design.
-        removed = mills * (mills + z @ self.first.vector)
+        removed = mills * (mills + z @ self.first.vector + offset)
         variance = estimates["sigma_eps"] ** 2 + slope**2 * removed.mean()
         implied = {"sigma_eps": float(np.sqrt(variance)), "rho_shocks": slope / np.sqrt(variance)}
         if abs(implied["rho_shocks"]) >= 1:

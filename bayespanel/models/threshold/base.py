@@ -16,10 +16,12 @@ from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
 from bayespanel.data.formula import Terms
+from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
+from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Start
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.models.base import PanelModel
@@ -29,6 +31,7 @@ from bayespanel.models.threshold.design import Design
 from bayespanel.models.threshold.forecast import ThresholdForecaster
 from bayespanel.models.threshold.graphs import add_latent_likelihood
 from bayespanel.models.threshold.moments import Moments
+from bayespanel.models.threshold.outline import threshold_outline
 from bayespanel.models.threshold.simulate import Simulator
 from bayespanel.models.threshold.start import pooled_start
 from bayespanel.models.threshold.surface import ThresholdSurface
@@ -161,9 +164,15 @@ class StructuralModel(PanelModel):
         by_unit = None if groups is None else pd.Series(groups, self._rows.units)
         return ThreeStages(self, regressors, by_unit, information)
 
-    def _surface(self, panel: Panel | None) -> Surface:
-        design = self._design if panel is None else self._design.on(panel)
-        return ThresholdSurface(design, self._errors.on(design.cells), self._space)
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return self._design.outcome_columns
+
+    def _surface(self, new: NewData | None) -> Surface:
+        return ThresholdSurface(self._design, self._errors, self._space, new)
+
+    def _outline(self) -> Outline:
+        return threshold_outline(self._design, self._errors)
 
     def _forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
         fitted = self._design, self._errors, self._integrator, self._space

@@ -11,10 +11,11 @@ from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wool
 from bayespanel.components.links import Link, Links
 from bayespanel.components.parameters import Block, Values, merged
 from bayespanel.data.cells import Cells
-from bayespanel.data.formula import Terms, parse
-from bayespanel.data.matrix import INTERCEPT, Variables
+from bayespanel.data.formula import INTERCEPT, Terms
 from bayespanel.data.panel import Panel
+from bayespanel.data.parsing import parse
 from bayespanel.data.rows import RowChoice
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.models.threshold.equation import Equation, Role
 from bayespanel.models.threshold.sample import choose_sample, outcome_lags
@@ -80,8 +81,9 @@ class Design:
         self._warn_of_lost_absorptions()
         means = Summaries(mean_terms, mundlak is True, "mean", self.data, self.sample)
         for variable in self.variables:
-            variable.measure(self.sample.left_out)
+            variable.require_variation(self.sample.left_out)
             self._add_equations(variable, starting.get(variable), means)
+            variable.measure()
         known = {name for variable in self.variables for name in variable.equations[0].term_names}
         for name in [] if isinstance(self._varying, bool) else self._varying:
             if name not in known:
@@ -90,20 +92,19 @@ class Design:
         self.columns = {panel.unit, panel.time} | {
             s.column for t in used for s in t.sources.values()
         }
+        self.columns |= self.outcome_columns
         self.columns |= {
-            c
-            for v in self.outcomes
-            if v.observation
-            for c in [*(v.observation.inputs or [v.name]), *v.observation.limit_columns]
+            c for v in self.outcomes if v.observation for c in v.observation.limit_columns
         }
         self.blocks = self._lay_out_blocks()
         links = [link for variable in self.variables for link in self._links_of(variable)]
         self.links = Links(links, self.cells) if links else None
 
-    def on(self, panel: Panel, pending: Bools | None = None) -> Self:
-        """The same model in other data, on every row that has its regressors.
+    def on(self, panel: Panel, *, asked: Bools | None = None, pending: Bools | None = None) -> Self:
+        """The same model in other data. Its own units keep their summaries there.
 
-        With `pending`, those data continue its own units, and these rows are yet to be drawn.
+        Rows that are `asked` for need no outcome. Those that are `pending` continue its own
+        units, and have an outcome that is yet to be drawn.
         """
         other = copy.copy(self)
         nothing = np.zeros(panel.n_rows, dtype=bool)
@@ -112,10 +113,10 @@ class Design:
             v.on(panel, nothing if pending is None else pending) for v in self.variables
         ]
         other._read_outcomes()
-        other._choose_rows(every_row=pending is None)
+        other._choose_rows(False if asked is None else asked & ~self._before_start(panel))
         if self._by_wave or any(variable.equations[0].by_wave for variable in self.variables):
             other.rows.adopt_waves(self.rows)
-        units = None if pending is None else self.rows.units.get_indexer(other.rows.units)
+        units = self.rows.units.get_indexer(other.rows.units)
         for variable in other.variables:
             variable.equations = [
                 equation.on(
@@ -125,6 +126,29 @@ class Design:
             ]
         other.links = self.links and Links(self.links.each, other.cells)
         return other
+
+    def _before_start(self, panel: Panel) -> Bools:
+        """The rows of other data that come before their unit's initial row in these."""
+        rows, firsts = self.rows, self.rows.starts[:-1]
+        start = np.append(np.where(rows.initial[firsts], rows.clock[firsts], -np.inf), -np.inf)
+        unit = rows.units.get_indexer(panel.units)[panel._unit_code]
+        return np.asarray(panel._clock < start[unit] - 1e-9)
+
+    @property
+    def reads_other_rows(self) -> bool:
+        """Whether a row's expectation depends on more of its unit than the row itself."""
+        used = [*(v.terms for v in self.variables), *filter(None, self._starting)]
+        lagged = any(source.depth for terms in used for source in terms.sources.values())
+        return lagged or self.dynamic or self.absorption is not None
+
+    @property
+    def outcome_columns(self) -> set[str]:
+        return {
+            column
+            for each in self.outcomes
+            if each.observation
+            for column in each.observation.inputs or [each.name]
+        }
 
     @property
     def doubtful_levels(self) -> dict[str, Equation]:
@@ -146,15 +170,18 @@ class Design:
             if v.observation and v.observation.family != "gaussian"
         }
         recoded = {v.name: v.as_regressor(v.score) for v in self.outcomes}
-        self.data = Variables(self.panel, recoded, spells)
+        codings = {
+            v.name: v.categories.levels for v in self.outcomes if v.categories and not v.dummies
+        }
+        self.data = Variables(self.panel, recoded, spells, codings)
 
-    def _choose_rows(self, every_row: bool = False) -> None:
+    def _choose_rows(self, without_outcome: Bools | bool = False) -> None:
         variables, choice = self.variables, RowChoice(self.panel)
         if self.absorption:
             choice.drop(self.absorption.after, "after absorption")
         starting = {v: terms for v, terms in zip(variables, self._starting, strict=True) if terms}
         rules = self.initial, starting, self._mean_terms, self.lags, self._habits
-        self.sample = choose_sample(choice, self.data, variables, *rules, every_row)
+        self.sample = choose_sample(choice, self.data, variables, *rules, without_outcome)
         self.rows = rows = self.sample.rows
         for variable in variables:
             variable.place(rows, rows.initial & (variable in starting))
@@ -244,14 +271,14 @@ class Design:
                 slopes, cuts = equation.blocks(variable.size, variable.centre)
                 equation.own_blocks = [equation.with_links(slopes, variable.size, sources), cuts]
                 before = [block.name for block in blocks for _ in block.labels]
-                equation.offsets = before.count(slopes.name), before.count(cuts.name)
+                equation.block_starts = before.count(slopes.name), before.count(cuts.name)
                 equation.shares_block = self._named or bool(equation.links)
                 blocks += equation.own_blocks
         return merged(blocks)
 
     def _links_of(self, variable: Variable) -> list[Link]:
         names, main = [each.name for each in self.variables], variable.equations[0]
-        first = main.offsets[0] + len(main.names)
+        first = main.block_starts[0] + len(main.names)
         return [
             Link(
                 names.index(variable.name),
@@ -268,7 +295,7 @@ class Design:
         index = np.empty((len(self.rows), len(self.variables)))
         for at, variable in enumerate(self.variables):
             for equation in variable.equations:
-                index[equation.positions, at] = equation.matrix @ equation.coefficients(values)
+                index[equation.positions, at] = equation.columns @ equation.slopes(values)
         return index
 
     @property

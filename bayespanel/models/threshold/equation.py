@@ -12,12 +12,13 @@ from bayespanel.components.algebra import gathered
 from bayespanel.components.index import LinearIndex
 from bayespanel.components.parameters import Block, Values
 from bayespanel.components.prior import Prior
-from bayespanel.data.formula import Source, Terms
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
+from bayespanel.data.formula import INTERCEPT, Source, Terms
+from bayespanel.data.matrix import TermMatrix
 from bayespanel.data.rows import Rows
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.threshold.sample import Sample
-from bayespanel.models.threshold.unit_columns import UnitColumns, varies_within
+from bayespanel.models.threshold.unit_columns import InitialOutcomes, UnitColumns, varies_within
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Equation(LinearIndex):
         self._column, self._wave = np.array(columns, dtype=int).reshape(-1, 2).T
         self._clock = np.unique(rows.clock)[self._wave] if waves else None
 
+        is_offset = np.append(self.terms.is_offset, np.zeros(len(unit_columns), dtype=bool))
         names = [bases[at] + (f"@{rows.times[wave]}" if wave >= 0 else "") for at, wave in columns]
         title = ("initial" if role.initial else "main") + " equation"
         self._cut_clocks, cut_waves = None, None
@@ -75,35 +77,40 @@ class Equation(LinearIndex):
             names,
             self._all_columns(self.terms.values, rows, positions),
             role.n_cuts,
+            is_offset=is_offset[self._column],
             prefix=role.variable and f"{role.variable}, ",
             intercept=role.intercept,
             waves=cut_waves,
         )
         # Each column's name without its wave.
-        self.bases = [bases[at] for at in self._column[self.kept]]
+        self.bases = [bases[at] for at in self._column[self.used]]
 
     def drop_intercept(self) -> None:
-        keep = np.array(self.names) != INTERCEPT
-        self.role, self.kept = replace(self.role, intercept=False), self.kept[keep]
-        self.matrix = np.ascontiguousarray(self.matrix[:, keep])
-        self.names, self.bases = (
-            [name for name in own if name != INTERCEPT] for own in (self.names, self.bases)
-        )
+        keep = np.array(self.column_names) != INTERCEPT
+        self.role, self.used = replace(self.role, intercept=False), self.used[keep]
+        self.columns = np.ascontiguousarray(self.columns[:, keep])
+        self.column_names = [name for name in self.column_names if name != INTERCEPT]
+        self.bases = [name for name in self.bases if name != INTERCEPT]
 
     def _summarise(self, variables: Variables, sample: Sample) -> list[str]:
         columns = {k: v for each in self._summaries for k, v in each(variables, sample).items()}
         self._by_unit = np.column_stack([np.empty((len(sample.rows.units), 0)), *columns.values()])
         return list(columns)
 
-    def on(self, variables: Variables, sample: Sample, positions: Ints, units: Ints | None) -> Self:
-        """In other data. If those continue some of its own `units`, their summaries are kept."""
+    def on(self, variables: Variables, sample: Sample, positions: Ints, units: Ints) -> Self:
+        """In other data. `units` has each one's place among its own, whose summaries it keeps."""
         other, rows = copy.copy(self), sample.rows
         other.positions, other.terms = positions, self.terms.on(variables, rows.index[positions])
-        if units is None:
+        other._by_unit = self._by_unit[units]
+        # The initial outcomes come first. Like lags, they are read from the data.
+        starts = [own for own in self._summaries if isinstance(own, InitialOutcomes)]
+        read = [column for own in starts for column in own(variables, sample).values()]
+        if np.any(units < 0):
             other._summarise(variables, sample)
-        else:
-            other._by_unit = self._by_unit[units]
-        other.matrix = other.completed(other.terms.values, rows, positions)
+            other._by_unit[units >= 0] = self._by_unit[units[units >= 0]]
+        for at, column in enumerate(read):
+            other._by_unit[:, at] = column
+        other.columns = other.completed(other.terms.values, rows, positions)
         return other
 
     @property
@@ -135,14 +142,16 @@ class Equation(LinearIndex):
             return np.zeros(names.size, dtype=bool)
         rows.require_waves("varying=")
         if isinstance(varying, bool):
-            return varies_within(self.terms.values, rows.clock[self.positions])
+            varies = varies_within(self.terms.values, rows.clock[self.positions])
+            return varies & ~self.terms.is_offset
         owners = self.terms.term_of_columns()
         return np.isin(owners, list(varying)) | np.isin(names, list({*varying} - {INTERCEPT}))
 
     @property
     def term_names(self) -> set[str]:
         """What `varying` may name."""
-        return {*self.terms.term_of_columns(), *self.terms.names} - {INTERCEPT}
+        offsets = np.array(self.terms.names)[self.terms.is_offset]
+        return {*self.terms.term_of_columns(), *self.terms.names} - {INTERCEPT, *offsets}
 
     def _all_columns(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
         matrix = np.hstack([terms, self._by_unit[rows.unit[positions]]])
@@ -153,25 +162,34 @@ class Equation(LinearIndex):
 
     def completed(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
         """Its columns in any rows of its units, from the values of its terms there."""
-        return self._all_columns(terms, rows, positions)[:, self.kept]
+        return self._all_columns(terms, rows, positions)[:, self.used]
+
+    def inestimable_rows(self, terms: Floats, rows: Rows) -> Bools:
+        """Which of its own rows would, with these terms, need a coefficient that was dropped."""
+        columns = self._all_columns(terms, rows, self.positions)
+        return self.inestimable(columns, self.cut_sets(rows, self.positions))
 
     def reading(self, columns: Collection[str]) -> Bools:
         """Which of its columns depend on any of these data columns."""
         reads = np.zeros(len(self.terms.names) + self._by_unit.shape[1], dtype=bool)
         for column in columns:
             reads[: len(self.terms.names)] |= self.terms.reading(column)
-        return reads[self._column[self.kept]]
+        return reads[self._column[self.used]]
 
     def index(self, values: Values, among: Ints | None = None) -> Tensor:
         """The linear index as a tensor, in all of its rows or some."""
-        return self.times(self.matrix if among is None else self.matrix[among], values)
+        return self.times(self.columns if among is None else self.columns[among], values)
 
     def with_links(
         self, block: Block, size: float, sources: dict[str, tuple[float, float]]
     ) -> Block:
         """Its block of coefficients, followed by the links'. A source has a centre and a size."""
         entries = [f"{self.prefix}{replace(s, column=f'latent({s.column})')}" for s in self.links]
-        priors = [Prior("Normal", sigma=size / sources[link.column][1]) for link in self.links]
+        # A lag's coefficient is rarely beyond 1. In the same wave, it is a slope like any other.
+        priors = [
+            Prior("Normal", sigma=(1.0 if link.depth else 2.5) * size / sources[link.column][1])
+            for link in self.links
+        ]
         at_means = {
             f"{self.name}[{entry}]": sources[link.column][0]
             for entry, link in zip(entries, self.links, strict=True)

@@ -12,6 +12,7 @@ from bayespanel.components.marginal import NormalIntegrator
 from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
+from bayespanel.models.prediction import require_estimable
 from bayespanel.models.threshold.design import Design
 from bayespanel.models.threshold.simulate import Simulator
 from bayespanel.ops.compiling import interpreted
@@ -29,7 +30,7 @@ class ThresholdForecaster:
         panel: Panel,
         pending: Bools,
     ) -> None:
-        self._design = design = fitted.on(panel, pending)
+        self._design = design = fitted.on(panel, pending=pending)
         self._errors, self._space, self._pending = errors.on(design.cells), space, pending
         lost = pending & ~np.isin(np.arange(panel.n_rows), design.rows.index)
         if (lost := lost & ~(design.absorption.after if design.absorption else ~lost)).any():
@@ -37,6 +38,10 @@ class ThresholdForecaster:
                 f"{panel._name_rows(np.flatnonzero(lost))} cannot be forecast: a regressor or a "
                 "lag is unknown. Give every wave since the unit's last, with all its regressors."
             )
+        for main in (variable.equations[0] for variable in design.variables):
+            rows = design.rows.index[main.positions]
+            refused = rows[main.inestimable_rows(main.terms.values, design.rows) & pending[rows]]
+            require_estimable(panel, refused)
         self._simulator, self._independent = Simulator(design, self._errors), integrator.by_terms
         vector = pt.dvector("parameters")
         tensors, self._draw = integrator.past_drawer(space.split(vector))

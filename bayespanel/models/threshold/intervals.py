@@ -59,7 +59,7 @@ class DesignIntervals:
         kind = np.empty(len(rows), dtype=np.int64)
         for equation in variable.equations:
             # Columns with the most values go first, since they may settle it at once.
-            columns = sorted(equation.matrix.T, key=lambda own: -np.unique(own[:1000]).size)
+            columns = sorted(equation.columns.T, key=lambda own: -np.unique(own[:1000]).size)
             columns.append(variable.codes[equation.positions])
             if variable.observation and variable.observation.limit_columns:
                 columns += [*variable.rule(equation.positions).limits.T]

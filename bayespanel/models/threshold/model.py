@@ -17,8 +17,8 @@ from bayespanel.components.initial import (
 from bayespanel.components.marginal import Integrator
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
-from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.parsing import split_formula
 from bayespanel.models.threshold.base import StructuralModel
 from bayespanel.models.threshold.description import describe_design
 from bayespanel.models.threshold.design import Design
@@ -138,7 +138,8 @@ class ThresholdModel(StructuralModel):
         settings += (
             ", heteroskedastic" * self.heteroskedastic + ", cuts by wave" * self.cuts_by_wave
         )
-        return [f"Model: {self.formula} ({settings})", *describe_design(self._design)]
+        span = self._rows.describe_span("rho") if "rho" in self.labels else []
+        return [f"Model: {self.formula} ({settings})", *describe_design(self._design), *span]
 
     def _persistent_variance(self, values: Values) -> float | None:
         """In a model with one variance and no latent lag, what persistent terms add to it."""

@@ -8,7 +8,8 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.components.algebra import by_layout
 from bayespanel.components.errors import CellErrors
 from bayespanel.components.parameters import Values
-from bayespanel.data.matrix import INTERCEPT, redundant_columns
+from bayespanel.data.collinearity import redundant_columns
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.repeats import kinds, unit_kinds
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.threshold.design import Design
@@ -52,7 +53,7 @@ class Moments:
         order = np.lexsort((kind, ~places.initial, places.variable, places.wave))
         groups = np.split(chosen[order], np.flatnonzero(np.diff(kind[order])) + 1)
         self._varies = {
-            e: varies_within(e.matrix, design.rows.unit[e.positions])
+            e: varies_within(e.columns, design.rows.unit[e.positions])
             for v in design.variables
             for e in v.equations
         }
@@ -91,7 +92,7 @@ class Moments:
 
     def _columns(self, equation: Equation, rows: Ints, dated: bool) -> list[tuple[str, Floats]]:
         time = self._design.rows.times[self._design.rows.wave[rows[0]]]
-        matrix = equation.matrix[np.searchsorted(equation.positions, rows)]
+        matrix = equation.columns[np.searchsorted(equation.positions, rows)]
         return [
             (name + f"@{time}" * (dated and name in self._varying_names), column)
             for name, column in zip(equation.bases, matrix.T, strict=True)
@@ -175,7 +176,7 @@ class Moments:
             sizes.append(size := 1.0 if variable.family.scaled else np.sqrt(variance))
             where = layouts.of_unit[design.cells.unit[first]], layouts.position[first]
             slopes = [
-                equation.coefficients(values)
+                equation.slopes(values)
                 * (1.0 if carry is None else carry[*where, layouts.position[cell]])
                 for cell, equation in each.ancestors
             ]

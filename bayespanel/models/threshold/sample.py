@@ -9,7 +9,6 @@ import numpy as np
 from bayespanel._types import Bools, Ints
 from bayespanel.components.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.data.formula import Source, Terms
-from bayespanel.data.matrix import MISSING_REGRESSOR, Variables, drop_unknown
 from bayespanel.data.rows import (
     RowChoice,
     Rows,
@@ -17,6 +16,7 @@ from bayespanel.data.rows import (
     positions_by_rank,
     waves_since_first,
 )
+from bayespanel.data.variables import MISSING_REGRESSOR, Variables, drop_unknown
 from bayespanel.exceptions import BayespanelError
 
 if TYPE_CHECKING:
@@ -61,17 +61,17 @@ def choose_sample(
     mean_terms: Terms,
     lags: list[int],
     habits: list[int],
-    every_row: bool = False,
+    without_outcome: Bools | bool = False,
 ) -> Sample:
     """`starting` has the regressors of initial equations, or those that Wooldridge summarises.
 
-    `lags` are the depths at which outcomes are regressors, and `habits` latent variables. With
-    `every_row`, a row needs no outcome of its own.
+    `lags` are the depths at which outcomes are regressors, and `habits` latent variables. Rows
+    in `without_outcome` need no outcome of their own.
     """
     panel, outcomes = variables.panel, [v.name for v in latents if v.observation]
     main = [source for each in latents for source in each.terms.sources.values()]
     first = [s for each in latents for s in starting.get(each, each.terms).sources.values()]
-    seen = ~np.isnan([each.score for each in latents]).all(axis=0) | every_row
+    seen = ~np.isnan([each.score for each in latents]).all(axis=0) | without_outcome
     # A row without outcomes can still carry a latent lag on.
     bridges = choice.kept & ~seen & variables.all_known(mean_terms) & variables.each_known(main)
     choice.drop(~seen, "missing outcome")

@@ -37,9 +37,9 @@ class _MainIndex:
 
         # Where sources stand that enter as they are, such as a metric lag.
         plain = {str(source): at for at, source in enumerate(self._sources)}
-        dynamic = np.array(equation.names, dtype=object)[self._dynamic]
+        dynamic = np.array(equation.column_names, dtype=object)[self._dynamic]
         self._plain = [plain[name] for name in dynamic] if set(dynamic) <= set(plain) else None
-        self._static = equation.matrix[:, ~self._dynamic]
+        self._static = equation.columns[:, ~self._dynamic]
         count, self._table = math.prod(self._sizes), None
         if 0 < count <= min(_MOST_PASTS, _MOST_CELLS / (1 + positions.size * self._dynamic.sum())):
             pasts = itertools.product(*map(range, self._sizes))
@@ -82,7 +82,7 @@ class _MainIndex:
         return score[self._design.data.earlier(source.depth)[self._rows.index[positions]]]
 
     def __call__(self, values: Values, positions: Ints, scores: Scores) -> Floats:
-        slopes = self._equation.coefficients(values)
+        slopes = self._equation.slopes(values)
         past = [self._past(source, positions, scores) for source in self._sources]
         at = np.searchsorted(self.positions, positions)
         if self._table is None and self._plain is not None and self._own_rows:
@@ -137,7 +137,7 @@ class Simulator:
         scores = {variable.name: variable.score.copy() for variable in design.outcomes}
         for at, variable in enumerate(design.variables):
             for initial in variable.equations[1:]:
-                latent[rows.initial, at] += initial.matrix @ initial.coefficients(values)
+                latent[rows.initial, at] += initial.columns @ initial.slopes(values)
 
         in_turn = design.lags or (links and links.lagged)
         for positions in rows.by_rank if in_turn else [np.arange(len(rows))]:
@@ -197,7 +197,7 @@ class Simulator:
         earlier = design.data.earlier(1)[design.rows.index[main.positions]]
         known = (earlier >= 0) & ~np.isnan(variable.score[earlier])
         lag, dynamic = variable.score[earlier[known]], main.reading([variable.name])
-        for name, column, regenerated in zip(main.names, main.matrix.T, dynamic, strict=True):
+        for name, column, regenerated in zip(main.names, main.matrix.T, dynamic, strict=False):
             copies = known.sum() > 20 and np.ptp(lag) and not np.ptp(column[known] - lag)
             if copies and not regenerated:
                 warn(

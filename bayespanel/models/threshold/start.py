@@ -10,7 +10,7 @@ from bayespanel._types import Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.components.errors import CellErrors, ErrorStructure
 from bayespanel.components.parameters import ParameterSpace
-from bayespanel.data.matrix import INTERCEPT
+from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.optimise import holding
@@ -70,7 +70,12 @@ class _Regressions:
         if variable.categories and self._design.links:
             # Spread within a class keeps a latent lag apart from the observed one.
             rough += 0.4 * variable.size * np.random.default_rng(0).standard_normal(rough.size)
-        return rough if variable.family.scaled else rough * self._stretch(variable)
+        if not variable.family.scaled:
+            return rough * self._stretch(variable)
+        # With nearly all rows in an open class, the stand-ins have little of the latent spread.
+        if variable.categories and variable.size > 10 * rough.std():
+            return variable.centre + (rough - rough.mean()) * variable.size / rough.std()
+        return rough
 
     def _guess(self, variable: Variable, equation: Equation) -> Guess:
         design, index = self._design, self._design.rows.index
@@ -88,6 +93,8 @@ class _Regressions:
         if not equation.role.intercept:
             matrix = matrix - matrix.mean(axis=0)
         values, count = self._stand_in(variable)[positions], len(self._persistent[variable])
+        offset = equation.offset[used]
+        values = values - (offset if equation.role.intercept else offset - offset.mean())
         unit = np.unique(design.rows.unit[positions], return_inverse=True)[1]
         guess, effect, shock = linear_guess(variable.name, labels, matrix, values, unit, count > 0)
         self._residuals.append((positions, lambda: values - matrix @ guess.point))
@@ -109,7 +116,10 @@ class _Regressions:
             held = {label: held[label] for label in slopes if label in held}
         common = labels[level : len(slopes) + n_cuts]
         codes = variable.codes[positions]
-        pooled = PooledModel(matrix[:, level:], codes, max(n_cuts, 1) + 1, variable.family)
+        offset = equation.offset[variable.seen[equation.positions]] / stretch
+        pooled = PooledModel(
+            matrix[:, level:], codes, max(n_cuts, 1) + 1, variable.family, offset=offset
+        )
         guess = pooled_guess(pooled, equation.title, common, held, stretch, self._with_prior)
         self._residuals.append((positions, lambda: pooled.residuals(guess.point / stretch)))
         if level:
@@ -218,7 +228,7 @@ def _with_levels(design: Design, space: ParameterSpace, start: Start, fixed: lis
             values["beta"][link.position] = 0.8 * np.tanh(values["beta"][link.position] / 0.8)
         gains[link.target, link.source] += design.links.coefficient(link, values)
     floating = np.array([not main.role.intercept for main in mains])
-    own = np.array([main.matrix.mean(axis=0) @ main.coefficients(values) for main in mains])
+    own = np.array([main.columns.mean(axis=0) @ main.slopes(values) for main in mains])
     own += gains @ [variable.centre for variable in design.variables]
     levels = np.linalg.lstsq(np.eye(count) - gains * np.outer(floating, floating), own * floating)[
         0

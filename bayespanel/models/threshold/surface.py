@@ -1,39 +1,52 @@
 """A threshold model's expected outcomes, given the regressors alone."""
 
 import numpy as np
-import pandas as pd
 
-from bayespanel._types import Floats
+from bayespanel._types import Bools, Floats
 from bayespanel.components.algebra import by_layout
 from bayespanel.components.errors import CellErrors, ErrorStructure
 from bayespanel.components.expectations import Spread, expectations
 from bayespanel.components.parameters import ParameterSpace, Values
-from bayespanel.data.formula import Source
-from bayespanel.models.prediction import Changes, Expected, Surface, changed
+from bayespanel.data.new_data import Extended, NewData
+from bayespanel.models.prediction import Changes, Expected, Surface
 from bayespanel.models.threshold.design import Design
 
 
 class ThresholdSurface(Surface):
     """A change acts in each row's own wave, with the past and the units' summaries as they are."""
 
-    def __init__(self, design: Design, errors: CellErrors, space: ParameterSpace) -> None:
-        self._design, self._errors, self._space = design, errors, space
-        self.panel, self.rows, self.main = design.panel, design.rows.index, ~design.rows.initial
+    def __init__(
+        self, design: Design, errors: CellErrors, space: ParameterSpace, new: NewData | None
+    ) -> None:
+        place = Extended.plain(design.panel)
+        if new is not None:
+            place = Extended.plain(new.panel)
+            if design.reads_other_rows:
+                place = new.with_history()
+            design = design.on(place.panel, asked=place.asked)
+        self._design, self._errors, self._space = design, errors.on(design.cells), space
+        self._mains = [variable.equations[0] for variable in design.variables]
+        matrices = [main.terms for main in self._mains]
+        super().__init__(place, design.rows.index, matrices, ~design.rows.initial)
         for rule in (each.observation for each in design.outcomes if each.observation):
-            rule.require_limits(np.isin(np.arange(self.panel.n_rows), self.rows))
+            rule.require_limits(np.isin(np.arange(self.grid.n_rows), self.grid_rows))
         self._cells = np.arange(len(design.cells))
         self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
 
-    def inputs(self) -> dict[Source, pd.Series]:
-        mains = (variable.equations[0] for variable in self._design.variables)
-        return {source: own for main in mains for source, own in main.terms.inputs().items()}
+    def inestimable(self, changes: Changes) -> Bools:
+        found = np.zeros(self.rows.size, dtype=bool)
+        for equation in (each for v in self._design.variables for each in v.equations):
+            if equation.dropped:
+                terms = equation.terms.with_constants({} if equation.role.initial else changes)
+                found[equation.positions] |= equation.inestimable_rows(terms, self._design.rows)
+        return found
 
     def expected(self, changes: Changes) -> Expected:
         design, shifts = self._design, {}
-        for at, main in enumerate(variable.equations[0] for variable in design.variables):
-            if own := changed(main.terms.inputs(), changes):
-                matrix = main.completed(main.terms.with_constants(own), design.rows, main.positions)
-                shifts[at, main] = matrix - main.matrix
+        for at, main in enumerate(self._mains):
+            if changes.keys() & main.terms.known.keys():
+                terms = main.terms.with_constants(changes)
+                shifts[at, main] = main.completed(terms, design.rows, main.positions) - main.columns
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
             values = self._space.split(vector)
@@ -41,7 +54,7 @@ class ThresholdSurface(Surface):
             mean, variance = self._moments(values)
             shift = np.zeros_like(mean)
             for (at, main), matrix in shifts.items():
-                shift[main.positions, at] = matrix @ main.coefficients(values)
+                shift[main.positions, at] = matrix @ main.slopes(values)
             if design.links:
                 shift = shift @ design.links.within_row(values, np.zeros(mean.shape[1])).T
             for at, variable in enumerate(design.variables):

@@ -11,8 +11,8 @@ from bayespanel.components.initial import Heckman, Initial, as_terms_or_all, rea
 from bayespanel.components.marginal import NormalIntegrator
 from bayespanel.components.prior import Prior
 from bayespanel.components.system_errors import Member, SystemErrors
-from bayespanel.data.formula import split_formula
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.parsing import split_formula
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.models.threshold.base import StructuralModel
 from bayespanel.models.threshold.description import describe_design

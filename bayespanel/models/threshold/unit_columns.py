@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.data.formula import Terms
-from bayespanel.data.matrix import INTERCEPT, TermMatrix, Variables
+from bayespanel.data.formula import INTERCEPT, Terms
+from bayespanel.data.matrix import TermMatrix
+from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.models.threshold.sample import Sample
 
@@ -58,6 +59,9 @@ class Summaries:
         if terms.sources:
             self._matrix = matrix = TermMatrix(terms, variables, self._evaluated(sample))
             wanted, own = np.array(matrix.names) != INTERCEPT, matrix.values[: len(rows)]
+            if matrix.is_offset.any() and not automatic:
+                raise BayespanelError(f"offset() has no place in {terms.text!r}: leave it out.")
+            wanted &= ~matrix.is_offset
             if automatic:
                 wanted &= varies_within(own, rows.unit) & varies_within(own, rows.clock)
             self._wanted, self._variables = np.flatnonzero(wanted), variables

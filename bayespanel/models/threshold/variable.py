@@ -109,8 +109,7 @@ class Variable:
                 self.own[self.seen]
             )
 
-    def measure(self, left_out: dict[str, int]) -> None:
-        """Find its centre and size, or that it has nothing to explain."""
+    def require_variation(self, left_out: dict[str, int]) -> None:
         if self.observation is None:
             return
         found = np.unique(self.own[self.seen & ~self.initial])
@@ -125,13 +124,17 @@ class Variable:
                 f"nothing to explain. Check its coding and the rows left out "
                 f"({listing(left_out) or 'none'})."
             )
-        if self.family.scaled:
-            if not (self.categories or self.exact.any()):
-                raise BayespanelError(
-                    f"Every value of {self.name!r} is censored. Check the limits."
-                )
-            rough = self.observation.stand_in(self.own[self.seen])
-            self.centre, self.size = float(rough.mean()), float(rough.std())
+        if self.family.scaled and not (self.categories or self.exact.any()):
+            raise BayespanelError(f"Every value of {self.name!r} is censored. Check the limits.")
+
+    def measure(self) -> None:
+        """Find its centre and size, if it has a scale of its own."""
+        if self.observation and self.family.scaled:
+            offset = np.zeros(self.own.size)
+            for equation in self.equations:
+                offset[equation.positions] = equation.offset
+            found = self.rule(self.seen).latent_scale(self.own[self.seen], offset[self.seen])
+            self.centre, self.size = found.centre, found.size
 
     def rule(self, positions: Ints | Bools, rows: Rows | None = None) -> Observation:
         """Its observation rule at these positions among the model's rows, or among other `rows`."""

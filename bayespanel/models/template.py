@@ -3,8 +3,10 @@
 import hashlib
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayespanel._types import Ints
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
 
@@ -17,16 +19,24 @@ class Template:
             )
         self._kind, self.arguments, panel = type(model), model._specification()[0], model.panel
         self.unit, self._time, self._spacing = panel.unit, panel.time, panel.spacing
+        self._span = panel.span
         self._clock = pd.Series(panel._clock, panel._column(panel.time).array).drop_duplicates()
         self.data: pd.DataFrame = panel._rows.drop(columns=list(panel._faults))
         self._description = model._describe()
 
     def on(self, data: pd.DataFrame) -> Any:
-        panel = Panel(data, self.unit, self._time, self._spacing)
+        panel = Panel(data, self.unit, self._time, self._spacing, span=self._span)
         if self._spacing != "continuous":
             # A wave that these data happen to lack is still a gap.
             panel._keep_time(self._clock.loc[panel._column(self._time).array].to_numpy())
         return self._kind(panel=panel, **self.arguments)
+
+    def with_copies(self, unit: Ints, copies: Ints) -> Any:
+        """On so many copies of each row. Each copy of a `unit` is a unit of its own."""
+        rows = np.repeat(np.arange(copies.size), copies)
+        copy = np.arange(rows.size) - np.repeat(np.cumsum(copies) - copies, copies)
+        data = self.data.iloc[rows].assign(**{self.unit: unit[rows] * copies.max() + copy})
+        return self.on(data.reset_index(drop=True))
 
     def digest(self) -> str:
         """Of the model and its data."""

@@ -1,0 +1,128 @@
+"""A panel's columns at any lag, and the rows that have them."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Ints
+from bayespanel.data.formula import Source, Terms
+from bayespanel.data.known_column import KnownColumn
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
+from bayespanel.exceptions import BayespanelError
+
+MISSING_REGRESSOR = "missing regressor"
+
+
+class Variables:
+    """A panel's sorted columns at any lag. `recoded` columns replace the panel's own.
+
+    `spells` says, for the columns that have a duration, which rows are inside a spell. `codings`
+    has the levels of the recoded columns that hold positions among those.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        recoded: Mapping[str, pd.Series] | None = None,
+        spells: Mapping[str, Bools] | None = None,
+        codings: Mapping[str, tuple[Any, ...]] | None = None,
+    ) -> None:
+        self.panel = panel
+        self._recoded, self._spells = dict(recoded or {}), dict(spells or {})
+        self._codings = dict(codings or {})
+        self._earlier: dict[int, Ints] = {}
+
+    def terms(
+        self, text: str, force_intercept: bool = False, latent: Collection[str] = ()
+    ) -> Terms:
+        terms = Terms(text, [*self.panel._rows.columns, *self._recoded], force_intercept, latent)
+        for source in terms.sources.values():
+            if source.spell and source.column not in self._spells:
+                raise BayespanelError(
+                    f"{source} needs {source.column!r} to be a binary, ordered or censored outcome "
+                    "of a ThresholdModel or a SystemModel. Otherwise make it a column first."
+                )
+        return terms
+
+    def has(self, name: str) -> bool:
+        return name in self._recoded or name in self.panel._rows.columns
+
+    def column(self, name: str) -> pd.Series:
+        return self._recoded[name] if name in self._recoded else self.panel._column(name)
+
+    def earlier(self, depth: int) -> Ints:
+        if depth not in self._earlier:
+            self._earlier[depth] = self.panel._earlier(depth)
+        return self._earlier[depth]
+
+    def known(self, source: Source) -> Bools:
+        rows = self.earlier(source.depth)
+        return (rows >= 0) & self.column(source.column).notna().to_numpy()[rows]
+
+    def all_known(self, terms: Terms) -> Bools:
+        return self.each_known(terms.sources.values())
+
+    def each_known(self, sources: Iterable[Source]) -> Bools:
+        known = np.ones(self.panel.n_rows, dtype=bool)
+        for source in sources:
+            known &= self.known(source)
+        return known
+
+    def values(self, source: Source, rows: Ints) -> Any:
+        """A source on rows where it is known, as NumPy numbers or as a Categorical."""
+        origins = self.earlier(source.depth)[rows]
+        if source.spell:
+            return spell_lengths(self.panel, self._spells[source.column])[origins]
+        values = self.column(source.column).iloc[origins].infer_objects()
+        if values.dtype == "category" and source.column in self._recoded:
+            return values.array
+        if values.dtype.kind in "mM":
+            return values.array
+        if values.dtype.kind not in "iufb":
+            self.panel._refuse_numbers_as_text(source.column)
+            return pd.Categorical(values).remove_unused_categories()
+        numbers = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
+        if np.isinf(numbers).any():
+            raise BayespanelError(
+                f"Column {source.column!r} holds inf in "
+                f"{self.panel._name_rows(origins[np.isinf(numbers)])}. "
+                "Correct those values, or set them to NaN to leave the rows out."
+            )
+        if numbers.dtype.kind == "u" and numbers.max(initial=0) >= 2**63:
+            return numbers.astype(float)
+        return numbers.astype({"b": bool, "f": float}.get(numbers.dtype.kind, np.int64))
+
+    def learn(self, source: Source, label: str, used: pd.Series) -> KnownColumn:
+        """What there is to know of a source that has these values in a model's rows."""
+        if source.spell:
+            return KnownColumn(label, used, used, counts_time=True)
+        return KnownColumn(
+            label,
+            self.column(source.column),
+            used,
+            self.panel.value_codes(source.column),
+            self._codings.get(source.column, ()),
+            counts_time=source.column == self.panel.time or label.startswith("duration("),
+        )
+
+
+def drop_unknown(
+    choice: RowChoice,
+    variables: Variables,
+    outcomes: list[str],
+    seen: Bools,
+    sources: list[Source],
+    among: Bools | bool = True,
+) -> None:
+    """Leave out the rows that lack a source, each for its reason. `seen` rows have an outcome."""
+    age = waves_since_first(variables.panel, seen)
+    for source in sorted(sources, key=lambda source: -source.depth):
+        unknown = among & ~variables.known(source)
+        if source.depth > 0:
+            choice.drop(unknown & (age < source.depth), "lag unknown at the start of a unit")
+            absent = variables.earlier(source.depth) < 0
+            choice.drop(unknown & (absent | (source.column in outcomes)), "lag unknown after a gap")
+    choice.drop(among & ~variables.each_known(sources), MISSING_REGRESSOR)
