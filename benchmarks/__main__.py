@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks import table
 
 SECTIONS = [
-    *("nuts", "latent_graphs", "maximum_likelihood", "start_up", "kernels", "growth"),
+    *("typical", "nuts", "latent_graphs", "maximum_likelihood", "start_up", "kernels", "growth"),
     *("ghk", "three_stage", "numpy_filter", "selection", "autoregression"),
 ]
 
@@ -23,8 +23,9 @@ def main() -> None:
     chosen = parser.parse_args().sections or SECTIONS
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown: {', '.join(unknown)}")
-    if not shutil.which("Rscript") or not Path(os.environ.get("BAYESPANEL_DATA", "?")).is_dir():
-        sys.exit("The benchmarks need R and BAYESPANEL_DATA. See docs/performance.md.")
+    has_data = Path(os.environ.get("BAYESPANEL_DATA", "?")).is_dir()
+    if chosen != ["typical"] and not (shutil.which("Rscript") and has_data):
+        sys.exit("These benchmarks need R and BAYESPANEL_DATA. See docs/performance.md.")
     # As pip would have done, and as it has for the peers.
     compileall.compile_dir(Path(__file__).parents[1] / "bayespanel", quiet=1)
     if len(chosen) == 1:

@@ -15,7 +15,7 @@ _TOOLS = {"Bambi": "bambi", "PyMC by hand": "by_hand"}
 
 
 def _run(tool: str, name: str, draws: int) -> dict[str, Any]:
-    """Every tool gets our default priors."""
+    """Every tool gets the spreads of our default priors. The peers' are independent."""
     case, priors = CASES[name], CASES[name].model().priors
     sizes = {label: dict(prior.parameters)["sigma"] for label, prior in priors.items()}
     scales = {each: sizes[f"beta[{each}]"] for each in case.regressors.split(" + ")}

@@ -14,3 +14,15 @@ def binary_panel(n_units: int, n_waves: int) -> pd.DataFrame:
     return data.assign(
         id=unit, t=wave, y=latent + TRUTH[4] * rng.standard_normal(n_units)[unit] > 0
     )
+
+
+REGRESSORS = [f"x{number}" for number in range(1, 7)]
+
+
+def typical_panel(n_units: int, n_waves: int = 8) -> pd.DataFrame:
+    """A probit with six continuous regressors and a unit effect of standard deviation 1."""
+    rng, (unit, wave) = np.random.default_rng(1), np.divmod(np.arange(n_units * n_waves), n_waves)
+    data = pd.DataFrame(rng.standard_normal((unit.size, len(REGRESSORS))), columns=REGRESSORS)
+    latent = 0.2 + data.to_numpy() @ np.linspace(-0.5, 0.5, len(REGRESSORS))
+    latent += rng.standard_normal(n_units)[unit] + rng.standard_normal(unit.size)
+    return data.assign(id=unit, t=wave, y=1 * (latent > 0))
