@@ -60,7 +60,8 @@ class NormalIntegrator:
     def choose(self, rule: Rule | None) -> Rule:
         """The user's rule if it suits these errors, or else the default."""
         suitable = [Exact] if self._closed_form else self._suitable()
-        if rule is None:
+        # A tobit's rule must carry over to a resample in which no row happens to be censored.
+        if rule is None or (self._closed_form and isinstance(rule, tuple(self._suitable()))):
             return suitable[0]()
         if not isinstance(rule, tuple(suitable)):
             names = " or ".join(

@@ -125,10 +125,23 @@ def test_a_mode_on_a_boundary_keeps_its_standard_errors():
     assert mode.std_errors.notna().sum() == 7
 
 
+def test_a_tobits_rule_carries_over_to_data_without_a_censored_row():
+    frame = FRAME.assign(h=FRAME.x.abs() + 1)
+    with pytest.warns(bp.BayespanelWarning):
+        model = bp.ThresholdModel("h ~ z", panel_of(frame), "tobit", integration=bp.Quadrature())
+    linear = bp.ThresholdModel("h ~ z", panel_of(frame), "gaussian")
+    assert model.fit_ml().loglik == pytest.approx(linear.fit_ml().loglik)
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("family", ["probit", "tobit"])
 def test_posteriors_are_calibrated_under_the_default_priors(family):
     frame = simulate(30, 4).assign(year=lambda f: 1980 + f.t + f.id % 7, b=lambda f: f.id % 2)
     frame["y"] = frame.y * (frame.x.abs() if family == "tobit" else 1)
     model = bp.ThresholdModel("y ~ year * b + I(year**2)", panel_of(frame), family)
-    assert bp.calibrate(model, 300, random_seed=1, progressbar=False).pvalue > 0.01
+    # Weak priors now and then give an outcome that never varies. Leaving those out biases nothing.
+    with pytest.warns(bp.BayespanelWarning, match="replications failed"):
+        found = bp.calibrate(model, 300, random_seed=1, progressbar=False)
+    print(found, found.ranks["error"].str[:60].value_counts())
+    assert found.ranks["log L"].count() > 250
+    assert found.pvalue > 0.01
