@@ -67,6 +67,11 @@ def effects(
         ends = names[name] if isinstance(names, Mapping) else None
         if ends is not None and (isinstance(ends, str) or np.shape(ends) != (2,)):
             raise BayespanelError(f"Give two values of {name}, such as {{{name!r}: (0, 1)}}.")
+        if why := _why_not_moved(surface, source, known):
+            if names is not None:
+                raise BayespanelError(why)
+            notes.append(why)
+            continue
         if ends is None and column.is_metric and (step := central_difference(surface, source)):
             remedy = f"Give variables={{{name!r}: (a, b)}}."
             if (place := jump_in(surface, source)) is not None:
@@ -115,6 +120,10 @@ def margins(
     surface = known.surface(data)
     cases: list[dict[str, Any]] = [{}]
     for name, given in (at or {}).items():
+        if why := _why_not_moved(surface, _source(surface, name), known):
+            raise BayespanelError(why)
+        if np.ndim(given) and not len(given):
+            raise BayespanelError(f"at has no value of {name}. Give at least one, or leave it out.")
         cases = [
             case | {name: value}
             for case in cases
@@ -127,6 +136,16 @@ def margins(
         label = ", ".join(f"{name} = {value}" for name, value in case.items())
         contrasts[label or "as observed"] = _Contrast(surface, (1, changes))
     return _tabulated("Average predictions", "at", known, result, surface, contrasts, [])
+
+
+def _why_not_moved(surface: Surface, source: Source, known: Uncertainty) -> str:
+    time = surface.grid.time
+    if source != Source(time, 0) or not surface.has_parameters_by_wave(known.vectors[0]):
+        return ""
+    return (
+        f"{time} cannot be changed alone, as slopes, cuts or variances differ by wave. Compare the "
+        "waves by giving each one's rows as data=."
+    )
 
 
 def _source(surface: Surface, name: str) -> Source:

@@ -34,9 +34,10 @@ def predict(
     result
         A result; or a model, with `params`.
     data
-        Rows with the unit, the time and the regressors; by default, those that the model explains.
-        A unit of the fit keeps its means, and its rows in the waves that these lack. So give new
-        units new labels. A lagged outcome is read like any other regressor.
+        Rows with the unit, the time and the regressors; by default the fitted data, with NaN
+        in the rows that the model does not explain. A unit of the fit keeps its means, and its rows
+        in the waves that these lack. So give new units new labels. A lagged outcome is read like
+        any other regressor.
     draws
         How many draws of a posterior to use.
     """

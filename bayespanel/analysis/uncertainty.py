@@ -32,6 +32,7 @@ class Uncertainty:
             tails(level),
             source if params is None else None,
         )
+        self._remarks: list[str] = []
         self.model = source.model if isinstance(source, Result) else source
         if not hasattr(self.model, "_surface"):
             raise BayespanelError(
@@ -68,7 +69,11 @@ class Uncertainty:
         if data is None:
             return self.model._surface(None)
         new = self.read(data)
-        new.relabel_if_another_sample()
+        if new.relabel_if_another_sample():
+            self._remarks.append(
+                "The outcomes in data= are unrelated to the fitted ones of the same units, so "
+                "those units count as new."
+            )
         return self.model._surface(new)
 
     def of(
@@ -108,9 +113,10 @@ class Uncertainty:
     @property
     def notes(self) -> list[str]:
         if self._source is None:
-            return []
+            return self._remarks
         held = self._source.params.index[self._source.std_errors.isna()]
         remark = f" They take {', '.join(held)} as known." * bool(len(held))
         return [
-            f"Standard errors and {100 * self.level:g}% intervals are from {self.method}.{remark}"
+            f"Standard errors and {100 * self.level:g}% intervals are from {self.method}.{remark}",
+            *self._remarks,
         ]

@@ -39,6 +39,8 @@ class CellErrors(ABC):
     name: str
     cells: Cells
     free_start: FreeStart | None
+    # Whether some parameter belongs to single waves.
+    by_wave: bool
 
     @property
     def as_written(self) -> str:

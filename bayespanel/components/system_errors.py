@@ -75,6 +75,7 @@ class SystemErrors(CellErrors):
         by_wave = [
             m.heteroskedastic or (m.scaled and at in self._free) for at, m in enumerate(members)
         ]
+        self.by_wave = any(by_wave) or any(member.errors.by_wave for member in members)
         self._scales: list[tuple[int, str]] = []
         # A zero stands for the scale 1.
         self._scale_at = np.zeros((len(members), len(rows.times) if any(by_wave) else 1), dtype=int)

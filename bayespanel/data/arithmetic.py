@@ -38,6 +38,7 @@ _COMPARISONS: dict[type[ast.AST], str] = {
     ast.Gt: "gt",
     ast.GtE: "ge",
 }
+_OF_NUMBERS = ("poly", "bs", "cr", "cs", "cc", "center", "scale", "standardize")
 
 
 def on_real_numbers(tree: ast.expr) -> ast.expr:
@@ -76,8 +77,14 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         for side in node.left, *node.comparators:
             joins = isinstance(side, ast.BinOp) and type(side.op) in _LOGIC
+            ends = [getattr(side, end, None) for end in ("left", "right")]
+            if joins and all(isinstance(end, ast.Constant) for end in ends):
+                raise BayespanelError(
+                    "In a formula, g == 1 | 2 would mean g == 3. Write g.isin([1, 2]), or "
+                    "(g == 1) | (g == 2)."
+                )
             # Beside a constant on its right, & is a bit mask.
-            if joins and not isinstance(getattr(side, "right", None), ast.Constant):
+            if joins and not isinstance(ends[1], ast.Constant):
                 raise BayespanelError(
                     "In a formula, & and | bind tighter than a comparison. Put each comparison in "
                     "parentheses, as in I((age > 30) & (married == 1))."
@@ -96,9 +103,14 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
+        module, _, name = ast.unparse(node.func).rpartition(".")
+        if not module and name in _OF_NUMBERS and node.args:
+            node.args[0] = _call("_numbers_", node.args[0])
+        if not module and name == "C" and node.args:
+            for listed in (own for own in node.keywords if own.arg == "levels"):
+                node.args[0] = _call("_among_", node.args[0], listed.value)
         if node.keywords:
             return node
-        module, _, name = ast.unparse(node.func).rpartition(".")
         known = {"np": vars(np), "": TRANSFORMS}.get(module, {})
         if isinstance(known.get(name), np.ufunc):
             return _call("_apply_", node.func, *node.args)
@@ -122,6 +134,8 @@ class Arithmetic:
             "_logic_": self._logic,
             "_compare_": self._compare,
             "_isin_": self._isin,
+            "_numbers_": self._numbers,
+            "_among_": _among,
             "offset": self._offset,
         }
 
@@ -156,11 +170,15 @@ class Arithmetic:
 
     def _logic(self, name: str, left: Any, right: Any) -> Any:
         sides = [self._numbers(left), self._numbers(right)]
-        if "b" in map(_kind, sides):
+        has_condition = "b" in map(_kind, sides)
+        if not has_condition and any(np.any(side % 1) for side in sides):
+            raise BayespanelError("& and | join conditions, such as (x > 0) & (z == 1).")
+        if has_condition:
             sides = [side != 0 for side in sides]
-        elif "f" in map(_kind, sides):
-            if any(np.any(side % 1) for side in sides):
-                raise BayespanelError("& and | join conditions, such as (x > 0) & (z == 1).")
+        elif all(map(np.ndim, sides)):
+            # As in Stata and R, a number is true unless it is 0. Only a constant is a bit mask.
+            sides = [_cast(side != 0, np.int64) for side in sides]
+        else:
             sides = [_cast(side, np.int64) for side in sides]
         return _unnamed(getattr(operator, name)(*sides))
 
@@ -192,6 +210,17 @@ class Arithmetic:
             # Stored in single precision, 0.1 is a little above 0.1.
             left = np.where(left == float(np.float32(right)), right, left)
         return _unnamed(relation(left, right))
+
+
+def _among(values: Any, levels: Iterable[Any]) -> Any:
+    """formulaic would put any other value in the base level."""
+    plain = pd.Series(values).astype(object)
+    if others := plain[~plain.isin(list(levels))].unique().tolist():
+        raise BayespanelError(
+            f"C(..., levels=) does not list {listing(map(repr, others))}, which the data hold. "
+            "List every level, or leave those rows out."
+        )
+    return values
 
 
 def _compare_levels(known: KnownColumn, values: pd.Series, relation: Any, constant: Any) -> Any:

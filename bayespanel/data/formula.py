@@ -24,6 +24,7 @@ from bayespanel.data.safe_formula import unknown_code
 from bayespanel.exceptions import BayespanelError, unknown_name
 
 INTERCEPT = "Intercept"
+_ASKS_FOR_MISSING = re.compile(r"\.(fillna|isna|isnull|notna|notnull|nan_to_num|isnan)\(")
 _OFFSET_ALONE = "offset() takes one value and is a term of its own, as in x + offset(log(weeks))."
 
 
@@ -71,7 +72,12 @@ class Terms:
             terms = [Term(map(self._rewritten, term.factors)) for term in read if not read[term]]
         if any(self.is_offset(term) and len(term.factors) > 1 for term in terms):
             raise BayespanelError(_OFFSET_ALONE)
-        self.cautions = idle_operators(text)
+        self.cautions = idle_operators(text) + [
+            f"{code} never sees a missing value, as those rows are left out first. To fill them "
+            "in or to mark them, make a column before fitting."
+            for code in self._factors
+            if _ASKS_FOR_MISSING.search(code)
+        ]
         self.has_unknown_code = bool(unknown_code(written))
         self.links = list(dict.fromkeys(link for link in read.values() if link))
         if force_intercept and "1" not in map(str, terms):
@@ -174,7 +180,9 @@ class _LagPusher(ast.NodeTransformer):
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         if function is None:
-            node.func = self.visit(node.func)
+            # np.log is NumPy's, even beside a column named np.
+            if not re.fullmatch(r"np\.\w+", ast.unparse(node.func)):
+                node.func = self.visit(node.func)
         elif function not in FUNCTIONS:
             raise unknown_name("formula function", function, FUNCTIONS)
         node.args = [self.visit(argument) for argument in node.args]

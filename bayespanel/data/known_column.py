@@ -144,7 +144,7 @@ class KnownColumn:
             for value in values[~np.isin(values, [0, 1])][:1].tolist():
                 raise self._refusal(value, "True or False")
             return values.astype(bool)
-        return values.astype(np.int64) if values.dtype.kind == "b" else values
+        return values.astype(np.int64) if values.dtype.kind == "b" else self._as_stored(values)
 
     def chosen(self, value: Any) -> Any:
         """A value that the user sets it to, as the formula sees it."""
@@ -167,7 +167,17 @@ class KnownColumn:
             raise self._refusal(value, "True or False")
         if not 0 <= value <= 1 and self.is_dummy:
             raise self._refusal(value, "0, 1 or a share between them")
-        return value
+        if value < 0 and self.label.startswith("duration("):
+            raise self._refusal(value, "a number of waves")
+        return self._as_stored(np.array([value]))[0] if isinstance(value, float) else value
+
+    def _as_stored(self, values: Any) -> Any:
+        """In single precision, the level 0.1 is a little above 0.1."""
+        if values.dtype.kind != "f" or str(self.whole.dtype).lower() != "float32":
+            return values
+        with np.errstate(over="ignore"):
+            rounded = values.astype(np.float32).astype(float)
+        return np.where(np.isin(rounded, self.levels), rounded, values)
 
     def shown(self, value: Any) -> Any:
         """A value as the formula sees it, in the numbers that the user coded it with."""

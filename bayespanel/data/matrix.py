@@ -15,6 +15,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.arithmetic import Arithmetic
 from bayespanel.data.formula import INTERCEPT, Source, Terms
+from bayespanel.data.known_column import is_number
 from bayespanel.data.size import refuse_oversized
 from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing, warn
@@ -140,6 +141,10 @@ class TermMatrix:
         chosen, columns = self.rows if rows is None else rows, {}
         if not chosen.size:
             return np.empty((0, len(self.names)))
+        for source, share in constants.items():
+            if self._is_share(source, share):
+                zero, one = (self.with_constants({**constants, source: v}, rows) for v in (0, 1))
+                return np.asarray(zero + share * (one - zero))
         for name, source in self.terms.sources.items():
             if source in constants:
                 columns[name] = self._as_column(source, constants[source], chosen)
@@ -149,6 +154,11 @@ class TermMatrix:
             warnings.simplefilter("error", DataMismatchWarning)
             matrix = self._evaluate(self._spec, _as_frame(columns, chosen))
         return np.array(matrix, dtype=float).reshape(chosen.size, len(self.names))
+
+    def _is_share(self, source: Source, value: Any) -> bool:
+        """Of a 0/1 column that terms such as C(b) or I(b == 1) could not take as it is."""
+        between = is_number(value) and 0 < value < 1 and source in self.known
+        return bool(between and self.terms.computed_from(source) and self.known[source].is_dummy)
 
     def _as_column(self, source: Source, given: Any, rows: Ints) -> pd.Series:
         given = given.values[rows] if isinstance(given, RowValues) else given
@@ -182,6 +192,12 @@ class TermMatrix:
         except (FormulaicError, TypeError, ValueError) as error:
             cause = error.__cause__ if isinstance(error.__cause__, BayespanelError) else error
             problem = self.terms.restore(str(cause))
+            if dates := [str(name) for name in frame if frame[name].dtype.kind in "mM"]:
+                label = self.terms.restore(dates[0])
+                problem = (
+                    f"{problem.rstrip('.')}. {label} holds dates or durations, which are no "
+                    f"numbers. Write C({label}) for dummies, or make a column of days first."
+                )
             raise BayespanelError(f"Cannot evaluate {self.terms.text!r}: {problem}") from error
 
 

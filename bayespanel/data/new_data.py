@@ -94,7 +94,7 @@ class NewData:
                     f"{listing(odd.unique(), 3)}. Check that it is coded alike."
                 )
 
-    def relabel_if_another_sample(self) -> None:
+    def relabel_if_another_sample(self) -> bool:
         """Units whose outcomes are unrelated to the fitted ones of their labels are new units."""
         source = self.rows_in(self._fitted)
         for name in (name for name in self._outcomes if name in self.panel._rows):
@@ -102,7 +102,8 @@ class NewData:
             both = (own.notna() & fitted.notna()).to_numpy()
             if _unrelated(own[both], fitted[both]):
                 self._relabel()
-                return
+                return True
+        return False
 
     def _relabel(self) -> None:
         given = self.panel
@@ -170,6 +171,10 @@ class NewData:
 def _unrelated(one: pd.Series, other: pd.Series) -> bool:
     """Whether they vary, and differ at least a quarter as often as they would if shuffled."""
     if one.nunique() < 2:
+        return False
+    # Rounded or rescaled, an outcome is still the same one.
+    in_numbers = {one.dtype.kind, other.dtype.kind} <= set("iuf") and other.nunique() > 1
+    if in_numbers and np.corrcoef(one.rank(), other.rank())[0, 1] > 0.75:
         return False
     one, other = one.to_numpy(object), other.to_numpy(object)
     shuffled = np.random.default_rng(0).permutation(other)

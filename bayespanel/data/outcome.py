@@ -77,9 +77,12 @@ def as_numbers(name: str, values: pd.Series, panel: Panel) -> Floats:
     panel._refuse_numbers_as_text(name)
     plain = values.astype(object) if values.dtype == "category" else values
     if plain.dropna().infer_objects().dtype.kind not in "iufb":
+        remedy = "Convert it with pd.to_numeric"
+        if name in panel.data and panel.value_codes(name):
+            remedy = f"For its codes, read the file with numeric={name!r}"
         raise BayespanelError(
             f"The outcome {name!r} is not numeric: it holds {listing(plain.dropna().unique(), 3)}. "
-            'Convert it with pd.to_numeric, or use family="probit" or "ordered_probit".'
+            f'{remedy}, or use family="probit" or "ordered_probit".'
         )
     numbers = plain.to_numpy(float, na_value=np.nan)
     if np.isinf(numbers).any():

@@ -85,6 +85,8 @@ def parse(text: str) -> formulaic.SimpleFormula:
         formula = formulaic.Formula(disguise.put_on_formula(_with_composed_names(text)))
     except (FormulaicError, SyntaxError) as error:
         problem = str(error).splitlines()[0]
+        if "`|`" in problem:
+            problem += " Unit effects are set by errors=, not in the formula."
         raise BayespanelError(f"Cannot read the formula {text!r}: {problem}") from None
     if not isinstance(formula, formulaic.SimpleFormula):
         raise BayespanelError(
@@ -134,7 +136,16 @@ def idle_operators(text: str) -> list[str]:
     tree = DefaultFormulaParser(include_intercept=False).get_ast(
         disguise.put_on_formula(_with_composed_names(text))
     )
-    sentences = (_why_idle(node) for node in _operations(tree))
+    sentences = [_why_idle(node) for node in _operations(tree)]
+    if lone := re.match(r"\s*-\s*([^\W\d][\w.]*)\s*($|\+)", text):
+        sentences.append(f"Outside I(), '-{lone[1]}' removes a term. Write I(-{lone[1]}).")
+    for term in parse(text):
+        numbers = [f.expr for f in term.factors if f.eval_method == Factor.EvalMethod.LITERAL]
+        if term.degree and set(numbers) - {"1"}:
+            sentences.append(
+                f"In {term}, the number scales the column, and its label does not show that. "
+                f"Write I({_as_code(term)[1:-1]})."
+            )
     return [disguise.take_off(sentence) for sentence in dict.fromkeys(sentences) if sentence]
 
 

@@ -118,10 +118,16 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
     df = len(free[0] - idle) - len(free[1] - idle)
     gain = full.loglik - restricted.loglik
     slack = 1e-6 + sum(fit.integration.error for fit in (full, restricted))
-    if df < 1 or gain < -slack:
+    if df < 1:
         raise BayespanelError(
-            "The restricted fit must be nested in this one, with fewer parameters and no higher "
-            "log-likelihood. Call lr_test on the larger model."
+            "The restricted fit must be nested in this one, with fewer parameters. Call lr_test "
+            "on the larger model."
+        )
+    if gain < -slack:
+        raise BayespanelError(
+            f"The restricted fit is nested in this one, yet its log-likelihood is {-gain:.3g} "
+            "higher. So this fit is at a local maximum: try fixed= near the other's "
+            "estimates, or sample()."
         )
 
     statistic, notes = 2 * gain if gain > 1e-7 else 0.0, []
@@ -151,6 +157,9 @@ def _require_same_data(one: "Fit", other: "Fit") -> None:
         seen = np.nan_to_num(fit.model._observed.table()[rows.index], nan=np.inf)
         return rows.units, rows.starts, rows.gap, seen, fit._weighting.weights
 
+    ours, theirs = (list(fit.model._explained()) for fit in (one, other))
+    if ours != theirs and len(ours) > 1 and sorted(ours) == sorted(theirs):
+        raise BayespanelError("The fits list their equations in different orders. Use one order.")
     if not all(map(np.array_equal, data(one), data(other))):
         raise BayespanelError(
             f"The fits explain different rows, outcomes or weights ({one.n_obs:,} and "

@@ -33,6 +33,8 @@ class Start:
     pivot_values: tuple[float, ...] = ()
     # The parameters along which a ridge can bend enough to make Wald intervals too narrow.
     bends: tuple[int, ...] = ()
+    # How many times larger than the basis says the standard errors may well be.
+    roughness: float = 1.0
 
     def variants(self, point: Floats, low: Floats, high: Floats) -> list[Floats]:
         """The point with each of the pivot's values that is within bounds."""

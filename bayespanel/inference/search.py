@@ -44,6 +44,7 @@ class Search:
         self._origin = self.coordinates.point(vector)
         slopes = self.coordinates.natural(self._origin)[1]
         self.basis = start.basis / np.where(self._guesses > 0, slopes, 1.0)[:, None]
+        self._roughness = start.roughness
         self._pivot, self.rule = start.pivot, model._rule
         self._variants = [self.coordinates.point(v) for v in start.variants(vector, low, high)]
         # Which entries of these blocks need which scale is found by trial.
@@ -108,7 +109,7 @@ class Search:
         return self._variants or [self._origin]
 
     def flat(self, optimum: Optimum) -> list[int]:
-        guesses = np.linalg.norm(self.basis, axis=1)
+        guesses = self._roughness * np.linalg.norm(self.basis, axis=1)
         return np.flatnonzero(np.linalg.norm(optimum.basis, axis=1) > _FLAT * guesses).tolist()
 
     def is_degenerate(self, optimum: Optimum) -> bool:

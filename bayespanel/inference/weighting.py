@@ -94,6 +94,11 @@ def read_weighting(
         given = pd.to_numeric(by_unit(panel, rows, weights, "weights"), errors="coerce")
         numbers = given.to_numpy(float, na_value=np.nan)
         bad = ~(np.isfinite(numbers) & (numbers > 0))
+        if bad.any() and isinstance(weights, str) and panel.value_codes(weights):
+            raise BayespanelError(
+                f"The weights {weights!r} have value labels. For their numbers, read the file "
+                f"with numeric={weights!r}."
+            )
         if bad.any():
             raise BayespanelError(
                 f"weights must be positive numbers, but are not for units {listing(units[bad])}. "

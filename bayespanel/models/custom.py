@@ -4,6 +4,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -126,7 +127,8 @@ class CustomModel(PanelModel):
     def _why_not_finite(self, vector: Floats) -> str:
         return (
             f"near these values, {type(self).__name__}.logp or its derivative is NaN or infinite "
-            "for an index that matters. Write it on the log scale, with pm.logcdf, pt.log1mexp or "
+            "for an index that matters. Check that every outcome is possible, and that logp gives "
+            "a value for each row. Write it on the log scale, with pm.logcdf, pt.log1mexp or "
             "pt.softplus, so that no probability rounds to 0 or 1."
         )
 
@@ -150,7 +152,9 @@ class CustomModel(PanelModel):
             # Begin where the regressors cancel as much of any offset as they can.
             point = -basis @ (basis.T @ (self._equation.matrix.T @ self._equation.offset))
             guesses.append(Guess(space.labels[space.slices["beta"]], point, basis))
-        return assembled(space, guesses, {space.labels[at]: value for at, value in fixed.items()})
+        start = assembled(space, guesses, {space.labels[at]: value for at, value in fixed.items()})
+        # The index may be on the outcome's scale, or on that of a link.
+        return replace(start, roughness=max(1.0, float(np.std(self._outcome.own))))
 
     def _explained(self) -> dict[str, tuple[Floats, Bools]]:
         score = self._outcome.score

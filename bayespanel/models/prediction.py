@@ -62,6 +62,10 @@ class Surface(ABC):
     def inestimable(self, changes: Changes) -> Bools:
         """The rows whose expectation would need the coefficient of a dropped column."""
 
+    def has_parameters_by_wave(self, vector: Floats) -> bool:
+        """Whether a row's wave matters beyond what the formula makes of its time."""
+        return False
+
     @property
     def units(self) -> pd.Index:
         """Each row's unit."""

@@ -237,3 +237,54 @@ def test_a_long_run_that_does_not_settle_is_not_reported():
     found = sticky("ar1", **{"rho": 0.0, "cut[1]": 4.0, "cut[2]": 4.8})
     assert "Long-run share" not in found.table.index
     assert "still depend on the start" in repr(found)
+
+
+def with_metric_outcome():
+    frame = simulate(150, 4)
+    noise = np.random.default_rng(2).standard_normal(len(frame))
+    return frame.assign(c=frame.x * frame.t + frame.id % 3 + noise, b=(frame.z > 0).astype(int))
+
+
+@pytest.mark.parametrize("change", [lambda c: c.round(2), lambda c: c / 1.02])
+def test_a_rounded_or_rescaled_outcome_is_of_the_same_units(change):
+    frame = with_metric_outcome()
+    result = bp.ThresholdModel("c ~ x", panel_of(frame), "gaussian", mundlak="x").fit_ml()
+    rows = frame[frame.t == 2]
+    found = bp.predict(result, rows.assign(c=change(rows.c))).estimate
+    np.testing.assert_allclose(found, bp.predict(result).estimate[rows.index])
+    assert "count as new" in bp.margins(result, data=rows.assign(c=rows.z)).notes[-1]
+
+
+@pytest.mark.parametrize("options", [{"varying": "x"}, {"heteroskedastic": True}])
+def test_the_time_is_not_moved_without_its_waves_parameters(options):
+    panel = panel_of(with_metric_outcome())
+    result = bp.ThresholdModel("c ~ x + C(t)", panel, "gaussian", **options).fit_ml()
+    for ask in lambda: bp.margins(result, {"t": 2}), lambda: bp.effects(result, "t"):
+        with pytest.raises(bp.BayespanelError, match="t cannot be changed alone"):
+            ask()
+    assert bp.effects(result).table.index.get_level_values(-1).tolist() == ["x"]
+
+
+@pytest.mark.parametrize("term", ["I(b == 1)", "I(b > 0)", "C(b)"])
+def test_a_share_means_the_same_however_the_dummy_is_written(term):
+    found, expected = (
+        bp.margins(fit(f"y ~ x * {own}", with_metric_outcome()), {"b": [0, 0.3, 1]}).table
+        for own in (term, "b")
+    )
+    np.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-5)
+
+
+def test_levels_in_single_precision_are_named_as_they_were_typed():
+    frame = simulate(80).assign(dose=lambda own: (own.id % 3 + 1) / 10)
+    found, expected = (
+        fit("y ~ C(dose)", rows) for rows in (frame.astype({"dose": "float32"}), frame)
+    )
+    for ask in lambda own: bp.margins(own, {"dose": 0.1}).table, lambda own: bp.predict(own, frame):
+        np.testing.assert_allclose(ask(found).estimate, ask(expected).estimate)
+
+
+def test_no_value_and_a_negative_duration_are_refused():
+    result = bp.ThresholdModel("y ~ duration(y) + x", panel_of(simulate(80)), errors="iid").fit_ml()
+    for at, message in ({"x": []}, "no value of x"), ({"duration(y)": -1}, "number of waves"):
+        with pytest.raises(bp.BayespanelError, match=message):
+            bp.margins(result, at)

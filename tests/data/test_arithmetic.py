@@ -218,3 +218,40 @@ def test_no_order_is_offered_where_the_alphabet_is_all_there_is():
     words = FRAME.assign(y=np.array(["low", "mid", "high"])[FRAME.index % 3])
     with pytest.raises(bp.BayespanelError, match=r"categories=\[\.\.\.\]"):
         bp.ThresholdModel("y ~ x", panel_of(words), "ordered_probit")
+
+
+def slips_panel():
+    frame = simulate(40).assign(g=lambda own: own.id % 3 + 1, b=lambda own: own.t % 2, np=1.0)
+    return panel_of(frame.assign(day=pd.to_datetime(frame.id, unit="D")))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("I(g == 1 | 2)", r"g\.isin"),
+        ("C(g, levels=[1, 2])", "does not list 3"),
+        ("day", "holds dates"),
+        ("x + (1 | id)", "set by errors="),
+    ],
+)
+def test_slips_are_refused(terms, message):
+    with pytest.raises(bp.BayespanelError, match=message):
+        bp.ThresholdModel(f"y ~ {terms}", slips_panel())
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [("2:x", "scales the column"), ("-x", r"Write I\(-x\)"), ("I(x.fillna(0))", "never sees")],
+)
+def test_or_warned_of(terms, message):
+    with pytest.warns(bp.BayespanelWarning, match=message):
+        bp.ThresholdModel(f"y ~ {terms}", slips_panel())
+
+
+@pytest.mark.parametrize(("terms", "same"), [("I(b & g)", "b"), ("np.log(g)", "log(g)")])
+def test_a_number_is_true_unless_zero_and_np_is_numpy(terms, same):
+    one, other = (bp.ThresholdModel(f"y ~ {own}", slips_panel()) for own in (terms, same))
+    values = [0.1, 0.5, 1.0]
+    assert one.loglik(dict(zip(one.labels, values, strict=True))) == other.loglik(
+        dict(zip(other.labels, values, strict=True))
+    )

@@ -176,3 +176,18 @@ def test_a_message_offers_no_name_for_a_users_covariance():
     own = bp.Covariance(lambda p, t, s: p["a"] + (t == s), {"a": bp.Prior("HalfNormal", sigma=1)})
     with pytest.raises(bp.BayespanelError, match="probit family with your Covariance"):
         bp.ThresholdModel("y ~ x", panel_of(FRAME), "logit", own)
+
+
+@pytest.mark.parametrize("growth", [0.1, 0.5, 20.0])
+def test_a_common_trend_changes_nothing_but_an_autoregressions_intercepts(growth):
+    rng, levels = np.random.default_rng(0), np.zeros((200, 26))
+    effects = 0.02 * rng.standard_normal(200)
+    for wave in range(1, 26):
+        levels[:, wave] = 0.4 * levels[:, wave - 1] + effects + 0.02 * rng.standard_normal(200)
+    frame = pd.DataFrame(levels[:, 20:]).stack().rename_axis(["id", "t"]).reset_index(name="y")
+    flat, trending = (
+        bp.CensoredVAR("y", panel_of(frame.assign(y=frame.y + own * frame.t))).fit_ml()
+        for own in (0, growth)
+    )
+    assert trending.loglik == pytest.approx(flat.loglik, abs=1e-5)
+    assert trending.params["ar1[y, y]"] == pytest.approx(flat.params["ar1[y, y]"], abs=1e-4)

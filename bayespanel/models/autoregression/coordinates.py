@@ -18,9 +18,12 @@ class Coordinates:
         Equal for an exact value, and both infinite for one that is not seen.
     covered
         The coordinates of the waves that the model covers: those before a regressor is unknown.
+    trends, spreads
+        For starting values: each coordinate's mean less its variable's centre, and each variable's
+        standard deviation around those means.
     """
 
-    def __init__(self, data: WideData, lags: int) -> None:
+    def __init__(self, data: WideData, lags: int, time_effects: bool) -> None:
         if data.truncated:
             raise BayespanelError(
                 "A truncated panel does not say which rows it lacks, so it has no full-information "
@@ -70,6 +73,17 @@ class Coordinates:
             seen = values[:, :, at][~np.isnan(values[:, :, at])]
             found = latent_scale(np.where(seen <= data.limits[at], -np.inf, seen), seen, seen)
             self.centres[at], self.scales[at] = found.centre, found.size
+        self.trends, self.spreads = np.zeros(self.n_waves * self.width), self.scales.copy()
+        if time_effects:
+            self._take_out_wave_means(values)
+
+    def _take_out_wave_means(self, values: Floats) -> None:
+        """A search that began from the pooled moments would take a trend for persistence."""
+        deviations = np.ma.masked_invalid(values - np.nanmean(values, axis=(0, 1)))
+        means, count = deviations.mean(axis=0).filled(0.0), values.shape[2]
+        self.trends.reshape(self.n_waves, self.width)[:, :count] = means
+        share = ((deviations - means).std(axis=(0, 1)) / deviations.std(axis=(0, 1))).filled(0.0)
+        self.spreads[:count] *= np.where(share > 0, share, 1.0)
 
     def at(self, wave: int | Ints, variable: int) -> Ints:
         return np.asarray(wave) * self.width + variable

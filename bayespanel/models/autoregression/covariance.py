@@ -67,7 +67,7 @@ class CovarianceStructure:
         noise, found = 1 / math.sqrt(self._at.units.size + 20), []
         for name, share in {"sigma_alpha": 0.5, "sigma_initial": 1.0, "sigma_eps": 0.7}.items():
             for entry, variable in self._scales[name].items():
-                size = share * self._at.scales[variable]
+                size = share * self._at.spreads[variable]
                 found.append(Guess.single(f"{name}[{entry}]", size, size * noise))
         linked = {
             f"{self._at.label(0, k)}, effect({name})" for k, name in enumerate(self._at.names)

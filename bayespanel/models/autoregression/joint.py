@@ -28,7 +28,7 @@ class JointModel:
     def __init__(
         self, data: WideData, lags: int, time_effects: bool, heteroskedastic: bool
     ) -> None:
-        self.coordinates = Coordinates(data, lags)
+        self.coordinates = Coordinates(data, lags, time_effects)
         self.mean = MeanStructure(self.coordinates, time_effects)
         self._covariance = CovarianceStructure(self.coordinates, heteroskedastic)
         self.space = ParameterSpace(self.mean.blocks() + self._covariance.blocks())

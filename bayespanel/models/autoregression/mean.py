@@ -214,16 +214,20 @@ class MeanStructure:
         point, basis = np.zeros(len(labels)), np.eye(len(labels))
         for intercept in self._intercepts:
             here, variable = labels.index(intercept.label), self._variable(intercept)
-            point[here] = self._level(intercept)
+            point[here] = self._level(intercept) + at.trends[intercept.targets].mean()
             if variable == len(at.data.names):
                 point[here] += special.ndtri(
                     (np.nansum(at.data.selected) + 1) / (np.sum(at.data.selected >= 0) + 2)
                 )
             for term in self._beside(intercept):
-                basis[here, labels.index(term.label)] = -term.mean
+                sources = term.sources[np.isin(term.targets, intercept.targets)]
+                trend = at.trends[sources].mean() if term.is_lag else 0.0
+                basis[here, labels.index(term.label)] = -(term.mean + trend)
         own = [t.block == "ar1" and t.targets[0] - t.sources[0] == at.width for t in self._terms]
         sizes = [
-            at.scales[self._variable(t)] / t.spread / np.sqrt(at.covered[:, t.targets].sum() + 1)
+            at.spreads[self._variable(t)]
+            / (at.spreads[t.sources[0] % at.width] if t.is_lag else t.spread)
+            / np.sqrt(at.covered[:, t.targets].sum() + 1)
             for t in self._terms
         ]
         spread = np.diag(sizes)

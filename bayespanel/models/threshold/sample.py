@@ -40,7 +40,7 @@ def outcome_lags(terms: Terms, outcomes: Sequence["Variable"], system: bool) -> 
         if source.column in inputs:
             raise BayespanelError(
                 f"The outcome {inputs[source.column]} is computed from {source.column!r}, which is "
-                "also a regressor. Make the outcome a column of its own, and use lag() of that."
+                "also a regressor. Make the outcome a column of its own, and use that instead."
             )
         if source.column in names and source.depth < 1:
             raise BayespanelError(

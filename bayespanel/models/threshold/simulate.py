@@ -200,7 +200,10 @@ class Simulator:
         for name, column, regenerated in zip(main.names, main.matrix.T, dynamic, strict=False):
             copies = known.sum() > 20 and np.ptp(lag) and not np.ptp(column[known] - lag)
             if copies and not regenerated:
+                computed = variable.observation and variable.observation.inputs
+                lagged = "the outcome as a column, and use its lag()," if computed else ""
                 warn(
                     f"{name} equals the lagged outcome, but as a column it stays fixed when "
-                    f"outcomes are simulated. Write lag({variable.name}) to regenerate it."
+                    f"outcomes are simulated. Write {lagged or f'lag({variable.name})'} to "
+                    "regenerate it."
                 )

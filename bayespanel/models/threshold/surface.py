@@ -41,6 +41,13 @@ class ThresholdSurface(Surface):
                 found[equation.positions] |= equation.inestimable_rows(terms, self._design.rows)
         return found
 
+    def has_parameters_by_wave(self, vector: Floats) -> bool:
+        if any(main.by_wave for main in self._mains):
+            return True
+        variances = self._errors.covariance(self._space.split(vector), self._pairs)[self._kind]
+        variances = variances.reshape(self.rows.size, -1)[~self._design.rows.initial]
+        return self._errors.by_wave and not np.allclose(variances, variances[:1])
+
     def expected(self, changes: Changes) -> Expected:
         design, shifts = self._design, {}
         for at, main in enumerate(self._mains):
