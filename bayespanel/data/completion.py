@@ -25,7 +25,7 @@ def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, di
         if name not in frame:
             frame[name], how = _filled(attendance, panel._column(name))
             filled |= {name: how} if how else {}
-    grid = panel.like(pd.DataFrame(frame))
+    grid = panel._derived(pd.DataFrame(frame))
     # Its waves are the panel's, even if some of those have no eligible row.
     grid._wave, grid._clock = panel._wave[attendance.of_wave], panel._clock[attendance.of_wave]
     return grid, filled

@@ -1,11 +1,11 @@
-"""Taking in a data frame, from pandas or Polars."""
+"""Taking in a data frame, from pandas, Polars or Arrow."""
 
 from typing import Any
 
 import pandas as pd
 
 from bayespanel.data.names import composed
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError, listing, warn
 
 # The key in a frame's `attrs` under which each labelled column has its labels' codes.
 VALUE_CODES = "bayespanel_value_codes"
@@ -15,12 +15,17 @@ def own_copy(data: Any) -> pd.DataFrame:
     """A pandas frame that shares nothing with `data`."""
     if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "collect_schema"):
         data = _from_polars(data.lazy().collect())
+    elif type(data).__module__.partition(".")[0] == "pyarrow" and hasattr(data, "column_names"):
+        data, unread = from_arrow(data)
+        if unread:
+            warn(f"pandas cannot hold the values of {listing(unread)}, so they are left empty.")
     if not isinstance(data, pd.DataFrame):
         remedy = " To read a file, use bp.read_panel." * (
             isinstance(data, str) or hasattr(data, "__fspath__")
         )
         raise BayespanelError(
-            f"A Panel needs a pandas or Polars DataFrame, not {type(data).__name__}.{remedy}"
+            "A Panel needs a pandas or Polars DataFrame or an Arrow table, not "
+            f"{type(data).__name__}.{remedy}"
         )
     data = data.copy()
     if any(composed(name) != name for name in data.columns if isinstance(name, str)):
@@ -57,6 +62,29 @@ def with_keys(
 
 def _holds_dates(level: pd.Index) -> bool:
     return isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def from_arrow(table: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The frame, and the columns that pandas cannot hold, which are left empty."""
+    import pyarrow as pa
+
+    unread = []
+    for position, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        try:
+            column.validate(full=True)
+            column.to_pandas(date_as_object=False)
+        except (pa.ArrowException, ValueError, KeyError, OverflowError):
+            unread.append(name)
+            table = table.set_column(position, name, pa.nulls(len(table), pa.float64()))
+            continue
+        if pa.types.is_decimal(column.type):
+            table = table.set_column(position, name, column.cast(pa.float64()))
+    frame = table.to_pandas(date_as_object=False, ignore_metadata=bool(unread))
+    for field in table.schema:
+        is_single = list(frame.columns).count(field.name) == 1
+        if pa.types.is_boolean(field.type) and is_single and frame[field.name].dtype == object:
+            frame[field.name] = frame[field.name].astype("boolean")
+    return frame, unread
 
 
 def _from_polars(data: Any) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,6 +21,13 @@ def folded(text: object) -> str:
     """Equal for texts that differ only in case, width, spacing, curly quotes or a final stop."""
     plain = unicodedata.normalize("NFKC", str(text)).casefold().translate(_PLAIN_PUNCTUATION)
     return re.sub(r"(?<=[^\W\d])\.$", "", " ".join(plain.split()))
+
+
+def usual_spellings(counts: Mapping[Any, int]) -> dict[Any, Any]:
+    """For each text that occurs, the first of the commonest that look like it."""
+    commonest: dict[str, Any] = {}
+    ranked = sorted(counts.items(), key=lambda item: -item[1])
+    return {text: commonest.setdefault(folded(text), text) for text, count in ranked if count}
 
 
 def unknown_column(name: object, columns: Iterable[object]) -> BayespanelError:

@@ -13,6 +13,7 @@ from bayespanel.data.completion import taken
 from bayespanel.data.frames import own_copy
 from bayespanel.data.known_column import KnownColumn
 from bayespanel.data.panel import Panel
+from bayespanel.data.time_codes import PLAIN, converted_like
 from bayespanel.exceptions import BayespanelError, listing, warn
 
 
@@ -57,15 +58,19 @@ class NewData:
         for name, known in self._known.items():
             if name in frame:
                 frame[name] = self._read(known, frame[name]).array
-        other = fitted.like(frame)
-        times = pd.concat([own._column(fitted.time) for own in (fitted, other)], ignore_index=True)
-        codes, distinct = pd.factorize(times)
-        joint = pd.DataFrame({"unit": 0, "time": distinct})
-        line = Panel(joint, "unit", "time", fitted.spacing, span=fitted.span)
+        if fitted.time in frame and frame[fitted.time].notna().all() and fitted._time_code == PLAIN:
+            given = frame[fitted.time]
+            frame[fitted.time] = converted_like(fitted._column(fitted.time), given).array
+        code = fitted._code_with(fitted._keys_of(frame)[fitted.time])
+        other = fitted._derived(frame, code)
+        times = [code.decoded(own._column(fitted.time)) for own in (fitted, other)]
+        codes, distinct = pd.factorize(pd.concat(times, ignore_index=True))
+        line = fitted._derived(pd.DataFrame({fitted.unit: 0, fitted.time: distinct}), PLAIN)
         clock = line._as_given(line._clock).to_numpy()[codes]
         clock = clock - clock[: fitted.n_rows].min()
         if not np.allclose(clock[: fitted.n_rows], fitted._clock):
-            waves = fitted._column(fitted.time).drop_duplicates().sort_values()
+            first = np.unique(fitted._clock, return_index=True)[1]
+            waves = fitted._column(fitted.time).iloc[first]
             raise BayespanelError(
                 "Some of the new times fall between the model's waves. Use times on the same "
                 f"steps as {listing(waves, 4)}."
@@ -113,10 +118,15 @@ class NewData:
 
     def rows_in(self, other: Panel, panel: Panel | None = None) -> Ints:
         """For each sorted row, the `other` panel's row of the same unit and time, or -1."""
+        in_code = self._fitted._time_code != PLAIN
 
         def keys(own: Panel) -> pd.MultiIndex:
+            # "Wave 2" and "wave 2" are one time.
+            times = (
+                own._time_code.decoded(own._column(own.time)) if in_code else own._column(own.time)
+            )
             return pd.MultiIndex.from_arrays(
-                [own._column(name).astype(object) for name in (own.unit, own.time)]
+                [own._column(own.unit).astype(object), times.astype(object)]
             )
 
         return np.asarray(keys(other).get_indexer(keys(panel or self.panel)))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.matrix import TermMatrix
-from bayespanel.data.names import hinting_at_backquotes
+from bayespanel.data.names import folded, hinting_at_backquotes, usual_spellings
 from bayespanel.data.panel import Panel
 from bayespanel.data.parsing import outcome_term, parse
 from bayespanel.data.variables import Variables
@@ -36,9 +36,9 @@ class Outcome:
 
     def encode(self, values: pd.Series) -> Ints:
         """Values of other data as codes."""
-        codes = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object))
+        codes = _positions(self.levels, values)
         require_as_fitted(self.name, values, codes >= 0)
-        return np.asarray(codes, dtype=np.int64)
+        return codes
 
     def position(self, level: Any) -> int:
         if level not in self.levels:
@@ -68,13 +68,23 @@ def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) ->
             f"The outcome {name!r} has {len(levels)} distinct values, too many for an ordered "
             f"model. Group them into at most {_MOST_LEVELS} categories."
         )
-    codes = pd.Index(levels, dtype=object).get_indexer(values.astype(object)).astype(np.int64)
-    return Outcome(name, levels, codes, values.dtype, inputs)
+    return Outcome(name, levels, _positions(levels, values), values.dtype, inputs)
+
+
+def _positions(levels: tuple[Any, ...], values: pd.Series) -> Ints:
+    """Each value's position among the levels, or -1. Yes and no may be in any letter case."""
+    words = tuple(map(folded, levels))
+    if words in YES_NO:
+        codes, spellings = pd.factorize(values)
+        found = pd.Index(words).get_indexer([folded(spelling) for spelling in spellings])
+        return np.append(found, -1)[codes].astype(np.int64)
+    return pd.Index(levels, dtype=object).get_indexer(values.astype(object)).astype(np.int64)
 
 
 def as_numbers(name: str, values: pd.Series, panel: Panel) -> Floats:
     """A metric outcome, with NaN where it is missing."""
     panel._refuse_numbers_as_text(name)
+    panel._warn_of_missing_codes(name)
     plain = values.astype(object) if values.dtype == "category" else values
     if plain.dropna().infer_objects().dtype.kind not in "iufb":
         remedy = "Convert it with pd.to_numeric"
@@ -109,6 +119,7 @@ def evaluate_outcome(
             panel._column(factors[0].expr)
     if plain:
         panel._refuse_numbers_as_text(factors[0].expr)
+        panel._warn_of_missing_codes(factors[0].expr)
         return factors[0].expr, panel._column(factors[0].expr).where(among), frozenset()
     variables = Variables(panel)
     with hinting_at_backquotes(expression, panel._rows.columns):
@@ -124,6 +135,12 @@ def evaluate_outcome(
 def _levels(name: str, values: pd.Series) -> tuple[Any, ...]:
     declared = values.dtype == "category" and values.cat.ordered
     seen = values.drop_duplicates().tolist()
+    if not declared and values.dtype.kind == "O":
+        # Sorted, so that the order of the rows does not choose the spelling.
+        counts = values.value_counts().sort_index(key=lambda words: words.astype(str))
+        usual = list(dict.fromkeys(usual_spellings(counts).values()))
+        if any({folded(word) for word in usual} <= set(pair) for pair in YES_NO):
+            seen = usual
     if len(seen) < 2:
         state = f"is always {seen[0]!r}" if seen else "is missing in every row"
         raise BayespanelError(
@@ -136,8 +153,8 @@ def _levels(name: str, values: pd.Series) -> tuple[Any, ...]:
         if not np.isfinite(seen).all():
             raise BayespanelError(f"The outcome {name!r} holds inf. Correct it, or set it to NaN.")
         return tuple(sorted(seen))
-    words = sorted(seen, key=lambda value: str(value).strip().lower())
-    if tuple(str(word).strip().lower() for word in words) in YES_NO:
+    words = sorted(seen, key=folded)
+    if tuple(map(folded, words)) in YES_NO:
         return tuple(words)
     problem = (
         f"The outcome {name!r} holds text whose order is unknown. Declare it from lowest to "

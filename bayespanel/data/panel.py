@@ -8,12 +8,15 @@ import pandas as pd
 
 from bayespanel._types import Floats, Ints
 from bayespanel.data.description import Description, describe
+from bayespanel.data.format_1 import uses_format_1_arithmetic
 from bayespanel.data.frames import VALUE_CODES, own_copy, with_keys
+from bayespanel.data.missing_codes import MissingCodes
 from bayespanel.data.names import composed, unknown_column
 from bayespanel.data.strays import refuse_numbers_as_text
 from bayespanel.data.time import elapsed_time, ranked_waves, read_span, stepped_waves
+from bayespanel.data.time_codes import PLAIN, TimeCode, detect_code
 from bayespanel.data.wide import Stubs
-from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.exceptions import BayespanelError, listing, unknown_name, warn
 
 _SPACINGS = ("step", "waves", "continuous")
 
@@ -24,9 +27,11 @@ class Panel:
     Parameters
     ----------
     data
-        A pandas or Polars frame, in any row order. Later changes to it do not reach the panel.
+        A pandas or Polars frame or an Arrow table, in any row order. Later changes to it do not
+        reach the panel.
     unit, time
-        Column names, or names of index levels. Omit both for a (unit, time) MultiIndex.
+        Column names, or names of index levels. Omit both for a (unit, time) MultiIndex. Times
+        may be numbers, dates, periods, or codes such as "Wave 2", "Jan-20" and 2019.4.
     spacing
         "step": one wave is the greatest common step of the times, so a skipped step is a gap.
         "waves": the distinct times are consecutive waves.
@@ -54,21 +59,40 @@ class Panel:
         *,
         span: float | None = None,
     ) -> None:
+        # Estimates in a file of format 1 belong to times that were taken as plain numbers.
+        code = PLAIN if uses_format_1_arithmetic() else None
+        self._arrange(data, unit, time, spacing, span, code)
+        self._reads_time_codes = code is None
+        self.notes: tuple[str, ...] = self._time_code.notes(self.time)
+        if self._time_code.doubt:
+            warn(self.notes[0])
+
+    def _arrange(
+        self,
+        data: Any,
+        unit: str | None,
+        time: str | None,
+        spacing: str,
+        span: float | None,
+        code: TimeCode | None,
+    ) -> None:
+        """Sort the rows into units and waves. Without a `code`, that of the times is detected."""
         data, unit, time = with_keys(own_copy(data), unit, time)
         if spacing not in _SPACINGS:
             raise unknown_name("spacing", spacing, _SPACINGS)
         self.data, self.unit, self.time, self.spacing = data, unit, time, spacing
-        self.notes: tuple[str, ...] = ()
         # Why a file's column cannot be used. It matters only once the column is asked for.
         self._faults: dict[str, str] = {}
         self._vetted = {unit, time}
         rows = _with_keys_as_columns(self.data, unit, time)
 
         codes, self.units = _sorted_codes(rows[unit])
+        self._time_code: TimeCode = code or detect_code(rows[time], spacing)
+        times = self._time_code.decoded(rows[time])
         if spacing == "continuous":
-            clock = elapsed_time(rows[time])
+            clock = elapsed_time(times)
         else:
-            clock = (stepped_waves if spacing == "step" else ranked_waves)(rows[time]).astype(float)
+            clock = (stepped_waves if spacing == "step" else ranked_waves)(times).astype(float)
 
         # Everything below is sorted by unit and time; `_source` leads back to the given rows.
         self._source: Ints = np.lexsort((clock, codes))
@@ -76,6 +100,11 @@ class Panel:
         self._unit_code: Ints = codes[self._source]
         self._clock: Floats = clock[self._source]
         self._refuse_duplicates()
+        labels = {
+            name: {number: label for label, number in own.items()}
+            for name, own in data.attrs.get(VALUE_CODES, {}).items()
+        }
+        self._missing_codes = MissingCodes(self._rows, self._unit_code, labels)
         self.span: float | None = None
         if spacing == "continuous":
             gaps = np.diff(self._clock)[np.diff(self._unit_code) == 0]
@@ -97,7 +126,7 @@ class Panel:
         *,
         stubs: Sequence[str] | None = None,
     ) -> Self:
-        """A panel from one row per unit, with columns such as union1980 or union_1980.
+        """A panel from one row per unit, with columns such as union1980, w1_union or a_union.
 
         `time` names the new column. `stubs`, such as ["union"], are detected if omitted. The
         other columns are repeated at every time.
@@ -107,7 +136,8 @@ class Panel:
             data = data.reset_index(unit)
         found = Stubs(data.columns, unit, time, stubs)
         panel = cls(found.long(data).reset_index(drop=True), unit, time, spacing)
-        panel.notes = tuple(found.notes(panel.data))
+        panel.notes = (*found.notes(panel.data), *panel.notes)
+        panel._missing_codes.source = "wide frame"
         return panel
 
     @property
@@ -146,11 +176,43 @@ class Panel:
         ) + "".join(f"\n  {note}" for note in self.notes)
 
     def like(self, data: Any) -> "Panel":
-        """Other rows, with the same keys, spacing, span and value labels."""
-        other = Panel(data, self.unit, self.time, self.spacing, span=self.span)
+        """Other rows, with the same keys, spacing, span, reading of the times and value labels."""
+        given = self._keys_of(data)[self.time]
+        code = self._code_with(given)
+        is_text = self._rows[self.time].dtype.kind == "O"
+        if self._reads_time_codes and is_text != (given.dtype.kind == "O"):
+            code = detect_code(given, self.spacing)
+        other = self._derived(data, code)
+        other._missing_codes = MissingCodes(
+            other._rows,
+            other._unit_code,
+            self._missing_codes.labels,
+            warned=self._missing_codes.warned,
+        )
+        return other
+
+    def _derived(self, data: Any, code: TimeCode | None = None) -> "Panel":
+        """As `like`, for rows that a model makes or predicts, which raise no new warning."""
+        other = Panel.__new__(Panel)
+        other._arrange(data, self.unit, self.time, self.spacing, self.span, code or self._time_code)
+        other.notes = ()
+        other._reads_time_codes = self._reads_time_codes
+        other._missing_codes = self._missing_codes
         if VALUE_CODES in self.data.attrs:
             other.data.attrs[VALUE_CODES] = self.data.attrs[VALUE_CODES]
         return other
+
+    def _keys_of(self, data: Any) -> pd.DataFrame:
+        return _with_keys_as_columns(own_copy(data), self.unit, self.time)[[self.unit, self.time]]
+
+    def _code_with(self, times: pd.Series) -> TimeCode:
+        """The code for further times. Only 00 shows that 97, 98 and 99 were in one."""
+        own = self._rows[self.time].drop_duplicates()
+        if self._time_code != PLAIN or not self._reads_time_codes:
+            return self._time_code
+        if own.dtype.kind not in "iuf" or times.dtype.kind not in "iuf":
+            return PLAIN
+        return detect_code(pd.concat([own, times], ignore_index=True), self.spacing)
 
     def _keep_time(self, clock: Floats) -> None:
         """Put the sorted rows on another panel's time scale."""
@@ -169,6 +231,11 @@ class Panel:
         if name in self._rows.columns and name not in self._vetted:
             refuse_numbers_as_text(self._column(name), self._name_rows)
             self._vetted.add(name)
+
+    def _warn_of_missing_codes(self, name: str) -> None:
+        """For a column that a model uses as an outcome or a regressor."""
+        if name not in (self.unit, self.time):
+            self._missing_codes.check(name)
 
     def _earlier(self, k: int) -> Ints:
         """For each sorted row, the same unit's row k waves earlier, or -1."""

@@ -121,7 +121,7 @@ class Rows:
         """In continuous time, a line on what a correlation of this name is for."""
         if not self.continuous:
             return []
-        times = self._panel._column(self._panel.time)
+        times = self._panel._time_code.decoded(self._panel._column(self._panel.time))
         unit = "years" if is_calendar(times) else f"units of {self._panel.time}"
         return [
             f"Time is continuous, in {unit}: {name} is the correlation over {self.span:,.10g}, "

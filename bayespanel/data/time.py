@@ -90,7 +90,7 @@ def _as_numbers(times: pd.Series) -> np.ndarray:
         raise BayespanelError(
             f"The time column {times.name!r} holds text such as "
             f"{listing(map(repr, times[numbers.isna()].unique()), 3)}. Convert it to numbers, "
-            "to dates with pd.to_datetime, or to an ordered pd.Categorical."
+            "to dates with pd.to_datetime, or to an ordered pd.Categorical that lists the times."
         )
     values = numbers.to_numpy(np.int64 if numbers.dtype.kind in "iub" else float)
     if not np.isfinite(values).all():

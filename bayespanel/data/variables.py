@@ -81,8 +81,11 @@ class Variables:
             return values.array
         if values.dtype.kind in "mM":
             return values.array
-        if values.dtype.kind not in "iufb":
+        is_text = values.dtype.kind not in "iufb"
+        if is_text:
             self.panel._refuse_numbers_as_text(source.column)
+        self.panel._warn_of_missing_codes(source.column)
+        if is_text:
             return pd.Categorical(values).remove_unused_categories()
         numbers = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
         if np.isinf(numbers).any():

@@ -1,17 +1,15 @@
 """From one row per unit to one row per unit and time."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayespanel.data.dates import spans_two_centuries
 from bayespanel.data.names import composed
+from bayespanel.data.wide_names import BARE, find_stubs
 from bayespanel.exceptions import BayespanelError, listing
-
-# What columns that are named by a time alone become.
-_BARE = "value"
 
 
 class Stubs:
@@ -21,20 +19,15 @@ class Stubs:
         self, names: Iterable[Any], unit: str, time: str, given: Sequence[str] | None
     ) -> None:
         self._time, names = time, list(names)
-        found: dict[str, list[tuple[int, Any]]] = {}
         wanted = [given] if isinstance(given, str) else list(given or ())
         wanted = [composed(str(stub)).rstrip("_. ") for stub in wanted]
-        # A given stub may itself end in a digit.
-        start = "|".join(map(re.escape, sorted(wanted, key=len, reverse=True))) or ".*?"
-        for name in names:
-            if name != unit and (match := re.fullmatch(rf"({start})[_. ]?(\d{{1,8}})", str(name))):
-                found.setdefault(match[1] or _BARE, []).append((int(match[2]), name))
-        chosen = [stub or _BARE for stub in wanted] or _detected(found)
+        found = find_stubs([name for name in names if name != unit], wanted)
+        chosen = [stub or BARE for stub in wanted] or list(found)
         if not chosen or any(stub not in found for stub in chosen):
             stub = next((stub for stub in chosen if stub not in found), "union")
             raise BayespanelError(
-                f"No columns are named like {stub}1980, {stub}1981 or {stub}_1, {stub}_2, as wide "
-                f"data need. The columns are: {listing(names, 20)}."
+                f"No columns are named like {stub}1980, {stub}_1, w1_{stub}, r1{stub} or a_{stub}, "
+                f"as wide data need. The columns are: {listing(names, 20)}."
             )
         self.columns = {stub: dict(found[stub]) for stub in chosen}
         for stub, columns in self.columns.items():
@@ -44,7 +37,8 @@ class Stubs:
                         f"{name!r} and {columns[at]!r} both give {stub!r} at {at}. Rename one."
                     )
         self.times = sorted({at for columns in self.columns.values() for at in columns})
-        if self.times[-1] < 100 and np.diff(self.times).max(initial=0) > 50:
+        has_leap = self.times[-1] < 100 and np.diff(self.times).max(initial=0) > 50
+        if has_leap and not spans_two_centuries(np.array(self.times)):
             raise BayespanelError(
                 f"The column names end in {listing(self.times, 12)}, which look like years of two "
                 "centuries. Rename the columns with four-digit years."
@@ -79,16 +73,6 @@ class Stubs:
         if empty := long[list(self.columns)].isna().all(axis=1).sum():
             notes.append(f"Rows kept although every reshaped value is missing: {empty:,}.")
         return notes
-
-
-def _detected(found: dict[str, list[tuple[int, Any]]]) -> list[str]:
-    """The stubs that share the likeliest set of times, so x1 and x2 stay beside union1980."""
-    times = {stub: {at for at, _ in columns} for stub, columns in found.items()}
-    repeated = [own for own in times.values() if len(own) > 1]
-    if not repeated:
-        return []
-    best = max(repeated, key=lambda own: (min(own) > 1800, len(own) * repeated.count(own)))
-    return [stub for stub, own in times.items() if len(own) > 1 and own & best]
 
 
 def _stacked(waves: list[pd.Series | None], size: int) -> pd.Series:

@@ -1,10 +1,14 @@
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
 import pyreadstat
 import pytest
+import rdata
 
 import bayespanel as bp
 from tests.panels import panel_of, simulate
@@ -30,21 +34,112 @@ def workbook(path, merge=None, **sheets):
     return path
 
 
+WRITERS = {
+    "a.csv": lambda path: FRAME.to_csv(path, index=False),
+    "a.tsv.gz": lambda path: FRAME.to_csv(path, sep="\t", index=False),
+    "a.csv.bz2": lambda path: FRAME.to_csv(path, index=False),
+    "a.csv.xz": lambda path: FRAME.to_csv(path, index=False),
+    "a.csv.zip": lambda path: FRAME.to_csv(path, index=False),
+    "a.xlsx": lambda path: FRAME.to_excel(path, index=False),
+    "a.parquet": lambda path: FRAME.set_index(["id", "t"]).to_parquet(path),
+    "a.feather": lambda path: FRAME.to_feather(path),
+    "old.DTA.gz": lambda path: FRAME.to_stata(path, write_index=False, version=114),
+    "new.dta": lambda path: FRAME.to_stata(path, write_index=False, version=118),
+    "a.sav": lambda path: pyreadstat.write_sav(FRAME, path),
+    "a.xpt": lambda path: pyreadstat.write_xport(FRAME, path),
+    "a.rds": lambda path: rdata.write_rds(path, FRAME, compression=None),
+    "a.RData": lambda path: rdata.write_rda(path, {"other": FRAME[["x"]], "d": FRAME}),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_frame(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    pd.testing.assert_frame_equal(read(tmp_path / name).data, FRAME, rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", list(WRITERS)[1:])
+def test_a_file_cut_short_is_refused_in_plain_words(tmp_path, name):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 + 1])
+    with pytest.raises(bp.BayespanelError, match="cut short") as caught:
+        read(path)
+    assert str(caught.value).isprintable()
+
+
+def test_other_binary_files_are_named_as_such(tmp_path):
+    FRAME.to_pickle(path := tmp_path / "a")
+    with pytest.raises(bp.BayespanelError, match="pickle"):
+        read(path)
+    path.write_bytes(np.random.default_rng(0).bytes(2000))
+    with pytest.raises(bp.BayespanelError, match="not text"):
+        read(path)
+
+
+def test_an_archive_needs_one_table(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        archive.writestr("README.txt", "About")
+        archive.writestr("__MACOSX/._a.csv", "")
+        archive.writestr("a.csv", FRAME.to_csv(index=False))
+    assert read(path).n_rows == len(FRAME)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("b.csv", "")
+    with pytest.raises(bp.BayespanelError, match=r"'a\.csv', 'b\.csv'"):
+        read(path)
+
+
+def test_r_factors_keep_their_order(tmp_path):
+    health = pd.Categorical.from_codes(FRAME.y.where(FRAME.id > 0, -1), list(HEALTH.values()))
+    rdata.write_rds(path := tmp_path / "a.rds", FRAME.assign(health=health))
+    pd.testing.assert_extension_array_equal(read(path).data.health.array, health)
+
+
+def test_arrow_columns_of_no_use_stop_nothing(tmp_path):
+    table = pa.Table.from_pandas(FRAME)
+    table = table.append_column("list", pa.array([[1, 2]] * len(FRAME)))
+    pd.testing.assert_frame_equal(bp.Panel(table, "id", "t").data[list(FRAME)], FRAME)
+    not_utf_8 = pa.array([b"\xff"] * len(FRAME)).view(pa.string())
+    pa.feather.write_feather(table.append_column("bad", not_utf_8), path := tmp_path / "a.arrow")
+    panel = read(path)
+    pd.testing.assert_frame_equal(panel.data[list(FRAME)], FRAME)
+    with pytest.raises(bp.BayespanelError, match="'bad' does not hold"):
+        panel.lag("bad")
+
+
+DAYS = pd.to_datetime(["2016-11-01", "2016-12-01", "2017-01-01", "2017-03-01"])
+SINCE_1960 = (DAYS - pd.Timestamp("1960")).days.to_numpy(float)
+
+
 @pytest.mark.parametrize(
-    ("name", "write"),
+    ("display", "stored"),
     [
-        ("a.csv", lambda path: FRAME.to_csv(path, index=False)),
-        ("a.tsv.gz", lambda path: FRAME.to_csv(path, sep="\t", index=False)),
-        ("a.xlsx", lambda path: FRAME.to_excel(path, index=False)),
-        ("a.parquet", lambda path: FRAME.set_index(["id", "t"]).to_parquet(path)),
-        ("old.DTA.gz", lambda path: FRAME.to_stata(path, write_index=False, version=114)),
-        ("new.dta", lambda path: FRAME.to_stata(path, write_index=False, version=118)),
-        ("a.sav", lambda path: pyreadstat.write_sav(FRAME, path)),
+        *[(own, SINCE_1960) for own in ("%td", "%tdDD/NN/CCYY", "%-tdMon_YY", "%d", "%dD_m_Y")],
+        ("%tcCCYY.NN.DD_HH:MM", SINCE_1960 * 86_400_000),
+        ("%tC", SINCE_1960 * 86_400_000 + [26_000, 26_000, 27_000, 27_000]),
+        ("%tmMon_CCYY", [682, 683, 684, 686]),
+        ("%-tq", [226, 227, 228, 230]),
+        ("%tw", [2962, 2963, 2964, 2966]),
+        ("%th", [112, 113, 114, 116]),
+        ("%tyCCYY", [2014, 2015, 2016, 2018]),
     ],
 )
-def test_every_format_gives_the_same_frame(tmp_path, name, write):
-    write(tmp_path / name)
-    pd.testing.assert_frame_equal(read(tmp_path / name).data, FRAME, rtol=1e-14)
+def test_stata_dates_in_any_display_format(tmp_path, display, stored):
+    frame = pd.DataFrame({"id": 1, "t": stored, "x": [1, 2, 3, 4], "far": [1e15, np.nan, 0, 0]})
+    formats = {"t": display, "far": display}
+    pyreadstat.write_dta(frame, path := tmp_path / "a.dta", variable_format=formats)
+    panel = read(path)
+    np.testing.assert_array_equal(panel.lag("x"), [np.nan, 1, 2, np.nan])
+    if stored[0] > 10_000:
+        assert panel.data.t.tolist() == DAYS.tolist()
+
+
+def test_sas_and_spss_dates(tmp_path):
+    frame = pd.DataFrame({"id": 1, "t": SINCE_1960})
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt", variable_format={"t": "MONYY7."})
+    frame["t"] = (SINCE_1960 + 137_775) * 86_400
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_format={"t": "MOYR8"})
+    for name in "a.xpt", "a.sav":
+        assert read(tmp_path / name).data.t.tolist() == DAYS.tolist()
 
 
 def test_stata_labels_order_an_outcome_and_spare_numbers_and_keys(tmp_path):

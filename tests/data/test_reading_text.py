@@ -141,16 +141,27 @@ def test_missing_codes_spare_the_keys(read):
     assert read(content, missing={"z": 99}).data.count().tolist() == [2, 2, 2, 1]
 
 
-def test_spellings_of_one_category_are_merged_only_on_request(read):
+def test_spellings_of_a_word_are_one_category_but_short_codes_are_not_merged(read):
+    panel = read(column("Yes", "no", "YES", "yes", "Yes", "No"))
+    assert panel.data.x.tolist() == ["Yes", "no", "Yes", "Yes", "Yes", "no"]
+    assert "'YES' as 'Yes'" in repr(panel)
+    with pytest.raises(bp.BayespanelError, match="'Aa' on line 4, but elsewhere 'AA'"):
+        read(column("AA", "AA", "Aa")).lag("x")
     content = column("low", "high", "low", "Low")
-    with pytest.raises(bp.BayespanelError, match="'Low' on line 5, but elsewhere 'low'"):
-        read(content).lag("x")
+    assert read(content).data.x.nunique() == 2
+    assert read(content, text=["x"]).data.x.nunique() == 3
     assert read(content, categories={"x": ["low", "high"]}).data.x.cat.codes.tolist() == [
         0,
         1,
         0,
         0,
     ]
+
+
+def test_a_repeated_name_stops_only_its_use(read):
+    panel = read(CLEAN.replace("wage", "y"))
+    with pytest.raises(bp.BayespanelError, match="more than once: y"):
+        panel.lag("y")
 
 
 def test_short_lines_are_filled_with_a_warning(read):
@@ -172,7 +183,7 @@ def test_a_wide_file_equals_the_long_one(read):
         ("", {}, "is empty"),
         ("id,t\n", {}, "no rows below the header"),
         (CLEAN.replace("id", "ids"), {}, "Did you mean 'ids'"),
-        (CLEAN.replace("wage", "y"), {}, "more than once: y"),
+        (CLEAN.replace("wage", "t"), {}, "more than once: t"),
         (CLEAN.replace("-3.25", "-3,25"), {}, "more on line 4"),
         (CLEAN.replace("Zoë,2002", '"Zoë,2002'), {}, "quotation mark .* on line 3"),
         (CLEAN.replace("Zoë,2002", ",2002"), {}, "'id' has no value on line 3"),
@@ -187,7 +198,7 @@ def test_a_wide_file_equals_the_long_one(read):
         (CLEAN, {"encoding": "western"}, "Unknown encoding"),
         (CLEAN, {"sheet": 1}, "no meaning"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "Cannot read"),
-        (b"PK\x03\x04 cut", {}, "not a workbook"),
+        (b"PK\x03\x04 cut", {}, "cut short"),
         (b"<stata_dta> cut", {}, "as Stata data"),
         (b"PAR1\x15 cut", {}, "damaged"),
     ],

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools
+from bayespanel.data.dates import hidden_calendar
 from bayespanel.data.frames import VALUE_CODES
 from bayespanel.data.reading.categories import in_order, labelled
 from bayespanel.data.reading.columns import TextColumn, Unreadable, missing_note
-from bayespanel.data.reading.dates import hidden_calendar, like_quarters
 from bayespanel.data.reading.table import Options, Table, as_list
+from bayespanel.data.time_codes import PLAIN, detect_code
 from bayespanel.data.wide import Stubs
 from bayespanel.exceptions import BayespanelError, listing
 
@@ -36,7 +37,7 @@ class Cleaned:
             # 99 may be a missing age and a real id.
             others = table.cells.columns.drop([unit, time])
             self._codes = dict.fromkeys(others, as_list(options.missing))
-        self.faults: dict[str, str] = {}
+        self.faults = {name: fault for name, fault in table.faults.items() if name in table.cells}
         self._value_codes: dict[str, dict[str, float]] = {}
         self._missing: dict[str, Counter[str]] = {name: Counter() for name in table.cells}
 
@@ -88,11 +89,6 @@ class Cleaned:
         if name == self._time and (calendar := hidden_calendar(values)):
             table.notes.append(f"The times in {name!r} are read as {calendar[1]}.")
             return pd.Series(calendar[0])
-        if name == self._time and like_quarters(values):
-            table.notes.append(
-                f"The times in {name!r} are plain numbers, so each new year follows a gap. If they "
-                "are consecutive quarters or half-years, pass spacing='waves'."
-            )
         return values
 
     def _interpreted(self, text: TextColumn) -> pd.Series:
@@ -101,6 +97,8 @@ class Cleaned:
         if name in self._text:
             return text.as_text()
         try:
+            if name not in self._orders:
+                text.merge_look_alikes()
             values = text.interpret(self._options, self._marks, self._table.sep)
         except Unreadable as fault:
             if name not in self._orders:
@@ -143,7 +141,8 @@ class Cleaned:
                     "and a time: fill them in or delete those rows."
                 )
         times = self.frame[self._time]
-        if _is_text(times) and (words := pd.to_numeric(times, "coerce").isna().to_numpy()).any():
+        is_plain_text = _is_text(times) and detect_code(times, "step") == PLAIN
+        if is_plain_text and (words := pd.to_numeric(times, "coerce").isna().to_numpy()).any():
             raise BayespanelError(
                 f"{self._cell(self._time, words, times[words].iloc[0])} which is not a number or "
                 f"a date. List the times in order with categories={{{self._time!r}: [...]}}."

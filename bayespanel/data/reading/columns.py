@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools
-from bayespanel.data.names import folded
-from bayespanel.data.reading import dates
+from bayespanel.data import dates
+from bayespanel.data.names import folded, usual_spellings
 from bayespanel.data.reading.numbers import OTHER_MARK, Numbers
 from bayespanel.data.reading.table import Options, trimmed
 from bayespanel.data.strays import meant_as_numbers, number_like
@@ -22,6 +22,7 @@ _MISSING = (
 )
 # Among words these could be categories.
 _MISSING_NUMBER = "--?|\u2013|\u2014|na|n\\.a\\.|None"
+_ANSWERS = {"yes", "no", "y", "n", "t", "f"}
 
 
 class Unreadable(Exception):
@@ -47,6 +48,9 @@ class TextColumn:
         self.texts, self._typed = pd.Series(texts[at], dtype="str"), stored.astype(bool)
         self._drop(self.texts.isin([str(code) for code in codes]).to_numpy())
         if not verbatim:
+            words = {folded(code) for code in codes if isinstance(code, str) and _is_word(code)}
+            if words:
+                self._drop(self.texts.map(folded).isin(words).to_numpy())
             absent = self._matching(_MISSING)
             if role == "unit" and self._matching("[A-Z]{2}").all():
                 # Namibia.
@@ -67,6 +71,24 @@ class TextColumn:
     def as_text(self) -> pd.Series:
         return self._spread(self.texts.array)
 
+    def merge_look_alikes(self) -> None:
+        """Give words that differ only in letter case or the like their commonest spelling."""
+        if self._role == "unit" or self._numeric:
+            return
+        usual = self._usual_spellings()
+        only_answers = {folded(text) for text in usual} <= _ANSWERS
+        merged = {
+            text: spelling
+            for text, spelling in usual.items()
+            if text != spelling and (only_answers or _is_word(text))
+        }
+        if merged:
+            self.texts = self.texts.replace(merged)
+            pairs = listing(f"{text!r} as {spelling!r}" for text, spelling in merged.items())
+            self.notes.append(
+                f"In {self.name!r}, read {pairs}. text=[{self.name!r}] keeps them apart."
+            )
+
     def interpret(self, options: Options, marks: set[str], sep: str | None) -> pd.Series:
         """`marks` are those of all the file's columns."""
         if self.texts.empty:
@@ -75,6 +97,10 @@ class TextColumn:
             if self._matching(r"(?:0|-?[1-9]\d{0,17})(?:\.0)?").all():
                 return self._spread(self.texts.str.removesuffix(".0").astype("int64").to_numpy())
             self._refuse_rounded_ids()
+        elif self._role == "time" and (
+            self._has_october() or dates.like_numbered_quarters(self.texts)
+        ):
+            return self.as_text()
         elif self._numeric:
             return self._as_numbers(options.decimal or self._mark(marks, sep))
         elif self._role == "time" and (years := dates.split_years(self.texts)) is not None:
@@ -93,6 +119,14 @@ class TextColumn:
     @property
     def _counts(self) -> np.ndarray:
         return np.bincount(self.codes[self.codes >= 0], minlength=self.texts.size)
+
+    def _has_october(self) -> bool:
+        """Whether 2019.10 is among months such as 2019.9, so that as a number it would be lost."""
+        months = self._matching(r"\d{4}\.(?:[1-9]|1[0-2])").all()
+        return bool(months and self._matching(r".*\.10").any() and self._matching(r".*\.\d").any())
+
+    def _usual_spellings(self) -> dict[str, str]:
+        return usual_spellings(pd.Series(self._counts).groupby(self.texts, sort=False).sum())
 
     def _matching(self, pattern: str) -> Bools:
         return self.texts.str.fullmatch(pattern).to_numpy(bool, copy=True)
@@ -182,16 +216,20 @@ class TextColumn:
             )
 
     def _refuse_look_alikes(self) -> None:
-        distinct = pd.Series(self._counts).groupby(self.texts, sort=False).sum()
-        commonest: dict[str, str] = {}
-        for text in distinct.sort_values(ascending=False, kind="stable").index:
-            if (usual := commonest.setdefault(folded(text), text)) != text:
+        for text, usual in self._usual_spellings().items():
+            if usual != text:
                 merge = " Listing the values in categories= merges them." * (self._role != "unit")
                 raise Unreadable(
                     (self.texts == text).to_numpy(),
                     f"but elsewhere {usual!r}. Spell them alike, or pass text=[{self.name!r}] if "
                     f"they do differ.{merge}",
                 )
+
+
+def _is_word(text: str) -> bool:
+    """In a short code, such as the genotype Aa or the rating Baa, letter case may matter."""
+    plain = folded(text)
+    return plain == "no" or len(set(filter(str.isalpha, plain))) >= 3
 
 
 def missing_note(counts: Mapping[str, Counter[str]]) -> list[str]:

@@ -26,6 +26,7 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding is None and (encoding := _marked(raw)):
         notes.append(f"Encoding: {encoding.upper()}, as the file's first bytes show.")
     try:
+        _refuse_binary(raw[:4096].decode(encoding or "latin-1", "replace"))
         return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
     except (LookupError, TypeError):
         raise BayespanelError(f"Unknown encoding {encoding!r}. {_REMEDY}") from None
@@ -52,6 +53,16 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         "If that is misspelt, pass encoding=."
     )
     return text
+
+
+def _refuse_binary(start: str) -> None:
+    # Some programs pad a text file with zeros.
+    controls = re.findall("[\x00-\x08\x0e-\x19\x1b]", start.rstrip("\x00") or start)
+    if len(controls) > 0.02 * len(start) and (len(set(controls)) > 2 or not start.strip("\x00")):
+        raise BayespanelError(
+            "The file is not text, nor in a format that can be read: Stata, SPSS, SAS, R, Excel, "
+            "Parquet or Feather. If it is one of those, it is damaged. Otherwise save it as CSV."
+        )
 
 
 def _marked(raw: bytes) -> str | None:

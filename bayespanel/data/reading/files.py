@@ -1,8 +1,7 @@
 """Reading a panel from a file."""
 
-import gzip
 import os
-import zlib
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,28 +10,49 @@ from bayespanel.data.names import composed
 from bayespanel.data.panel import Panel
 from bayespanel.data.reading.cleaning import Cleaned
 from bayespanel.data.reading.delimited import read_delimited
-from bayespanel.data.reading.stored import read_parquet, read_spss, read_stata
+from bayespanel.data.reading.packing import unpacked
+from bayespanel.data.reading.r_files import read_r
+from bayespanel.data.reading.stored import (
+    read_arrow,
+    read_parquet,
+    read_sas,
+    read_sas_transport,
+    read_spss,
+    read_stata,
+)
 from bayespanel.data.reading.table import Options, Table, as_list, tidy_name
 from bayespanel.data.reading.workbook import read_workbook
 from bayespanel.data.wide import Stubs
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError
 
 _Reader = Callable[[bytes, Options], Table]
 _SIGNATURES: dict[bytes, _Reader] = {
-    b"PK\x03\x04": read_workbook,
-    b"\xd0\xcf\x11\xe0": read_workbook,
-    b"PAR1\x15": read_parquet,
-    b"<stata_dta>": read_stata,
-    b"$FL2": read_spss,
-    b"$FL3": read_spss,
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": read_workbook,
+    rb"PAR1\x15": read_parquet,
+    rb"ARROW1\x00|FEA1\x00|\xff\xff\xff\xff": read_arrow,
+    # Before release 13, Stata began with the format's number, the byte order and a one.
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": read_stata,
+    rb"\$FL[23]": read_spss,
+    rb"\x00{12}\xc2\xea\x81\x60": read_sas,
+    rb"HEADER RECORD\*{7}LIB": read_sas_transport,
+    rb"RD[XAB][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n": read_r,
 }
-# Stata's formats before release 13 have no signature.
+# For files without a signature.
 _SUFFIXES: dict[str, _Reader] = {".dta": read_stata, ".sav": read_spss, ".parquet": read_parquet}
+_REFUSED = {
+    rb"\x80[\x02-\x05]": "a Python pickle, and opening one can run any code. Save it as Parquet",
+    rb"(?s).{257}ustar[\x00 ]|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": (
+        "a tar, 7z, RAR or Zstandard archive. Unpack it first"
+    ),
+    rb"SQLite format 3\x00": "a database. Read its table with pandas, and give that to bp.Panel",
+    rb"\x89HDF": "HDF5. For a saved result, use bp.load. Otherwise save the table as Parquet",
+    rb"\*\*COMPRESSED\*\*": "from SAS's PROC CPORT, which only SAS reads. Save it as .sas7bdat",
+}
 _APPLIES: dict[str, tuple[_Reader, ...]] = {
-    "sheet": (read_workbook,),
+    "sheet": (read_workbook, read_r),
     "sep": (read_delimited,),
     "header": (read_delimited, read_workbook),
-    "encoding": (read_delimited, read_stata, read_spss),
+    "encoding": (read_delimited, read_stata, read_spss, read_sas, read_sas_transport),
 }
 
 
@@ -54,7 +74,9 @@ def read_panel(
     numeric: Collection[str] = (),
     categories: Mapping[str, Sequence[Any]] | None = None,
 ) -> Panel:
-    """Read a CSV, TSV, Stata, SPSS, Excel or Parquet file, which may be gzipped.
+    """Read a CSV, TSV, Stata, SPSS, SAS, R, Excel, Parquet or Feather file.
+
+    It may be packed by gzip, bzip2, xz or zip.
 
     What was detected, skipped or cleaned is listed in the panel's `notes`. A column that cannot be
     read, such as one of numbers with a stray word, raises an error only when it is used.
@@ -67,7 +89,8 @@ def read_panel(
         True, or the stubs, for one row per unit: see `Panel.from_wide`. `time` names the new
         column.
     sheet
-        A sheet's name, or its number from 1. By default, the one whose header has the keys.
+        A sheet's name, or its number from 1. By default, the one whose header has the keys. For
+        an R workspace, a data frame's name.
     header
         The line or row of the column names, from 1. By default, the first that has the keys.
     encoding, sep, decimal, dayfirst
@@ -89,18 +112,23 @@ def read_panel(
     if unit == time:
         raise BayespanelError(f"unit and time must be different columns, but both are {unit!r}.")
     table, stubs = _read_table(path, options), None
-    if (twice := table.cells.columns[table.cells.columns.duplicated()]).size:
-        raise BayespanelError(f"Column names appear more than once: {listing(twice)}. Rename them.")
+    repeated = _rename_repeats(table)
     unit = table.find(tidy_name(unit))
     if wide:
         time = composed(time)
         stubs = Stubs(table.cells.columns, unit, time, None if wide is True else as_list(wide))
         _reshape(table, stubs)
     time = table.find(tidy_name(time) if stubs is None else time)
+    for name in repeated:
+        if name not in table.cells or name in (unit, time):
+            raise BayespanelError(table.faults[name])
     cleaned = Cleaned(table, options, unit, time, stubs)
     panel = Panel(cleaned.frame, unit, time, spacing)
-    panel.notes = (*table.notes, *(stubs.notes(cleaned.frame) if stubs else ()))
+    panel.notes = (*table.notes, *(stubs.notes(cleaned.frame) if stubs else ()), *panel.notes)
     panel._faults = cleaned.faults
+    panel._missing_codes.source = "file"
+    # A column that became categories has its labels already, spelt as its levels are.
+    panel._missing_codes.labels = {**table.labels, **panel._missing_codes.labels}
     return panel
 
 
@@ -111,19 +139,40 @@ def _read_table(path: str | os.PathLike[str], options: Options) -> Table:
         )
     try:
         raw = Path(path).expanduser().read_bytes()
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     except FileNotFoundError:
         raise BayespanelError(f"There is no file {str(path)!r}.") from None
-    except (OSError, EOFError, zlib.error) as error:
+    except OSError as error:
         raise BayespanelError(f"Cannot read {str(path)!r}: {error}.") from None
+    notes: list[str] = []
+    raw, inner_name = unpacked(raw, str(path), notes)
     if not raw:
         raise BayespanelError(f"The file {str(path)!r} is empty.")
-    by_name = _SUFFIXES.get(Path(str(path).lower().removesuffix(".gz")).suffix, read_delimited)
-    reader = next((own for start, own in _SIGNATURES.items() if raw.startswith(start)), by_name)
+    for start, what in _REFUSED.items():
+        if re.match(start, raw):
+            raise BayespanelError(f"The file {str(path)!r} is {what}.")
+    by_name = _SUFFIXES.get(Path(inner_name.lower()).suffix, read_delimited)
+    reader = next((own for start, own in _SIGNATURES.items() if re.match(start, raw)), by_name)
     for name, readers in _APPLIES.items():
         if getattr(options, name) is not None and reader not in readers:
             raise BayespanelError(f"{name}= has no meaning for the format of {str(path)!r}.")
-    return reader(raw, options)
+    table = reader(raw, options)
+    table.notes[:0] = notes
+    return table
+
+
+def _rename_repeats(table: Table) -> list[str]:
+    """The names that columns share. The first such column gets a fault, the rest a new name."""
+    names = list(table.cells.columns)
+    repeated = []
+    for position in table.cells.columns.duplicated().nonzero()[0]:
+        name = names[position]
+        names[position] = f"{name} (column {position + 1})"
+        table.faults[name] = f"Column names appear more than once: {name}. Rename them."
+        repeated.append(name)
+    table.cells.columns = names
+    if table.typed is not None:
+        table.typed.columns = names
+    return repeated
 
 
 def _reshape(table: Table, stubs: Stubs) -> None:

@@ -1,6 +1,7 @@
 """What every format is read into, and the options that steer the reading."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,6 +57,8 @@ class Table:
     widths: pd.Series | None = None
     sep: str | None = None
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    # Why a column cannot be used.
+    faults: dict[str, str] = field(default_factory=dict)
 
     def rows(self, lines: Iterable[int]) -> str:
         """Such as "lines 3, 8"."""
@@ -70,6 +73,39 @@ class Table:
         if len(alike) != 1:
             raise unknown_column(name, self.cells.columns)
         return str(alike[0])
+
+
+def typed_table(
+    frame: pd.DataFrame,
+    notes: list[str],
+    labels: Mapping[str, dict[Any, str]] | None = None,
+    unread: Iterable[str] = (),
+) -> Table:
+    """From a format whose columns have types. `unread` columns are of one that has no use here."""
+    if frame.empty:
+        raise BayespanelError("The file has no rows.")
+    table = Table(frame.rename(columns=tidy_name).set_axis(range(1, len(frame) + 1)), notes)
+    table.labels = {tidy_name(name): own for name, own in (labels or {}).items()}
+    for name in map(tidy_name, unread):
+        table.faults[name] = (
+            f"Column {name!r} does not hold one number, text or date a row. Convert it, and save "
+            "the file again."
+        )
+    return table
+
+
+@contextmanager
+def refusing_damage(program: str, other_cause: str = "") -> Iterator[None]:
+    """A library that meets a damaged file may raise anything, with the file's bytes in its text."""
+    try:
+        yield
+    except BayespanelError:
+        raise
+    except Exception as error:
+        raise BayespanelError(
+            f"The file cannot be read as {program} data: it may be damaged or cut short. Copy or "
+            f"save it again. {other_cause}".strip()
+        ) from error
 
 
 def as_list(items: Any) -> list[Any]:

@@ -6,10 +6,10 @@ import zipfile
 from typing import Any
 
 import pandas as pd
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
+from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from bayespanel.data.reading.layout import HEADER_WITHIN, header_line, under_header
-from bayespanel.data.reading.table import Options, Table, trimmed
+from bayespanel.data.reading.table import Options, Table, refusing_damage, trimmed
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
 # calamine gives these as empty cells, so they are counted in the XML.
@@ -20,18 +20,13 @@ _LOST = {
 
 
 def read_workbook(raw: bytes, options: Options) -> Table:
-    try:
+    with refusing_damage("Excel", "If it has a password, remove that."):
         with CalamineWorkbook.from_filelike(io.BytesIO(raw)) as book:
             sheets = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
             name = _chosen(book, sheets, options)
             sheet = book.get_sheet_by_name(name)
             rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges
         notes = [f"Sheet: {name!r}, of {len(sheets)}."] * (len(sheets) > 1) + _lost_cells(raw)
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise BayespanelError(
-            f"The file is not a workbook that can be opened ({error}). If it is a zip archive, "
-            "unpack it; if it has a password or is damaged, save it again."
-        ) from None
     if not rows:
         raise BayespanelError(f"The sheet {name!r} is empty.")
     # Only a merge down a column means that its value holds for each cell.
