@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,7 @@ from bayespanel.data.known_column import is_number
 from bayespanel.data.size import refuse_oversized
 from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.process_settings import filtering_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +150,7 @@ class TermMatrix:
                 columns[name] = self._as_column(source, constants[source], chosen)
             else:
                 columns[name] = self._frame[name] if rows is None else self._read(source, rows)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with filtering_warnings(category=DataMismatchWarning, action="error"):
             matrix = self._evaluate(self._spec, _as_frame(columns, chosen))
         return np.array(matrix, dtype=float).reshape(chosen.size, len(self.names))
 

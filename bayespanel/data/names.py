@@ -35,7 +35,8 @@ def unknown_column(name: object, columns: Iterable[object]) -> BayespanelError:
     for column in columns:
         if folded(column) == folded(name):
             return BayespanelError(f"Unknown column {name!r}. Did you mean {column!r}?")
-    return unknown_name("column", name, columns)
+    shown = [column if str(column).isprintable() else ascii(column) for column in columns]
+    return unknown_name("column", name, shown)
 
 
 @contextmanager

@@ -179,8 +179,7 @@ class Panel:
         """Other rows, with the same keys, spacing, span, reading of the times and value labels."""
         given = self._keys_of(data)[self.time]
         code = self._code_with(given)
-        is_text = self._rows[self.time].dtype.kind == "O"
-        if self._reads_time_codes and is_text != (given.dtype.kind == "O"):
+        if self._reads_time_codes and not code.fits(given):
             code = detect_code(given, self.spacing)
         other = self._derived(data, code)
         other._missing_codes = MissingCodes(

@@ -68,6 +68,11 @@ def _whole_ticks(times: pd.Series) -> Ints:
     if times.dtype.kind in "mM":
         return times.astype("int64").to_numpy()
     values = _as_numbers(times)
+    if values.dtype.kind == "f" and np.abs(values).max() >= 2.0**62:
+        raise BayespanelError(
+            f"The time column {times.name!r} holds {np.abs(values).max():g}, too large to be a "
+            "time: correct those rows."
+        )
     if np.all(values == np.round(values)):
         return values.astype(np.int64)
     offsets = values - values.min()

@@ -55,6 +55,11 @@ class TimeCode:
             )
         return pd.Series(values.array.take(positions), name=times.name)
 
+    def fits(self, times: pd.Series) -> bool:
+        if is_calendar(times):
+            return True
+        return bool((self.read or _numbers)(_distinct(times)[1]).notna().all())
+
     def notes(self, name: str) -> tuple[str, ...]:
         if not self.meaning:
             return ()
@@ -198,7 +203,7 @@ def _dotted_code(times: pd.Series) -> TimeCode | None:
     if not part.between(1, 12).all() or not year.between(1800, 2100).all():
         return None
     # As a number, October's 2019.10 is January's 2019.1.
-    unsure = (part == 1) & year.isin(year[part.isin([9, 11])])
+    unsure = (part == 1) & year.isin(year[part >= 9])
     if part.max() > 10 and unsure.any() and not (part == 10).any():
         if hundredths.max() <= 12 and unsure[part == 1].all():
             return _year_and_part(times, _split_hundredths, padded=True)

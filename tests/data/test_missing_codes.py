@@ -7,7 +7,6 @@ import pytest
 import bayespanel as bp
 from bayespanel.data.new_data import NewData
 from bayespanel.exceptions import collecting_warnings
-from bayespanel.models.gee.model import GEEModel
 from tests.panels import simulate
 
 RNG = np.random.default_rng(3)
@@ -105,7 +104,7 @@ def test_a_label_shows_a_code_that_its_number_does_not(tmp_path, labels):
         lambda panel: bp.SelectionModel("seen ~ x", "s ~ z + v", panel),
         lambda panel: bp.CensoredVAR("m", panel, exogenous="v"),
         lambda panel: bp.CensoredVAR("v", panel),
-        lambda panel: GEEModel("y ~ C(v)", panel),
+        lambda panel: bp.gee("y ~ C(v)", panel),
         lambda panel: bp.LinearModel("v ~ x", panel),
     ],
 )

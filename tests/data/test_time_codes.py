@@ -129,6 +129,12 @@ def test_a_new_time_can_reveal_the_code(times, later):
     assert NewData(panel, ["id", "t"], [], frame_at([later])).panel._wave.tolist() == [3]
 
 
+def test_a_panel_like_another_keeps_its_code_where_that_fits():
+    panel = bp.Panel(frame_at([2019.3, 2019.4, 2020.1]), "id", "t")
+    assert panel.like(frame_at([2019.1, 2019.2, 2020.1]))._wave.tolist() == [0, 1, 4]
+    assert panel.like(frame_at([1, 2, 4]))._wave.tolist() == [0, 1, 3]
+
+
 def test_a_panel_of_format_1_keeps_its_plain_numbers():
     frame = frame_at([2019.3, 2019.4, 2020.1])
     with format_1_arithmetic(True):

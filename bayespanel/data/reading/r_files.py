@@ -13,13 +13,14 @@ from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
 # The bit of a string's flags that marks it as Latin-1.
 _LATIN_1 = 4
+_UNPARSED = "If it is whole, it may hold raw vectors: save the data frame alone, without those."
 
 
 def read_r(raw: bytes, options: Options) -> Table:
     from rdata.parser import parse_data
 
     is_workspace = raw.startswith(b"RD")
-    with refusing_damage("R"):
+    with refusing_damage("R", _UNPARSED):
         content = parse_data(raw, extension=".rda" if is_workspace else ".rds").object
         objects = _pairs(content) if is_workspace else {"": content}
         frames = {name: own for name, own in objects.items() if "data.frame" in _classes(own)}
