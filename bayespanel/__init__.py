@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from bayespanel._version import __version__
+from bayespanel.compile_folder import provide_compile_folder as _provide_compile_folder
 
 if TYPE_CHECKING:
     from bayespanel import examples as examples
@@ -112,6 +113,8 @@ _HOMES = {
 _MODULES = ("examples", "ops")
 
 __all__ = ["__version__", *_HOMES, *_MODULES]
+
+_provide_compile_folder()
 
 
 def __getattr__(name: str) -> Any:

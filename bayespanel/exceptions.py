@@ -2,12 +2,14 @@
 
 import difflib
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
 
 
 class BayespanelError(ValueError):
@@ -28,6 +30,8 @@ class IntegrationWarning(BayespanelWarning):
 
 def warn(message: str, category: type[Warning] = BayespanelWarning) -> None:
     """Warn at the first line outside this package."""
+    if any(re.match(pattern, message) for pattern in _SILENCED.get()):
+        return
     if (collected := _COLLECTED.get()) is not None:
         collected.append(message)
         return
@@ -44,11 +48,28 @@ def collecting_warnings() -> Iterator[list[str]]:
         _COLLECTED.reset(token)
 
 
+@contextmanager
+def without_warnings(pattern: str) -> Iterator[None]:
+    """This package's warnings that match are not given, in this thread."""
+    token = _SILENCED.set((*_SILENCED.get(), pattern))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def for_sharing(error: Exception) -> str:
+    """Its message, without the rows and the units that it names."""
+    row = r"\([^()=]+=.*?, [^()=]+=[^()]*\)"
+    text = re.sub(rf"{row}(?:, {row})*(?: and [\d,]+ more)?", "some rows", str(error))
+    return re.sub(r"\bunits (?:[^\s,]+, )+[^\s,]*[^\s,.](?: and [\d,]+ more)?", "some units", text)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> BayespanelError:

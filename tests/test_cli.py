@@ -12,7 +12,7 @@ from bayespanel.cli import main
 from bayespanel.cli.arguments import parse
 from tests.panels import simulate, simulate_selection
 
-TABLES = {f"estimates.{ending}" for ending in ("txt", "html", "md", "tex", "csv")}
+TABLES = {f"estimates.{ending}" for ending in ("txt", "html", "md", "tex", "csv", "xlsx")}
 KEYS = "--unit id --time t"
 FIT = f"fit a.csv {KEYS} --formula 'y ~ x' --out out"
 
@@ -96,6 +96,28 @@ def test_a_failed_method_costs_no_other(run):
     status, _, errors = run(f"{FIT} --method gee,ml --working nonsense --checks")
     assert (status, files()) == (1, TABLES | {"ml.nc", "report.html"})
     assert "gee failed: Unknown working" in errors
+
+
+def test_the_folder_is_checked_before_fitting(run, monkeypatch):
+    monkeypatch.setattr(bp.ThresholdModel, "fit_ml", lambda *_, **__: pytest.fail("fitted"))
+    status, _, errors = run(FIT.replace("--out out", "--out a.csv/out"))
+    assert status == 1
+    assert "Cannot write to the folder 'a.csv/out'" in errors
+
+
+def test_no_stale_result_stays_beside_a_new_one(run):
+    run(f"{FIT} --method ml,gee --checks")
+    run(f"{FIT} --method map --checks")
+    assert files() == TABLES | {"ml.nc", "map.nc", "report.html", "earlier"}
+    _, _, errors = run(f"{FIT.replace('~ x', '~ z')} --method map --checks")
+    assert files() == TABLES | {"map.nc", "report.html", "earlier"}
+    assert "moved out/ml.nc" in errors
+    assert "beta[x]" in bp.load("out/earlier/ml.nc").params
+
+
+def test_stars_reach_the_report(run):
+    run(f"{FIT} --stars --checks")
+    assert "***" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_ctrl_c_keeps_what_finished(run, monkeypatch):

@@ -7,7 +7,7 @@ from pathlib import Path
 import bayespanel as bp
 
 PACKAGE = Path(bp.__file__).parent
-BASE = ["_types", "_version", "exceptions"]
+BASE = ["_types", "_version", "exceptions", "console", "process_settings", "compile_folder"]
 # The order is the table's in the manual.
 TABLE = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
 LAYERS = [*BASE, *re.findall(r"(?m)^\| `(\w+)/`", TABLE)]

@@ -12,6 +12,7 @@ from bayespanel.analysis import disagreement
 from bayespanel.analysis.scales import common_scale
 from bayespanel.analysis.sources import gathered_results
 from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.console import printable
 from bayespanel.exceptions import unknown_name
 from bayespanel.inference.result import Result
 from bayespanel.inference.tabular import Tabular
@@ -49,7 +50,7 @@ class Comparison(Tabular):
         return disagreement.flags(self._results)
 
     def __repr__(self) -> str:
-        return "\n".join([format_table(self._table_shown()), "", *self._table_notes()])
+        return printable("\n".join([format_table(self._table_shown()), "", *self._table_notes()]))
 
     def _table_shown(self) -> pd.DataFrame:
         return self.table.drop(columns=["lower", "upper"], level=1)

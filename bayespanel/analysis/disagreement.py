@@ -17,6 +17,7 @@ from bayespanel.inference.fit import Fit
 from bayespanel.inference.point_estimate import estimate
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result
+from bayespanel.inference.without_data import lacks_data
 
 # In posterior standard deviations. With enough draws any gap exceeds the Monte Carlo error.
 _GAP = 0.25
@@ -46,6 +47,8 @@ def flags(results: dict[str, Result]) -> pd.DataFrame:
 
 def _alike(fit: Fit, posterior: Posterior) -> bool:
     """Whether they have one likelihood, whatever their priors and integration."""
+    if lacks_data(fit) or lacks_data(posterior):
+        return False
     if fit._weighting.kind or "fixed" in fit.status.values():
         return False
     one, other = fit.model, posterior.model

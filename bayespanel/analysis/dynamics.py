@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayespanel._types import Floats, Seed
 from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
@@ -14,6 +15,7 @@ from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import tails
 from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
+from bayespanel.inference.without_data import lacks_data, needs_data
 from bayespanel.models.autoregression.model import CensoredVAR
 
 if TYPE_CHECKING:
@@ -73,7 +75,9 @@ class Dynamics(Tabular):
         return [f"The process is stable in {100 * self.share_stable:.1f}% of draws."]
 
     def __repr__(self) -> str:
-        return "\n".join([self._table_title(), format_table(self.roots), "", *self._table_notes()])
+        return printable(
+            "\n".join([self._table_title(), format_table(self.roots), "", *self._table_notes()])
+        )
 
     def plot(self) -> "Figure":
         """The impulse responses: a column for each shock, and a row for each outcome."""
@@ -110,6 +114,8 @@ def dynamics(
     A posterior gives its own draws; for other results there are `draws` normal ones.
     """
     model = getattr(result, "model", None)
+    if lacks_data(result):
+        raise needs_data()
     if not isinstance(model, CensoredVAR):
         raise BayespanelError("Dynamics need a result of a bp.CensoredVAR.")
     require_count("horizon", horizon)

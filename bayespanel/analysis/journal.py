@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel.analysis.sources import named_results
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.grid import Cell, Grid, Row, words
 from bayespanel.inference.result import Result
@@ -63,7 +64,7 @@ class JournalTable(Tabular):
         ]
 
     def __repr__(self) -> str:
-        return self._table_text()
+        return printable(self._table_text())
 
     def _legend(self, results: dict[str, Result]) -> list[str]:
         kinds: dict[str, list[str]] = {}

@@ -11,6 +11,7 @@ import pandas as pd
 from bayespanel._version import __version__
 from bayespanel.inference.grid import lay_out
 from bayespanel.inference.markup import as_html
+from bayespanel.process_settings import shared_change
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,15 +25,18 @@ h3 { margin: 1.6em 0 .5em }
 nav a { margin-right: 1.2em; color: #005a8c }
 .bayespanel, pre { overflow-x: auto; margin: .8em 0 }
 table { font-variant-numeric: tabular-nums; margin-bottom: .5em }
-th, td { padding: .1em .8em }
+th, td { padding: .1em .6em }
 td { white-space: nowrap }
-tbody th { font-weight: normal }
+tbody th { font-weight: normal; min-width: 7em }
 caption, summary { font-weight: 600; padding-bottom: .3em }
 summary { cursor: pointer }
 figure { margin: 1em 0; break-inside: avoid }
 figcaption, footer { font-size: 90%; color: #444 }
 footer { margin-top: 3em }
 img { max-width: 100% }
+pre { font-size: 85%; white-space: pre-wrap }
+.bayespanel pre { white-space: pre }
+nav a { display: inline-block }
 .caution { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .4em .8em }
 """
 # Twice a screen's, so that figures stay sharp when enlarged or printed.
@@ -59,12 +63,16 @@ def picture(draw: Callable[[], "Figure"], caption: str) -> str:
     import matplotlib.pyplot as plt
 
     # A notebook must not show the figure, nor a user's dark theme reach the white page.
-    with plt.ioff(), plt.style.context("default"):
+    with (
+        shared_change("ioff", plt.ioff),
+        shared_change("style", lambda: plt.style.context("default")),
+    ):
         figure, image = draw(), io.BytesIO()
         try:
             figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
         finally:
             plt.close(figure)
+    caption = f"{caption} {getattr(figure, 'trouble', '')}".strip()
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     width, text = round(figure.get_figwidth() * _DPI / 2), html.escape(caption)
     return (

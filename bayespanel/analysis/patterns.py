@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayespanel._types import Floats, Ints
 from bayespanel.analysis.style import literal, new_figure, series_styles
+from bayespanel.console import printable
 from bayespanel.data.attendance import Attendance, read_attendance
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.survey import read_responses
@@ -72,7 +73,7 @@ class ResponsePatterns(Tabular):
         lines = [self._table_title(), format_table(self.table.head(_SHOWN))]
         if len(rest := self.table.iloc[_SHOWN:]):
             lines.append(f"{len(rest):,} more patterns hold {rest['units'].sum():,} units.")
-        return "\n".join([*lines, "", *self._table_notes()])
+        return printable("\n".join([*lines, "", *self._table_notes()]))
 
     def plot(self, most: int = _SHOWN) -> "Figure":
         """The most frequent patterns with their numbers of units, under the rate in each wave."""

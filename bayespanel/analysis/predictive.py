@@ -23,6 +23,7 @@ from bayespanel.analysis.statistics import (
     entry_names,
 )
 from bayespanel.analysis.user_statistic import UserStatistic
+from bayespanel.console import printable
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
@@ -90,7 +91,9 @@ class PredictiveCheck(Tabular):
         return pd.DataFrame(columns | {"p": larger})
 
     def __repr__(self) -> str:
-        return "\n".join([self._table_title(), format_table(self.table), "", *self._table_notes()])
+        return printable(
+            "\n".join([self._table_title(), format_table(self.table), "", *self._table_notes()])
+        )
 
     def _table_title(self) -> str:
         return self._statistic.title

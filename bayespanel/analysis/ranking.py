@@ -14,6 +14,7 @@ from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result
 from bayespanel.inference.tabular import Report
+from bayespanel.inference.without_data import lacks_data
 
 # Under this, a difference in elpd is small whatever its standard error, which is then unreliable.
 _SMALL = 4.0
@@ -51,11 +52,26 @@ def rank(*results: Result | Mapping[str, Result], **named: Result) -> Ranking:
             f"Results must all be from sample(), or all from fit_ml(), but {methods}. Refit them "
             "by one of these methods."
         )
+    if not bayesian and any(map(lacks_data, found.values())):
+        _require_same_digest(found)
+        return _by_criteria(found)
     (first, explained), *others = ((n, Explained(each.model)) for n, each in found.items())
     for name, own in others:
         if why := explained.difference(own, (repr(first), repr(name))):
             raise BayespanelError(f"{first!r} and {name!r} cannot be ranked: {why}")
     return _by_loo(found) if bayesian else _by_criteria(found)
+
+
+def _require_same_digest(fits: dict[str, Fit]) -> None:
+    digests = {
+        fit.model.facts["digest"] if lacks_data(fit) else Explained(fit.model).digest
+        for fit in fits.values()
+    }
+    if len(digests) > 1:
+        raise BayespanelError(
+            "The fits cannot be ranked: they explain different rows or outcomes. Fit them to the "
+            "same ones."
+        )
 
 
 def _by_unit(result: Result, values: Any) -> pd.Series:
@@ -98,7 +114,10 @@ def _by_criteria(fits: dict[str, Fit]) -> Ranking:
         list(fits),
         ["loglik", "parameters", "aic", "bic"],
     ).sort_values("aic", kind="stable")
-    weights, *others = (_by_unit(fit, fit._weighting.weights) for fit in fits.values())
+    if any(map(lacks_data, fits.values())):
+        weights, *others = (pd.Series([fit._weighting.weights.sum()]) for fit in fits.values())
+    else:
+        weights, *others = (_by_unit(fit, fit._weighting.weights) for fit in fits.values())
     if not all(weights.equals(own) for own in others):
         raise BayespanelError("The fits have different weights. Give all of them the same.")
     notes = []

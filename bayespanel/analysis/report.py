@@ -1,7 +1,7 @@
 """One HTML file with the data, the estimates, their diagnostics and the predictive checks."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,22 @@ from bayespanel.analysis import page, report_plots
 from bayespanel.analysis.comparison import compare
 from bayespanel.analysis.dynamics import dynamics
 from bayespanel.analysis.effects import effects
-from bayespanel.analysis.journal import table
+from bayespanel.analysis.journal import JournalTable, table
 from bayespanel.analysis.patterns import response_patterns
 from bayespanel.analysis.report_checks import check_section, read_checks
 from bayespanel.analysis.sources import named_results
-from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.data.description import binary_event, shape_of
+from bayespanel.exceptions import BayespanelError, for_sharing, require_count, without_warnings
 from bayespanel.inference.files import FilePath, writable, write_text
+from bayespanel.inference.markup import as_html
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result, tails
+from bayespanel.inference.tabular import Tabular
+from bayespanel.inference.without_data import lacks_data
 from bayespanel.models.autoregression.model import CensoredVAR
 from bayespanel.models.selection.model import SelectionModel
 
-_MOST_INTERVALS, _MOST_TRACES = 36, 10
+_MOST_INTERVALS, _MOST_TRACES, _MOST_WAVES = 36, 10, 100
 
 type Named = dict[str, Result]
 
@@ -37,9 +41,12 @@ def report(
     checks: str | Sequence[str] | None = None,
     draws: int = 200,
     level: float = 0.95,
+    stars: bool | Sequence[float] = False,
     random_seed: Seed = None,
 ) -> Path:
     """Write a report that opens in any browser, with no network and no scripts. Returns its path.
+
+    It holds no cell, row or label of a unit, other than the names of the model's own levels.
 
     Parameters
     ----------
@@ -52,6 +59,8 @@ def report(
         The number of replications in each check.
     level
         That of every interval.
+    stars
+        As in `table`.
     """
     named, target, wanted = named_results(results), writable(path), read_checks(checks)
     require_count("draws", draws, least=2)
@@ -64,7 +73,7 @@ def report(
     ]
     sections = {
         "Data": _data(named),
-        "Estimates": _estimates(named, level, rng),
+        "Estimates": _estimates(named, level, stars, rng),
         "Effects": [part for each in named.items() for part in _effects(*each, level)],
         "Diagnostics": [part for each in named.items() for part in _diagnostics(*each)],
         "Predictive checks": check_section(named, wanted, draws, level, rng),
@@ -83,8 +92,8 @@ def _data(results: Named) -> list[str]:
     """What several results share is said once."""
     blocks: dict[tuple[str, str], list[str]] = {}
     for name, result in results.items():
-        model = result.model
-        blocks.setdefault((_variables(model), "\n".join(model._describe())), []).append(name)
+        variables = "" if lacks_data(result) else _variables(result.model)
+        blocks.setdefault((variables, "\n".join(result.model._describe())), []).append(name)
     parts, seen = [], set()
     for (variables, description), names in blocks.items():
         parts += [page.element("h3", ", ".join(names)), page.element("pre", description)]
@@ -101,32 +110,57 @@ def _variables(model: Any) -> str:
     panel, used = model.panel, model._specification()[1]
     found = panel.describe()
     columns = found.table[found.table.index.isin(list(used))].dropna(axis=1, how="all")
-    notes = ["Over all of the panel's rows.", *panel.notes]
-    waves = page.folded("Units in each wave", page.frame(found.waves.to_frame()))
-    return page.frame(columns, repr(panel), notes) + waves
+    # The least and the greatest value are cells, and so are times that few units share.
+    columns = columns.drop(columns=["min", "max"], errors="ignore")
+    notes = ["Over all of the panel's rows."]
+    for name in columns.index:
+        if (event := binary_event(panel._column(name))) is not None:
+            notes.append(f"The mean of {name} is the share of {event!r}.")
+    shown = page.element("p", shape_of(panel)) + page.frame(columns, notes=notes)
+    if len(found.waves) > _MOST_WAVES or found.waves.median() < 2:
+        return shown
+    return shown + page.folded("Units in each wave", page.frame(found.waves.to_frame()))
 
 
-def _side_by_side(results: Named, level: float) -> list[str]:
-    journal = table(results)
+def _without_repeats(shown: Tabular, results: Named) -> str:
+    """The model's description and the fit's facts and notes have sections of their own."""
+    said = [
+        line.strip()
+        for result in results.values()
+        for line in [*result.model._describe(), *result._facts(), *result._remarks()]
+    ]
+    said += [f"Integration: {result.integration}" for result in results.values()]
+    notes = [note for result in results.values() for note in result.notes]
+    grid = shown._table_grid()
+    kept = [own for own in grid.notes if own.strip() not in said and not own.endswith(tuple(notes))]
+    return as_html(replace(grid, notes=kept))
+
+
+def _side_by_side(results: Named, journal: JournalTable, level: float) -> list[str]:
     labels = [t for t in journal._terms if sum(t in r.params for r in results.values()) > 1]
     caption = "The parameters that results share, each result on its own model's scale."
     if len(labels) > _MOST_INTERVALS:
         caption += f" These are the first {_MOST_INTERVALS} of {len(labels):,} parameters."
     draw = partial(report_plots.intervals, results, labels[:_MOST_INTERVALS], level)
     return [
-        str(journal.to_html()),
+        _without_repeats(journal, results),
         page.picture(draw, caption) if labels else "",
-        page.folded("Comparison", compare(results, level=level)._repr_html_()),
+        page.folded("Comparison", _without_repeats(compare(results, level=level), results)),
     ]
 
 
-def _estimates(results: Named, level: float, rng: np.random.Generator) -> list[str]:
-    parts = [str(result.summary(level).to_html()) for result in results.values()]
+def _estimates(
+    results: Named, level: float, stars: bool | Sequence[float], rng: np.random.Generator
+) -> list[str]:
+    journal = table(results, stars=stars)
+    parts = [_without_repeats(result.summary(level), results) for result in results.values()]
+    if len(results) == 1 and stars:
+        parts = [_without_repeats(journal, results), page.folded("In full", parts[0])]
     if len(results) > 1:
         full = [
             page.folded(f"{name} in full", own) for name, own in zip(results, parts, strict=True)
         ]
-        parts = _side_by_side(results, level) + full
+        parts = _side_by_side(results, journal, level) + full
     for name, result in results.items():
         if isinstance(result.model, CensoredVAR):
             parts += [page.element("h3", f"Dynamics: {name}"), *_dynamics(result, level, rng)]
@@ -137,18 +171,17 @@ def _dynamics(result: Any, level: float, rng: np.random.Generator) -> list[str]:
     try:
         found = dynamics(result, level=level, random_seed=rng)
     except BayespanelError as error:
-        return [page.element("p", f"Not shown: {error}")]
+        return [page.element("p", f"Not shown: {for_sharing(error)}")]
     return [found._repr_html_(), page.picture(found.plot, "Impulse responses.")]
 
 
 def _effects(name: str, result: Result, level: float) -> list[str]:
     try:
-        with warnings.catch_warnings():
-            # The top of the page says so already.
-            warnings.filterwarnings("ignore", ".* has not converged")
+        # The top of the page says so already.
+        with without_warnings(".* has not converged"):
             found = effects(result, level=level, draws=200)
     except BayespanelError as error:
-        return [page.element("p", f"{name}: not shown. {error}")]
+        return [page.element("p", f"{name}: not shown. {for_sharing(error)}")]
     parts = [page.element("h3", name), page.folded("Numbers", found._repr_html_())]
     if len(found.table) <= _MOST_INTERVALS:
         parts.insert(1, page.picture(found.plot, "Average partial effects."))

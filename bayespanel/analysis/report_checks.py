@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayespanel.analysis import page, report_plots
 from bayespanel.analysis.predictive import _CHECKS, PredictiveCheck, ppc
-from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.exceptions import BayespanelError, for_sharing, unknown_name
 from bayespanel.inference.result import Result
+from bayespanel.inference.without_data import lacks_data, needs_data
 
 _SLOW = "polychoric"
 
@@ -33,7 +34,7 @@ def _attempts(
     except BayespanelError as error:
         models = dict.fromkeys(id(result.model) for result in results.values())
         if len(models) == 1:
-            yield list(results), str(error)
+            yield list(results), for_sharing(error)
             return
         for model in models:
             own = {name: result for name, result in results.items() if id(result.model) == model}
@@ -58,6 +59,8 @@ def check_section(
     usable, absent, made = {}, [], []
     for name, result in results.items():
         try:
+            if lacks_data(result):
+                raise needs_data()
             result._parameter_draws(1, rng)
             usable[name] = result
         except BayespanelError as error:

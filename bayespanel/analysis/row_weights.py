@@ -52,6 +52,7 @@ def row_weights(result: Any, surface: Surface) -> RowWeights:
     if np.array_equal(lacking, surface.main):
         note = f"The fit has no weights for these units, so they count alike. {remedy}"
         return RowWeights(np.ones(weights.size), [note])
-    units = listing(surface.units[lacking].unique())
-    warn(note := f"The fit has no weights for the units {units}, so they are left out. {remedy}")
+    units = surface.units[lacking].unique()
+    note = f"The fit has no weights for {len(units):,} of the units, so they are left out. {remedy}"
+    warn(f"{note} They are {listing(units)}.")
     return RowWeights(np.nan_to_num(weights), [note])

@@ -20,6 +20,7 @@ from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.result import Result, tails
+from bayespanel.inference.without_data import lacks_data
 from bayespanel.models.gee.result import GEEEstimates
 from bayespanel.models.selection.model import SelectionModel
 from bayespanel.models.threshold.model import ThresholdModel
@@ -77,6 +78,8 @@ def _link(model: Any) -> str | None:
 def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     """Change the table's coefficients, and say what was done."""
     model, link = result.model, _link(result.model)
+    if lacks_data(result):
+        return "not rescaled, as it was saved without its data."
     if not (isinstance(model, SelectionModel) or (isinstance(model, ThresholdModel) and link)):
         return "not rescaled, as it is not a probit or logit ThresholdModel, or a SelectionModel."
     if list(result.params.index) != model.labels:

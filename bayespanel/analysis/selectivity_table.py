@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Floats
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.hypotheses import wald_statistic
 from bayespanel.inference.tabular import Tabular
@@ -61,18 +63,26 @@ class SelectivityTests(Tabular, pd.DataFrame):
     to_csv, to_html = _own_or_pandas("to_csv"), _own_or_pandas("to_html")
     to_latex, to_markdown = _own_or_pandas("to_latex"), _own_or_pandas("to_markdown")
 
+    def to_excel(self, path: Any = None, *arguments: Any, **options: Any) -> None:
+        """An .xlsx workbook; or with pandas' options, writer or formats, a DataFrame's."""
+        is_workbook = isinstance(path, str | Path) and Path(path).suffix == ".xlsx"
+        if is_workbook and not arguments and not options:
+            Tabular.to_excel(self, path)
+        else:
+            self.table.to_excel(options.pop("excel_writer", path), *arguments, **options)
+
     @property
     def table(self) -> pd.DataFrame:
         """As a plain DataFrame."""
         return pd.DataFrame(self)
 
     def __repr__(self) -> str:
+        return printable(self._table_text())
+
+    def _table_text(self) -> str:
         made = self._table_shown()
         table = [format_table(made)] if len(made) else []
         return "\n\n".join(["\n".join(self._facts), *table, *map(_wrapped, self._remarks())])
-
-    def _table_text(self) -> str:
-        return repr(self)
 
     def _table_shown(self) -> pd.DataFrame:
         return self.table[~self.index.isin(list(self.not_made))]

@@ -1,6 +1,7 @@
 """Statistics of the sequences of a discrete outcome, for predictive checks."""
 
 import itertools
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.analysis.statistics import Statistic, require_pairs
+from bayespanel.analysis.style import literal
 from bayespanel.components.observation import Observation
 from bayespanel.data.rows import spell_lengths
 from bayespanel.data.sample import Sample
@@ -136,6 +138,12 @@ class PatternFrequencies(Statistic):
 
     def plot(self, observed: pd.Series, tables: dict[str, pd.DataFrame], level: str) -> "Figure":
         figure = super().plot(observed, tables, level)
+        if any(" → " in name for name in self.index) and self._size <= 10:
+            # Spelt out, the patterns would leave the figure little room.
+            codes = itertools.product(range(self._size), repeat=self._stretches.shape[1])
+            figure.axes[0].set_xticklabels(["".join(map(str, pattern)) for pattern in codes])
+            key = ", ".join(f"{at} = {name}" for at, name in enumerate(self._codes.levels))
+            figure.axes[0].set_xlabel(literal(f"{self.axis_labels[0]}\n{textwrap.fill(key, 90)}"))
         # The constant patterns would flatten all others.
         figure.axes[0].set_yscale("symlog", linthresh=10, linscale=0.5)
         figure.axes[0].yaxis.set_major_formatter("{x:,.0f}")

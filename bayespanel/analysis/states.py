@@ -13,6 +13,7 @@ from bayespanel._types import Floats, Seed
 from bayespanel.analysis.sources import parameter_draws
 from bayespanel.analysis.style import literal, new_figure, series_styles
 from bayespanel.components import smoothing
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.result import Result
 from bayespanel.inference.tabular import Tabular
@@ -87,7 +88,7 @@ class States(Tabular):
         return "Latent states"
 
     def __repr__(self) -> str:
-        return format_table(self.table) if len(self._index) <= 60 else repr(self.table)
+        return printable(format_table(self.table) if len(self._index) <= 60 else repr(self.table))
 
     def plot(self, units: Sequence[Hashable] | None = None) -> "Figure":
         """Trajectories with the observed outcomes, for these units or else the first six."""

@@ -23,8 +23,16 @@ def new_figure(
     """A figure and its flat array of axes."""
     import matplotlib.pyplot as plt
 
+    from bayespanel.analysis.figure import LabelledFigure
+
     figure, axes = plt.subplots(
-        rows, columns, figsize=(width, height), layout="constrained", squeeze=False, **options
+        rows,
+        columns,
+        figsize=(width, height),
+        layout="constrained",
+        squeeze=False,
+        FigureClass=LabelledFigure,
+        **options,
     )
     for each in axes.flat:
         each.spines[["top", "right"]].set_visible(False)

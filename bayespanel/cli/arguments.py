@@ -10,7 +10,14 @@ from bayespanel.cli.papers import papers
 from bayespanel.exceptions import unknown_name
 
 METHODS = {"ml": "ML", "map": "MAP", "nuts": "NUTS", "three-stage": "Three-stage", "gee": "GEE"}
-FORMATS = {"txt": "text", "html": "html", "md": "markdown", "tex": "latex", "csv": "csv"}
+FORMATS = {
+    "txt": "text",
+    "html": "html",
+    "md": "markdown",
+    "tex": "latex",
+    "csv": "csv",
+    "xlsx": "excel",
+}
 _FAMILIES = ("probit", "logit", "ordered_probit", "ordered_logit", "gaussian", "tobit", "interval")
 _INITIAL = ("heckman", "wooldridge", "bhargava_sargan", "exogenous")
 
@@ -48,14 +55,21 @@ def _methods(text: str) -> list[str]:
     return names
 
 
+def _path(text: str) -> Path:
+    """A shell leaves ~ as it is after an equals sign."""
+    return Path(text).expanduser()
+
+
 def _table_file(text: str) -> Path:
     if Path(text).suffix[1:].lower() not in FORMATS:
         raise argparse.ArgumentTypeError(f"{text!r} must end in .{', .'.join(FORMATS)}")
-    return Path(text)
+    return _path(text)
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Stata, SPSS, Excel or Parquet")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, Stata, SPSS, SAS, R, Excel, Parquet, ..."
+    )
     add = parser.add_argument_group("the panel").add_argument
     add("--unit", required=True, metavar="COLUMN", help="identifies the units")
     add("--time", required=True, metavar="COLUMN", help="identifies the waves")
@@ -115,7 +129,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--working", default="exchangeable", help="the correlation for gee (%(default)s)")
     add("--stars", action="store_true", help="mark p < 0.1, 0.05 and 0.01 in the tables")
     add("--checks", nargs="*", metavar="NAME", help="the report's checks; alone, it means none")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    add("--no-data", action="store_true", help="save the results (.nc) without the data's rows")
+    add(
+        "--out",
+        type=_path,
+        required=True,
+        metavar="DIR",
+        help="the folder to write to; its .nc files hold the data's rows, unless --no-data",
+    )
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -151,6 +172,6 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     own.required = False
 
     add = command("demo", "fit a dynamic probit of union membership, and check it").add_argument
-    add("--out", type=Path, default="bayespanel-demo", help="folder for the plots (%(default)s)")
+    add("--out", type=_path, default="bayespanel-demo", help="folder for the plots (%(default)s)")
     add("--draws", type=_whole(1), default=1000, help="draws per chain (%(default)s)")
     return parser.parse_args(arguments)

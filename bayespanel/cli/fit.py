@@ -9,6 +9,7 @@ import bayespanel as bp
 from bayespanel.analysis.report_checks import read_checks
 from bayespanel.cli.arguments import FORMATS, METHODS
 from bayespanel.cli.messages import say
+from bayespanel.cli.output import Output
 from bayespanel.cli.settings import read_family, read_panel
 from bayespanel.components.families import FamilySetting
 from bayespanel.components.initial import Initial
@@ -73,15 +74,6 @@ def _estimate(method: str, model: Any, options: Namespace) -> Result:
     return (model.fit_ml if method == "ml" else model.fit_map)(cluster=options.cluster)
 
 
-def _keep(method: str, results: dict[str, Result], options: Namespace) -> None:
-    """Save the latest result and renew the tables, which then survive whatever follows."""
-    results[METHODS[method]].save(options.out / f"{method}.nc")
-    table = bp.table(results, stars=options.stars)
-    for ending, name in FORMATS.items():
-        getattr(table, f"to_{name}")(options.out / f"estimates.{ending}")
-    say(f"wrote {options.out / method}.nc and estimates.{{{','.join(FORMATS)}}}")
-
-
 def fit(options: Namespace) -> int:
     family = read_family(options, "probit" if options.selection is None else "gaussian")
     _refuse_conflicts(options, family)
@@ -89,7 +81,16 @@ def fit(options: Namespace) -> int:
     if options.cluster:
         panel._column(options.cluster)
     model = None if options.method == ["gee"] else _model(options, panel, family)
-    options.out.mkdir(parents=True, exist_ok=True)
+    output = Output(options)
+    try:
+        return _run(options, panel, model, family, output)
+    finally:
+        output.remove_empty()
+
+
+def _run(
+    options: Namespace, panel: bp.Panel, model: Any, family: FamilySetting, output: Output
+) -> int:
     results: dict[str, Result] = {}
     for method in options.method:
         try:
@@ -101,16 +102,18 @@ def fit(options: Namespace) -> int:
             say(f"{method} failed: {error}")
             continue
         results[METHODS[method]] = result
-        _keep(method, results, options)
-        print(result, end="\n\n", flush=True)
+        try:
+            output.keep(method, results)
+        finally:
+            # Even on a full disk, the estimates are not lost.
+            print(result, end="\n\n", flush=True)
         # Sampling answers Ctrl-C by returning the draws so far.
         if isinstance(result, Posterior) and result.idata["posterior"].attrs.get("interrupted"):
             raise KeyboardInterrupt
     if len(results) > 1:
         print(bp.table(results, stars=options.stars), flush=True)
     if results:
-        path = options.out / "report.html"
         title = f"{Path(options.file).name}: {options.formula}"
-        bp.report(results, path, title=title, checks=options.checks, random_seed=options.seed)
-        say(f"wrote {path}")
+        settings = {"checks": options.checks, "stars": options.stars, "random_seed": options.seed}
+        say(f"wrote {bp.report(results, output.report, title=title, **settings)}")
     return int(len(results) < len(options.method))

@@ -6,6 +6,8 @@ from pathlib import Path
 import bayespanel as bp
 from bayespanel.cli.arguments import FORMATS
 from bayespanel.cli.settings import read_family, read_panel
+from bayespanel.console import printable
+from bayespanel.data.description import shape_of
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.files import writable
 from bayespanel.inference.grid import lay_out
@@ -21,14 +23,14 @@ def _check_out(options: Namespace) -> None:
 def _show(table: Tabular, path: Path | None) -> None:
     if path:
         getattr(table, f"to_{FORMATS[path.suffix[1:].lower()]}")(path)
-    print(table.to_text())
+    print(printable(str(table.to_text())))
 
 
 def describe(options: Namespace) -> None:
     _check_out(options)
     panel = read_panel(options)
     found = panel.describe()
-    _show(Summary(repr(found), found.table, lay_out(found.table, repr(panel))), options.out)
+    _show(Summary(repr(found), found.table, lay_out(found.table, shape_of(panel))), options.out)
 
 
 def selectivity(options: Namespace) -> None:

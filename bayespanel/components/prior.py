@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 
@@ -80,6 +81,12 @@ class Prior:
             raise BayespanelError(f"lower must be below upper in the prior {self}.")
         if centred and family not in _REAL:
             raise BayespanelError(f"A centred prior must be one of {listing(_REAL)}.")
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those that make the same prior again."""
+        flags = {"centred": self.centred, "correlated": self.correlated}
+        return {"family": self.family, **flags, **dict(self.parameters)}
 
     @property
     def support(self) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from bayespanel._types import Floats, Tensor
 from bayespanel.components.densities import LOG_DENSITIES
 from bayespanel.components.parameters import Block, ParameterSpace
 from bayespanel.components.prior import Prior
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.ops.base import as_data
 
@@ -67,7 +68,7 @@ class Priors(Mapping[str, Prior]):
 
     def __repr__(self) -> str:
         width = max(map(len, self))
-        return "\n".join(f"{label:<{width}} ~ {prior}" for label, prior in self.items())
+        return printable("\n".join(f"{label:<{width}} ~ {prior}" for label, prior in self.items()))
 
     def _replace(self, key: str, prior: Prior) -> None:
         space = self._space

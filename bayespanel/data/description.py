@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Ints
+from bayespanel.console import printable
+from bayespanel.data.names import YES_NO
 
 if TYPE_CHECKING:
     from bayespanel.data.panel import Panel
@@ -24,6 +26,7 @@ class Description:
     table
         A row for each column but the keys. `between_sd` is the standard deviation of the units'
         means, and `within_sd` that of the deviations from them. `levels` counts distinct values.
+        The mean of a binary column with labels is the share of the second, or of "yes".
     waves
         The number of units seen in each wave.
     """
@@ -34,7 +37,12 @@ class Description:
 
     def __repr__(self) -> str:
         table = self.table.to_string(na_rep="", float_format=_short) if len(self.table) else ""
-        return f"{self._heading}\n\n{table}".rstrip()
+        return printable(f"{self._heading}\n\n{table}".rstrip())
+
+
+def shape_of(panel: "Panel") -> str:
+    """The panel's sizes, without its notes, which quote cells."""
+    return repr(panel).partition("\n")[0]
 
 
 def describe(panel: "Panel") -> Description:
@@ -65,6 +73,8 @@ def _summary(column: pd.Series, unit: Ints, unreadable: bool) -> dict[str, Any]:
     values = column[known].infer_objects()
     levels = (values.astype(str) if values.dtype == object else values).nunique()
     row = {"kind": "unreadable" if unreadable else _kind(values, levels)}
+    if (event := binary_event(values)) is not None and not unreadable:
+        values, row["kind"] = values == event, "binary"
     if row["kind"] in ("binary", "numeric") and values.dtype.kind in "iufb":
         numbers = pd.Series(values.to_numpy(float))
         by_unit = numbers.groupby(unit[known])
@@ -78,6 +88,19 @@ def _summary(column: pd.Series, unit: Ints, unreadable: bool) -> dict[str, Any]:
                 "max": numbers.max(),
             }
     return row | {"count": len(values), "levels": levels}
+
+
+def binary_event(column: pd.Series) -> Any:
+    """The level whose share is the mean of a column with two labels in a known order, or None."""
+    if column.dtype.kind != "O" or pd.api.types.infer_dtype(column) not in (
+        "string",
+        "categorical",
+    ):
+        return None
+    if column.dtype == "category" and column.cat.ordered:
+        return column.cat.categories[1] if len(column.cat.categories) == 2 else None
+    words = {str(value).strip().lower(): value for value in column.dropna().unique()}
+    return next((words[yes] for no, yes in YES_NO if set(words) == {no, yes}), None)
 
 
 def _kind(values: pd.Series, levels: int) -> str:

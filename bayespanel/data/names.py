@@ -11,6 +11,8 @@ from bayespanel.exceptions import BayespanelError, unknown_name
 
 _PLAIN_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014\u2212", "''\"\"---")
 
+YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+
 
 def composed(name: Any) -> Any:
     """A name with each accent joined to its letter, which macOS and some editors keep apart."""

@@ -8,13 +8,12 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.matrix import TermMatrix
-from bayespanel.data.names import folded, hinting_at_backquotes, usual_spellings
+from bayespanel.data.names import YES_NO, folded, hinting_at_backquotes, usual_spellings
 from bayespanel.data.panel import Panel
 from bayespanel.data.parsing import outcome_term, parse
 from bayespanel.data.variables import Variables
 from bayespanel.exceptions import BayespanelError, listing
 
-YES_NO = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
 _MOST_LEVELS = 50
 
 

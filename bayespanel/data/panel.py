@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Floats, Ints
+from bayespanel.console import printable
 from bayespanel.data.description import Description, describe
 from bayespanel.data.format_1 import uses_format_1_arithmetic
 from bayespanel.data.frames import VALUE_CODES, own_copy, with_keys
@@ -170,10 +171,11 @@ class Panel:
         same_unit = np.diff(self._unit_code) == 0
         with_gaps = np.unique(self._unit_code[1:][same_unit & (np.diff(self._wave) > 1)]).size
         shape = "balanced" if self.n_rows == self.n_units * self.n_waves else "unbalanced"
-        return (
+        text = (
             f"Panel: {self.n_rows:,} rows, {self.n_units:,} units ({self.unit}), "
             f"{self.n_waves:,} waves ({self.time}), {shape}, {with_gaps:,} units with gaps"
-        ) + "".join(f"\n  {note}" for note in self.notes)
+        )
+        return printable("\n  ".join([text, *self.notes]))
 
     def like(self, data: Any) -> "Panel":
         """Other rows, with the same keys, spacing, span, reading of the times and value labels."""

@@ -2,22 +2,27 @@
 
 import ast
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from bayespanel._types import Ints
 from bayespanel.data.formula import Terms
 from bayespanel.exceptions import BayespanelError
 
 _MOST_LEVELS = 1000
 # Building and factorising a matrix takes several copies of it.
 _COPIES = 4
+_LONGEST_UNIT = 1000
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_room(n_numbers: float, what: str, remedy: str) -> None:
@@ -73,9 +78,38 @@ def _n_levels(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -
         return 1
 
 
+def require_short_units(sizes: Ints) -> None:
+    """For errors whose likelihood factorises a matrix with a row for each of a unit's."""
+    if (longest := int(sizes.max(initial=0))) > _LONGEST_UNIT:
+        raise BayespanelError(
+            f"A unit has {longest:,} rows. With these errors the time grows with the cube of that, "
+            f'and the limit is {_LONGEST_UNIT:,}. Use errors="state" or "re", whose time is linear '
+            "in the rows, or split the long units."
+        )
+
+
 def _memory() -> float:
+    """The least of the machine's memory, a container's limit and the process's own."""
+    limits = [psutil.virtual_memory().total, *_container_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return float(min(limit for limit in limits if limit > 0))
+
+
+def _container_limits() -> Iterator[int]:
+    """Linux's, from the process's control group and all those above it. psutil reads none."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        # Windows has no sysconf.
-        return 16e9
+        memberships = _MEMBERSHIPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in memberships:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root = _GROUPS / "memory" if controllers else _GROUPS
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in own, *own.parents:
+            # A group without a limit has the word "max" there.
+            with suppress(OSError, ValueError):
+                yield int((root / folder / name).read_text())

@@ -2,8 +2,6 @@
 
 import dataclasses
 import json
-import os
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,9 +16,11 @@ from bayespanel.components.prior import Prior
 from bayespanel.components.shocks import Covariance
 from bayespanel.data.frames import VALUE_CODES
 from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.files import FilePath, writable, write_bytes
 
 FORMAT_VERSION = 2
 _VERSION, _DESCRIPTION, _DATA = "bayespanel_format", "bayespanel", "panel"
+WITHOUT_DATA = "model_without_data"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,19 +33,19 @@ class Archive:
 
 
 def write(
-    path: str | os.PathLike[str],
+    path: FilePath,
     model: Any,
     result: dict[str, Any],
     groups: dict[str, xr.Dataset],
 ) -> None:
+    """With the model's settings and the columns that it uses."""
     if not type(model).__module__.startswith("bayespanel."):
         raise BayespanelError(
             f"A file holds no code, so your {type(model).__name__} could not be loaded again. "
-            "Keep the result's .table, or a posterior's draws by .idata.to_netcdf(path)."
+            "Pass data=False to save the result alone."
         )
     panel, (arguments, columns) = model.panel, model._specification()
     description = {
-        "written_by": __version__,
         "model": type(model).__name__,
         "arguments": arguments,
         "labels": model.labels if result["kind"] in ("fit", "posterior") else None,
@@ -57,28 +57,29 @@ def write(
         },
         "value_codes": {name: own for name in sorted(columns) if (own := panel.value_codes(name))},
         "format_1_arithmetic": getattr(model, "_has_format_1_arithmetic", False),
+        "plain_times": not panel._reads_time_codes,
         "result": result,
     }
-    root = xr.Dataset(
-        attrs={_VERSION: FORMAT_VERSION, _DESCRIPTION: json.dumps(description, default=_as_plain)}
-    )
     used = panel.data[[name for name in panel.data.columns if name in columns]]
-    data = xr.Dataset({"arrow": ("byte", _as_arrow(used))})
-    tree = xr.DataTree.from_dict({"/": root, _DATA: data, **groups})
-
-    # An earlier file of this name survives any failure.
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise BayespanelError(f"Cannot save to {str(path)!r}: its folder does not exist.")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        tree.to_netcdf(partial, engine="h5netcdf")
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    _write(path, description, {_DATA: xr.Dataset({"arrow": ("byte", _as_arrow(used))}), **groups})
 
 
-def read(path: str | os.PathLike[str]) -> Archive:
+def write_without_data(
+    path: FilePath, model: dict[str, Any], result: dict[str, Any], groups: dict[str, xr.Dataset]
+) -> None:
+    _write(path, {WITHOUT_DATA: model, "result": result}, groups)
+
+
+def _write(path: FilePath, description: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+    writable(path)
+    text = json.dumps({"written_by": __version__, **description}, default=_as_plain)
+    root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, _DESCRIPTION: text})
+    # HDF5 crashes the process if a write fails, so it writes to memory only.
+    write_bytes(path, xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(engine="h5netcdf"))
+
+
+def read(path: FilePath) -> Archive:
+    path = Path(path).expanduser()
     if not Path(path).is_file():
         raise BayespanelError(f"There is no file {str(path)!r}.")
     try:
@@ -94,9 +95,11 @@ def read(path: str | os.PathLike[str]) -> Archive:
             f"{str(path)!r} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade bayespanel."
         )
-    data = pa.ipc.open_stream(tree[_DATA]["arrow"].to_numpy().tobytes()).read_pandas()
     groups = {name: group.to_dataset() for name, group in tree.children.items() if name != _DATA}
     description = json.loads(tree.attrs[_DESCRIPTION])
+    if WITHOUT_DATA in description:
+        return Archive(description, pd.DataFrame(), xr.DataTree.from_dict(groups))
+    data = pa.ipc.open_stream(tree[_DATA]["arrow"].to_numpy().tobytes()).read_pandas()
     if version == 1:
         description = _from_format_1(description)
     if description["value_codes"]:
@@ -135,9 +138,7 @@ def _as_plain(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Prior):
-        arguments = {"family": value.family, "centred": value.centred, **dict(value.parameters)}
-        arguments["correlated"] = value.correlated
-        return {"class": "Prior", "arguments": arguments}
+        return {"class": "Prior", "arguments": value.arguments}
     if isinstance(value, Covariance):
         # Code is never stored.
         arguments = {"priors": dict(value.priors), "start": value.start and dict(value.start)}

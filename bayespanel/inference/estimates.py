@@ -123,6 +123,12 @@ class Estimates(Result):
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": list(self.params.index)})}
 
+    def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        facts, groups = self._contents()
+        # The three stages keep each unit's group, to make their reduced form again.
+        facts["record"]["details"].get("settings", {}).pop("groups", None)
+        return facts, groups
+
     @classmethod
     def _restore(cls, model: Any, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
         group = tree["fit"]

@@ -17,6 +17,7 @@ from bayespanel.inference.profile import profile_intervals
 from bayespanel.inference.protocol import Optimisable
 from bayespanel.inference.result import Result, tails, wald_table, z_table
 from bayespanel.inference.weighting import Weighting
+from bayespanel.inference.without_data import ModelWithoutData, lacks_data
 from bayespanel.ops.parallel import working_on
 
 if TYPE_CHECKING:
@@ -89,6 +90,11 @@ class Fit(Result):
             raise unknown_name("method", method, ["wald", "profile"])
         if method == "wald":
             return self._wald_intervals(level)
+        if level not in self._profiled and lacks_data(self):
+            raise BayespanelError(
+                f"A profile at the level {level} needs the data, and the result was saved with "
+                'data=False. Use the level 0.95, or method="wald".'
+            )
         if level not in self._profiled:
             root = float(special.ndtri(tails(level)[1]))
             with working_on():
@@ -112,6 +118,8 @@ class Fit(Result):
     @property
     def derived(self) -> pd.DataFrame:
         """Functions of the parameters, with standard errors by the delta method."""
+        if isinstance(self.model, ModelWithoutData):
+            return self.model.derived
         model, vector = self.model, self.params.to_numpy()
         steps = vector + 1e-20j * np.eye(vector.size)
         table = {}
@@ -224,10 +232,22 @@ class Fit(Result):
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model._space.labels})}
 
+    def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        facts, groups = self._contents()
+        weighting = self._weighting
+        arrays = groups["fit"].drop_vars(["weight", "cluster"], errors="ignore")
+        # One stand-in for all units has their total weight, and the last cluster's number.
+        arrays["weight"] = ("unit", [weighting.weights.sum()])
+        if weighting.clusters is not None:
+            arrays["cluster"] = ("unit", [weighting.clusters.max()])
+        if self._record.intervals == "profile":
+            arrays["profile"] = (("parameter", "end"), self.conf_int().to_numpy())
+        return facts, {"fit": arrays}
+
     @classmethod
     def _restore(cls, model: Optimisable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
         arrays = {name: array.to_numpy() for name, array in tree["fit"].data_vars.items()}
-        return cls(
+        fit = cls(
             model,
             arrays["estimate"],
             arrays["covariance_root"],
@@ -241,3 +261,6 @@ class Fit(Result):
             ),
             IntegrationCheck(**facts["integration"]),
         )
+        if "profile" in arrays:
+            fit._profiled[0.95] = arrays["profile"]
+        return fit

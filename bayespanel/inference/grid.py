@@ -63,6 +63,17 @@ def levels(index: pd.Index) -> list[tuple[Any, ...]]:
     return list(index) if isinstance(index, pd.MultiIndex) else [(each,) for each in index]
 
 
+def flat_rows(table: pd.DataFrame) -> list[list[Any]]:
+    """One row of headings, and then the labels and the values as they are."""
+    names = [
+        name[0] if len(name) == 1 else " ".join(filter(None, map(str, name)))
+        for name in levels(table.columns)
+    ]
+    values = table.astype(object).to_numpy().tolist()
+    rows = [[*key, *row] for key, row in zip(levels(table.index), values, strict=True)]
+    return [[*table.index.names, *names], *rows]
+
+
 def body(table: pd.DataFrame) -> list[Row]:
     """Four decimals, or four digits in a row whose numbers decimals would hide or swamp."""
     special = [_FORMATS.get(name[-1]) for name in levels(table.columns)]

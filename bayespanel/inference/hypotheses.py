@@ -12,6 +12,7 @@ from scipy import special
 
 from bayespanel._types import Floats
 from bayespanel.components.parameters import Block
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.nesting import find_nesting
 
@@ -33,7 +34,7 @@ class Test:
 
     def __repr__(self) -> str:
         verdict = f"{self.name}: {self.statistic:.4g} on {self.distribution}, p = {self.pvalue:.3g}"
-        return verdict + f". {self.note}" * bool(self.note)
+        return printable(verdict + f". {self.note}" * bool(self.note))
 
 
 def chi_square_test(name: str, statistic: float, df: int, note: str = "") -> Test:

@@ -1,7 +1,6 @@
 """Leaving out one unit at a time, by Pareto-smoothed importance sampling."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
@@ -14,11 +13,13 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLOO
 
 from bayespanel._types import Floats
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, IntegrationWarning, listing, require_count, warn
 from bayespanel.inference.accuracy import rule_for_draws
 from bayespanel.inference.explained import Explained
 from bayespanel.inference.protocol import Estimable
 from bayespanel.ops.compiling import interpreted
+from bayespanel.process_settings import filtering_warnings
 
 if TYPE_CHECKING:
     from bayespanel.inference.posterior import Posterior
@@ -53,7 +54,8 @@ class Loo(ELPDDataLOO):
         return f"loo of {self._sample}"
 
     def __str__(self) -> str:
-        return "\n".join([super().__str__().rstrip(), "", "Each term is a unit.", *self.notes])
+        lines = [super().__str__().rstrip(), "", "Each term is a unit.", *self.notes]
+        return printable("\n".join(lines))
 
     __repr__ = __str__
 
@@ -63,9 +65,8 @@ def loo(posterior: "Posterior", thin: int | None) -> Loo:
     # Thinning leaves the draws that remain less correlated.
     efficiency = posterior.diagnostics["ess_bulk"].mean() / (terms.size / len(units))
     weights, shapes = _smoothed(terms, float(np.fmin(efficiency, 1.0)))
-    with warnings.catch_warnings():
-        # Ours names the units.
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+    # Ours names the units.
+    with filtering_warnings("Estimated shape parameter of Pareto"):
         found = az.loo(
             xr.DataTree.from_dict({"log_likelihood": terms.to_dataset()}),
             pointwise=True,
@@ -79,12 +80,13 @@ def loo(posterior: "Posterior", thin: int | None) -> Loo:
     high = table["pareto_k"][~(table["pareto_k"] <= found.good_k)].sort_values(ascending=False)
     if len(high):
         notes.append(
-            f"Pareto k is above {found.good_k:.2f} for {len(high):,} of {len(units):,} units: "
-            f"{listing((f'{unit} (k = {k:.2f})' for unit, k in high.items()), 10)}. Each moves the "
-            "posterior too far for its term to be reliable, and elpd is probably too high. Check "
-            "their data, take more draws, or refit without each of them."
+            f"Pareto k is above {found.good_k:.2f} for {len(high):,} of {len(units):,} units. Each "
+            "moves the posterior too far for its term to be reliable, and elpd is probably too "
+            "high. Check their data, take more draws, or refit without each of them."
         )
-        warn(notes[-1])
+        # The notes go into tables for sharing, so only the warning names units.
+        named = listing((f"{unit} (k = {k:.2f})" for unit, k in high.items()), 10)
+        warn(f"{notes[-1]} They are {named}.")
     if coarse := terms.attrs.get("inaccuracy"):
         notes.append(coarse)
         warn(coarse, IntegrationWarning)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespanel.inference.grid import Cell, Grid, Row, is_missing, levels
+from bayespanel.console import plain_arrows
+from bayespanel.inference.grid import Cell, Grid, Row, flat_rows, is_missing
 
 
 def _flat_head(grid: Grid) -> list[str]:
@@ -34,7 +35,10 @@ def as_text(grid: Grid) -> str:
     def text(cell: Cell) -> str:
         # Stars and closing brackets hang to the right of the digits.
         closed = cell.text.endswith(")")
-        return cell.text + ("*" * cell.stars).ljust(max(room, hang) - closed) * cell.number
+        return (
+            plain_arrows(cell.text)
+            + ("*" * cell.stars).ljust(max(room, hang) - closed) * cell.number
+        )
 
     hang = int(any(cell.number and cell.text.endswith(")") for row in grid.rows for cell in row))
     head = [[c.text * (k == 0) for c in row for k in range(c.span)] for row in grid.head]
@@ -45,7 +49,7 @@ def as_text(grid: Grid) -> str:
     for group in grid.head, *grid.groups:
         parts += [rule, *(next(lines) for _ in group)]
     notes = [note if "\n" in note else textwrap.fill(note, 100) for note in grid.notes]
-    return "\n".join([*parts, rule, *notes])
+    return plain_arrows("\n".join([*parts, rule, *notes]))
 
 
 def html_note(note: str) -> str:
@@ -191,13 +195,7 @@ def _csv_value(value: Any) -> Any:
 
 def as_csv(table: pd.DataFrame) -> str:
     """One row of headings, text in quotes, and numbers in full."""
-    names = [
-        name[0] if len(name) == 1 else " ".join(filter(None, map(str, name)))
-        for name in levels(table.columns)
-    ]
-    values = table.astype(object).to_numpy().tolist()
-    rows = [[*key, *row] for key, row in zip(levels(table.index), values, strict=True)]
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
-    writer.writerows(map(_csv_value, row) for row in [[*table.index.names, *names], *rows])
+    writer.writerows(map(_csv_value, row) for row in flat_rows(table))
     return text.getvalue()

@@ -1,7 +1,6 @@
 """Maximising a smooth function whose rough scales are known."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from bayespanel._types import Floats
+from bayespanel.process_settings import filtering_warnings
 
 # From a point to the value, its gradient, and the units' terms. Impossible points give NaN.
 type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
@@ -62,9 +62,8 @@ def climb(
 
     # Rounding in the value hides any smaller gradient.
     tolerance = max(tolerance, math.sqrt(1e-13 * abs(origin)))
-    with warnings.catch_warnings():
-        # `polish` judges convergence, so a failed line search is no news.
-        warnings.filterwarnings("ignore", message=".*line search.*")
+    # `polish` judges convergence, so a failed line search is no news.
+    with filtering_warnings(".*line search"):
         found = optimize.minimize(
             cost,
             np.zeros(basis.shape[1]),

@@ -14,6 +14,7 @@ from bayespanel.inference import diagnostics
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.result import Result, tail_names, tails
+from bayespanel.inference.without_data import ModelWithoutData
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.parallel import working_on
 
@@ -69,6 +70,8 @@ class Posterior(Result):
     @property
     def derived(self) -> pd.DataFrame:
         """The posterior mean and standard deviation of functions of the parameters."""
+        if isinstance(self.model, ModelWithoutData):
+            return self.model.derived
         draws = pd.DataFrame(self.model._derived(self.model._space.split(self._draws)))
         return pd.DataFrame({"estimate": draws.mean(), "std_error": draws.std()})
 
@@ -131,6 +134,11 @@ class Posterior(Result):
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts = {"kind": "posterior", "integration": self.integration and asdict(self.integration)}
         return facts, {name: group.to_dataset() for name, group in self.idata.children.items()}
+
+    def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        facts, groups = self._contents()
+        parameters = groups["posterior"][[block.name for block in self.model._space.blocks]]
+        return facts, {"posterior": parameters, "sample_stats": groups["sample_stats"]}
 
     @classmethod
     def _restore(cls, model: Estimable, facts: dict[str, Any], tree: xr.DataTree) -> Self:

@@ -10,11 +10,13 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Bools, Floats
+from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.grid import Grid, lay_out
 from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import Summary, format_table
+from bayespanel.inference.without_data import describe_model, lacks_data
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +49,7 @@ class Result(Tabular, ABC):
 
     @property
     def n_units(self) -> int:
-        return len(self.model._rows.units)
+        return int(self.model.n_units) if lacks_data(self) else len(self.model._rows.units)
 
     @property
     def n_obs(self) -> int:
@@ -84,17 +86,25 @@ class Result(Tabular, ABC):
             grid = replace(grid, groups=[grid.rows, lay_out(beneath).rows])
         return Summary("\n\n".join(sections + ending), table, grid, self.converged)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, its model and the columns that it uses to one netCDF file."""
-        from bayespanel.inference.archive import write
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the result to one netCDF file, with every row of the columns that its model uses.
 
-        write(path, self.model, *self._contents())
+        With `data=False` the file holds no cell, row or label of a unit. Loaded again, it prints,
+        tabulates and compares, but cannot predict or check.
+        """
+        from bayespanel.inference import archive
+
+        if data and not lacks_data(self):
+            return archive.write(path, self.model, *self._contents())
+        facts, groups = self._contents_without_data()
+        model = describe_model(self, has_likelihood=facts["kind"] in ("fit", "posterior"))
+        return archive.write_without_data(path, model, facts, groups)
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return printable(self._table_text())
 
     def _table_text(self) -> str:
-        return str(self.summary())
+        return self.summary()._table_text()
 
     def _table_grid(self) -> Grid:
         return self.summary()._table_grid()
@@ -122,6 +132,10 @@ class Result(Tabular, ABC):
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
         """What to save: plain values, and groups of arrays."""
+
+    @abstractmethod
+    def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        """The same, less all that belongs to single units."""
 
 
 def tails(level: float) -> Floats:

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -21,6 +20,7 @@ from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.native import NativeDensity
 from bayespanel.ops.parallel import available_cores, working_on
 from bayespanel.ops.resizing import for_any_size
+from bayespanel.process_settings import filtering_warnings
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -130,8 +130,7 @@ def _pymc(
     in_process = min(options["cores"], settings.chains) == 1
     watch = interruption.Watch(options.pop("callback", None), in_process)
     try:
-        with watch.listening(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _FEW_DRAWS)
+        with watch.listening(), filtering_warnings(_FEW_DRAWS):
             trace = pm.sample(
                 model=graph,
                 nuts_sampler="pymc",
@@ -163,8 +162,7 @@ def _nutpie(
     import nutpie
 
     compiled, seed = _for_nutpie(target), int(rng.integers(2**62))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _FEW_DRAWS)
+    with filtering_warnings(_FEW_DRAWS):
         began = time.perf_counter()
         trace = nutpie.sample(
             compiled, seed=seed, progress_bar=settings.progressbar, save_warmup=False, **options

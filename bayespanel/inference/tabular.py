@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
+from bayespanel.console import printable
 from bayespanel.inference import markup
-from bayespanel.inference.files import FilePath, write_text
+from bayespanel.inference.files import FilePath, write_bytes, write_text
 from bayespanel.inference.grid import Cell, Grid, lay_out
 
 _MOST_DISPLAYED = 100
@@ -14,7 +15,7 @@ _MOST_DISPLAYED = 100
 class Tabular:
     """Mixed into a class with a DataFrame `table`.
 
-    Each `to_` method returns the text, or with a path writes it there in UTF-8.
+    Each `to_` method but `to_excel` returns the text, or with a path writes it there in UTF-8.
     """
 
     table: pd.DataFrame
@@ -60,6 +61,13 @@ class Tabular:
         """The numbers in full. Text that a spreadsheet would run gets a leading apostrophe."""
         return _deliver(markup.as_csv(self._table_exported()), path)
 
+    def to_excel(self, path: FilePath) -> None:
+        """An .xlsx workbook with the numbers in full, and the notes. Text is never a formula."""
+        from bayespanel.inference.excel import as_workbook
+
+        grid = self._table_grid()
+        write_bytes(path, as_workbook(self._table_exported(), [grid.title, *grid.notes]))
+
     def _repr_html_(self) -> str:
         grid = self._table_grid()
         if (count := len(grid.rows)) > _MOST_DISPLAYED:
@@ -76,7 +84,7 @@ class Report(Tabular):
         self._title, self.table, self.notes = title, table, notes
 
     def __repr__(self) -> str:
-        return self._table_text()
+        return printable(self._table_text())
 
     def _table_title(self) -> str:
         return self._title

@@ -4,6 +4,7 @@ from typing import Self
 
 import pandas as pd
 
+from bayespanel.console import plain_arrows, printable
 from bayespanel.inference.grid import Grid, body, lay_out
 from bayespanel.inference.tabular import Tabular
 
@@ -27,10 +28,12 @@ class Summary(Tabular, str):
         return summary
 
     def __repr__(self) -> str:
-        return str(self)
+        return printable(self._table_text())
+
+    __str__ = __repr__
 
     def _table_text(self) -> str:
-        return str(self)
+        return super().__str__()
 
     def _table_grid(self) -> Grid:
         return self._grid or lay_out(self.table)
@@ -43,4 +46,5 @@ class Summary(Tabular, str):
 def format_table(table: pd.DataFrame) -> str:
     texts = [[" " * bool(cell.text) + cell.text for cell in row] for row in body(table)]
     cells = pd.DataFrame(texts, table.index, table.columns, dtype=object)
+    cells = cells.rename(lambda name: plain_arrows(name) if isinstance(name, str) else name)
     return "\n".join(line.rstrip() for line in cells.to_string().splitlines())

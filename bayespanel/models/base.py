@@ -13,6 +13,7 @@ import pytensor
 from bayespanel._types import Bools, Floats, Seed
 from bayespanel.components.observation import Observation
 from bayespanel.components.parameters import Values
+from bayespanel.console import printable
 from bayespanel.data.formula import Terms
 from bayespanel.data.outcome import Outcome
 from bayespanel.data.panel import Panel
@@ -28,6 +29,7 @@ from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.weighting import UnitValues, read_weighting
 from bayespanel.ops.parallel import working_on
+from bayespanel.process_settings import shared_change
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -99,7 +101,7 @@ class PanelModel(Estimable):
         return len(self._rows)
 
     def __repr__(self) -> str:
-        return "\n".join([*self._describe(), "", "Priors", repr(self.priors)])
+        return printable("\n".join([*self._describe(), "", "Priors", repr(self.priors)]))
 
     def fit_ml(
         self,
@@ -203,7 +205,8 @@ class PanelModel(Estimable):
             options=sampler_options,
         )
         # PyMC's variables follow a user's floatX, and the samplers work in double precision.
-        with working_on(cores), pytensor.config.change_flags(floatX="float64"):
+        in_double = shared_change("floatX", lambda: pytensor.config.change_flags(floatX="float64"))
+        with working_on(cores), in_double:
             rng = np.random.default_rng(random_seed)
             return nuts.sample(self, form, settings, keep_latent, rng)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayespanel._types import Floats
 from bayespanel.classical.linear import Components, LinearFit, LinearPanel
+from bayespanel.console import printable
 from bayespanel.data.collinearity import redundant_columns
 from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.matrix import TermMatrix
@@ -70,7 +71,7 @@ class LinearModel:
         return dict(self._choice.left_out)
 
     def __repr__(self) -> str:
-        return "\n".join(self._describe())
+        return printable("\n".join(self._describe()))
 
     def fit_fe(
         self, *, balanced: bool = False, cov: str | None = None, cluster: UnitValues | None = None

@@ -19,6 +19,7 @@ from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.estimates import Estimates
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.without_data import ModelWithoutData
 from bayespanel.models.autoregression.model import CensoredVAR
 from bayespanel.models.autoregression.result import ALSEstimates
 from bayespanel.models.gee.model import GEEModel
@@ -55,7 +56,7 @@ def load(
     trusted: bool = False,
     covariance: Callable[..., Any] | None = None,
 ) -> Fit | Posterior | Estimates:
-    """Read a result that `save` wrote. Its model is rebuilt from the data in the file.
+    """Read a result that `save` wrote. Its model is rebuilt from any data in the file.
 
     Formulas may hold only columns, constants, operators and numerical functions, unless the file
     is `trusted`: then they are evaluated as Python, like any formula that you write. A file holds
@@ -63,6 +64,10 @@ def load(
     """
     saved = archive.read(path)
     description = saved.description
+    kind = _RESULTS[description["result"]["kind"]]
+    if archive.WITHOUT_DATA in description:
+        stand_in = ModelWithoutData(description[archive.WITHOUT_DATA])
+        return kind._restore(stand_in, description["result"], saved.groups)
     if description["model"] not in _MODELS:
         raise BayespanelError(f"This release cannot rebuild a {description['model']}.")
     arguments = _revived(description["arguments"], covariance)
@@ -72,7 +77,9 @@ def load(
         formulas = _formulas(description["model"], arguments)
         for terms in [] if trusted else formulas:
             require_safe(terms)
-        panel = Panel(saved.data, **description["panel"])
+        # A model made since may stand on a panel of format 1, which read no codes for times.
+        with format_1_arithmetic(as_in_format_1 or description.get("plain_times", False)):
+            panel = Panel(saved.data, **description["panel"])
         model = _MODELS[description["model"]](panel=panel, **arguments)
         carets = [code for text in formulas for code in code_in(text) if " ^ " in code]
     model._has_format_1_arithmetic = as_in_format_1
@@ -83,7 +90,6 @@ def load(
         )
     if description["labels"] is not None and model.labels != description["labels"]:
         raise BayespanelError(f"{str(path)!r} is damaged: its model and its estimates differ.")
-    kind = _RESULTS[description["result"]["kind"]]
     return kind._restore(model, description["result"], saved.groups)
 
 

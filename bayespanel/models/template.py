@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Ints
-from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
 
 
@@ -18,17 +17,17 @@ class Template:
                 f"Pass a model, not a {type(model).__name__}. A result has its own as .model."
             )
         self._kind, self.arguments, panel = type(model), model._specification()[0], model.panel
-        self.unit, self._time, self._spacing = panel.unit, panel.time, panel.spacing
-        self._span = panel.span
-        self._clock = pd.Series(panel._clock, panel._column(panel.time).array).drop_duplicates()
+        self.unit, self._panel = panel.unit, panel
+        clock = pd.Series(panel._clock, panel._column(panel.time).array)
+        self._clock = clock[~clock.index.duplicated()]
         self.data: pd.DataFrame = panel._rows.drop(columns=list(panel._faults))
         self._description = model._describe()
 
     def on(self, data: pd.DataFrame) -> Any:
-        panel = Panel(data, self.unit, self._time, self._spacing, span=self._span)
-        if self._spacing != "continuous":
+        panel = self._panel._derived(data)
+        if panel.spacing != "continuous":
             # A wave that these data happen to lack is still a gap.
-            panel._keep_time(self._clock.loc[panel._column(self._time).array].to_numpy())
+            panel._keep_time(self._clock.loc[panel._column(panel.time).array].to_numpy())
         return self._kind(panel=panel, **self.arguments)
 
     def with_copies(self, unit: Ints, copies: Ints) -> Any:

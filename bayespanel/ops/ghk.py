@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Bools, Ints, Tensor
-from bayespanel.data.size import require_room
+from bayespanel.data.size import require_room, require_short_units
 from bayespanel.exceptions import BayespanelError
 from bayespanel.kernels.ghk import ghk_loglik as ghk_kernel
 from bayespanel.ops.base import UnitLikelihoodOp, as_data, group_rows, in_order
@@ -84,6 +84,7 @@ def packed_pairs(starts: Ints) -> tuple[Ints, Ints]:
     remedy = 'Use fewer waves, or errors="re" or "state", whose cost is linear in them.'
     # Half of each square, in about sixteen arrays.
     require_room(8.0 * np.sum(np.diff(starts) ** 2), "The units' covariance matrices", remedy)
+    require_short_units(np.diff(starts))
     rows = np.arange(starts[-1])
     first = np.repeat(starts[:-1], np.diff(starts))
     counts = rows - first + 1

@@ -5,7 +5,6 @@ model of the same shape then skips differentiation, rewriting and compilation al
 """
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
@@ -27,6 +26,7 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from bayespanel._types import Tensor
 from bayespanel.kernels.jit import announce_compiling
 from bayespanel.ops.fingerprint import fingerprint
+from bayespanel.process_settings import filtering_warnings
 
 _DOUBLES = types.CPointer(types.double)
 # As nutpie calls it: the length, the point, the gradient, the value, and a table of the data.
@@ -88,8 +88,7 @@ class NativeDensity:
         if self.function is None:
             announce_compiling()
             names["graph"] = _compiled(point, data, density)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Cannot cache compiled function")
+            with filtering_warnings("Cannot cache compiled function"):
                 self.function = build()
 
 

@@ -5,8 +5,10 @@ way of spreading them gives the same numbers.
 """
 
 import itertools
+import math
 import os
 import sys
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -19,9 +21,12 @@ from threadpoolctl import ThreadpoolController
 
 from bayespanel._types import Ints
 from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.process_settings import shared_change
 
 # Less work than this, in nanoseconds, is not worth a thread's waking.
 _SMALLEST_BLOCK = 400_000
+# Ctrl-C is heard only between blocks, so none takes much longer than this.
+_LARGEST_BLOCK = 100_000_000
 # Dask warns of larger tasks.
 _MOST_BYTES_SENT = 8_000_000
 
@@ -61,7 +66,7 @@ def working_on(cores: int | None = None, executor: Any = None) -> Iterator[None]
         require_count("cores", cores)
     token = _WORKERS.set((cores, None if executor is None else as_executor(executor)))
     try:
-        with _libraries().limit(limits=1, user_api="blas"):
+        with shared_change("blas", _one_blas_thread):
             yield
     finally:
         _WORKERS.reset(token)
@@ -84,11 +89,13 @@ def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
         count = max(4 * cores, sum(each.nbytes for each in inputs) // _MOST_BYTES_SENT + 1)
         blocks = [executor.submit(op.run, op.block(inputs, *s)) for s in _spans(op, inputs, count)]
         return [np.concatenate(parts) for parts in zip(*(b.result() for b in blocks), strict=True)]
+    fewest = math.ceil(work / _LARGEST_BLOCK)
     if cores > 1 and work > 2 * _SMALLEST_BLOCK:
         # Several blocks for each thread even out the units' unequal costs.
         rounds = int(np.clip(work / (3 * cores * _SMALLEST_BLOCK), 1, 16))
-        return _on_threads(op, inputs, min(rounds * cores, int(work / _SMALLEST_BLOCK)), cores)
-    return op.run(inputs)
+        count = min(rounds * cores, int(work / _SMALLEST_BLOCK))
+        return _on_threads(op, inputs, max(count, fewest), cores)
+    return _on_threads(op, inputs, fewest, 1) if fewest > 1 else op.run(inputs)
 
 
 def _spans(op: Divisible, inputs: Sequence[Any], count: int) -> list[tuple[int, int]]:
@@ -111,7 +118,11 @@ def _on_threads(op: Divisible, inputs: Sequence[Any], count: int, cores: int) ->
                 place[...] = part
 
     others = [_threads(cores - 1).submit(work) for _ in range(cores - 1)]
-    work()
+    try:
+        work()
+    finally:
+        # After Ctrl-C, the other threads find nothing more to do.
+        deque(waiting, maxlen=0)
     for each in others:
         if not each.cancel():
             each.result()
@@ -121,6 +132,25 @@ def _on_threads(op: Divisible, inputs: Sequence[Any], count: int, cores: int) ->
 @cache
 def _threads(count: int) -> Executor:
     return ThreadPoolExecutor(count, "bayespanel")
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Any thread may leave it. threadpoolctl's own context obeys only the one that entered."""
+    libraries = _libraries().select(user_api="blas").lib_controllers
+
+    def set_threads(counts: Sequence[int]) -> None:
+        for library, count in zip(libraries, counts, strict=True):
+            library.set_num_threads(count)
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
+
+    before = [library.num_threads for library in libraries]
+    set_threads([1] * len(libraries))
+    try:
+        yield
+    finally:
+        set_threads(before)
 
 
 @cache

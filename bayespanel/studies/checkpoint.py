@@ -48,5 +48,8 @@ class Checkpoint:
             os.truncate(self._path, len(self._whole))
 
     def add(self, replication: int, record: dict[str, Any]) -> None:
-        with self._path.open("a", encoding="utf-8") as file:
-            file.write(json.dumps({"replication": replication, **record}) + "\n")
+        try:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps({"replication": replication, **record}) + "\n")
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(self._path)) from None

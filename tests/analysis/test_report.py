@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import bayespanel as bp
@@ -89,3 +90,31 @@ def test_wrong_arguments_are_named(written, fit, tmp_path):
         written(fit, checks=["polycoric"])
     with pytest.raises(bp.BayespanelError, match="folder does not exist"):
         bp.report(fit, tmp_path / "no" / "report.html")
+
+
+def test_a_labelled_outcome_has_its_share_and_nothing_is_said_twice(written, undrawn, tmp_path):
+    frame = simulate(80, 4)
+    labelled = frame.assign(y=pd.Categorical.from_codes(frame.y, ["No", "Yes"]))
+    labelled.to_stata(tmp_path / "a.dta", write_index=False)
+    fit = bp.ThresholdModel("y ~ x", bp.read_panel(tmp_path / "a.dta", "id", "t")).fit_ml()
+    text = written({"a": fit, "b": fit}, checks=[])
+    assert f"{frame.y.mean():.3f}" in text
+    assert all(len(own) < 120 for own in re.findall(r"<caption.*?>(.*?)</caption>", text, re.S))
+    assert text.count("Outcome:") <= 1
+
+
+def test_patterns_of_named_levels_have_short_ticks():
+    frame = simulate(80, 4)
+    words = pd.Categorical.from_codes(frame.y, ["Not employed", "Employed"], ordered=True)
+    fit = bp.ThresholdModel("y ~ x", panel_of(frame.assign(y=words))).fit_ml()
+    axes = bp.ppc(fit, "pattern_frequencies", draws=5, random_seed=1).plot().axes[0]
+    assert {len(tick.get_text()) for tick in axes.get_xticklabels()} == {4}
+    assert "0 = Not employed, 1 = Employed" in axes.get_xlabel()
+
+
+def test_letters_that_no_font_has_are_named(written):
+    # A letter of Nüshu, which few fonts have.
+    frame = simulate(80, 4).rename(columns={"x": "\U00016fe1"})
+    fit = bp.ThresholdModel("y ~ `\U00016fe1`", panel_of(frame)).fit_ml()
+    with pytest.warns(bp.BayespanelWarning, match="No installed font"):
+        assert "shows boxes" in written(fit, checks=[])

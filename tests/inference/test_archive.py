@@ -128,19 +128,6 @@ def test_a_trusted_file_may_use_any_expression(tmp_path):
     assert bp.load(tmp_path / "fit.nc", trusted=True).params.equals(fit.params)
 
 
-def test_a_failed_save_leaves_the_old_file(saved_fit, monkeypatch):
-    def fail_midway(tree, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
-
-    before, fit = saved_fit.read_bytes(), bp.load(saved_fit)
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_midway)
-    with pytest.raises(OSError, match="disk full"):
-        fit.save(saved_fit)
-    assert saved_fit.read_bytes() == before
-    assert list(saved_fit.parent.iterdir()) == [saved_fit]
-
-
 def test_foreign_and_newer_files_are_refused(saved_fit, tmp_path):
     with h5netcdf.File(saved_fit, "a") as file:
         file.attrs["bayespanel_format"] = 99

@@ -6,7 +6,6 @@ matrix that is not positive definite is replaced by a nearby one. So it gets the
 with a block-diagonal structure. Its sandwich then has one cluster, so ours is made here, by unit.
 """
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -19,6 +18,7 @@ from statsmodels.tools.sm_exceptions import IterationLimitWarning
 from bayespanel._types import Floats, Ints
 from bayespanel.classical.gee.moments import Moments, Solution
 from bayespanel.classical.gee.working import Working
+from bayespanel.process_settings import filtering_warnings
 
 
 class _Diverged(Exception):
@@ -95,8 +95,7 @@ def solve_first_order(
     structure.update(start)
     structure.held = not iterate
     # Failure is judged from the solution, and reported by the caller.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", IterationLimitWarning)
+    with filtering_warnings(category=IterationLimitWarning), np.errstate(all="ignore"):
         with suppress(_Diverged, np.linalg.LinAlgError):
             structure.update(model.fit(max_iterations, ctol=1e-10, start_params=start).params)
         slopes = structure.moments.slope[:, None] * matrix

@@ -12,6 +12,7 @@ from bayespanel._types import Bools, Floats
 from bayespanel.components.initial import as_terms
 from bayespanel.components.limits import in_single_precision, onto_limit
 from bayespanel.data.attendance import read_indicator
+from bayespanel.data.description import shape_of
 from bayespanel.data.format_1 import uses_format_1_arithmetic
 from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.matrix import TermMatrix
@@ -234,7 +235,7 @@ class WideData:
             rules.append(f"{name} ({rule})")
         return [
             f"Outcomes: {', '.join(rules)}",
-            repr(self.panel),
+            shape_of(self.panel),
         ]
 
 

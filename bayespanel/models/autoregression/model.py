@@ -12,6 +12,7 @@ from bayespanel.components.initial import as_terms
 from bayespanel.components.parameters import Values
 from bayespanel.components.prior import Prior
 from bayespanel.components.priors import Priors
+from bayespanel.console import printable
 from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.sample import Sample
@@ -127,7 +128,7 @@ class CensoredVAR(PanelModel):
         return dict(self._joint.coordinates.left_out)
 
     def __repr__(self) -> str:
-        return "\n".join(self._describe())
+        return printable("\n".join(self._describe()))
 
     def subsamples(self, window: int | None = None) -> pd.DataFrame:
         """For each wave, the units whose earlier outcomes were all seen, and how many then are not.

@@ -12,6 +12,7 @@ from bayespanel.classical.gee.moments import Solution
 from bayespanel.classical.gee.second_order import solve_second_order
 from bayespanel.classical.gee.working import AR1, SINGULAR, Unstructured, Working
 from bayespanel.components.families import read_family
+from bayespanel.console import printable
 from bayespanel.data.new_data import NewData
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.exceptions import (
@@ -152,7 +153,7 @@ class GEEModel:
         return GEESurface(self._sample, self.family == "logit", self.panel, new)
 
     def __repr__(self) -> str:
-        return "\n".join(self._describe())
+        return printable("\n".join(self._describe()))
 
     def fit(self, max_iterations: int = 200) -> GEEEstimates:
         """Solve the equations."""

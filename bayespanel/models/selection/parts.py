@@ -1,9 +1,8 @@
 """Each equation fitted alone: for the two-step estimator, and for the selectivity tests."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +17,7 @@ from bayespanel.data.collinearity import redundant_columns
 from bayespanel.data.formula import INTERCEPT
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
-from bayespanel.exceptions import BayespanelWarning
+from bayespanel.exceptions import without_warnings
 from bayespanel.inference.fit import Fit
 from bayespanel.inference.likelihood import Likelihood
 from bayespanel.inference.optimise import differences
@@ -166,9 +165,6 @@ def adds_information(equation: OutcomeEquation, columns: Floats) -> bool:
     return max(redundant, default=0) <= len(index.names)
 
 
-@contextmanager
-def without_boundary_warnings() -> Iterator[None]:
+def without_boundary_warnings() -> AbstractContextManager[None]:
     """A variance of zero in an auxiliary fit does a test no harm."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"sigma_\w+ is at the boundary", BayespanelWarning)
-        yield
+    return without_warnings(r"sigma_\w+ is at the boundary")
