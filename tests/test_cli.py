@@ -115,6 +115,11 @@ def test_no_stale_result_stays_beside_a_new_one(run):
     assert "beta[x]" in bp.load("out/earlier/ml.nc").params
 
 
+def test_data_that_an_earlier_run_left_are_pointed_out(run):
+    run(f"{FIT} --method map --checks")
+    assert "earlier/map.nc, from an earlier run, holds" in run(f"{FIT} --no-data --checks")[2]
+
+
 def test_stars_reach_the_report(run):
     run(f"{FIT} --stars --checks")
     assert "***" in Path("out/report.html").read_text(encoding="utf-8")

@@ -25,7 +25,7 @@ NUMERIC = ["x", "z", "y", "h", "w", "income"]
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory):
     """A file whose every text cell has a marker, and whose every real number is unique."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(15)
     frame = simulate_selection(240, 5).drop(columns="whole")
     count = len(frame)
     frame = frame.assign(

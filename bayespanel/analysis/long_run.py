@@ -16,6 +16,8 @@ from bayespanel.data.rows import Rows
 from bayespanel.models.threshold.model import ThresholdModel
 
 _MOST_CELLS = 2_000_000
+# Nodes are then 0.004 standard deviations apart, so even a step is averaged to within 0.001.
+_SHARPEST = 100
 _UNITS, _LENGTHS = 4000, (120, 240, 480, 960, 1920)
 # The long-run shares from the lowest and from the highest start may differ by this much.
 _SETTLED = 0.005
@@ -54,7 +56,7 @@ class ExactLongRun:
         sigma = abs(self._model._space.split(vector).get("sigma_alpha", 0.0))
         # The stronger the lag, the more sharply the shares turn with the effect.
         sharpness = np.ceil((1 + sigma) * max(1.0, np.ptp(index, axis=0).max() / 3))
-        z = np.linspace(-6, 6, 1 + 32 * int(sharpness)) if sigma else np.zeros(1)
+        z = np.linspace(-6, 6, 1 + 32 * int(min(sharpness, _SHARPEST))) if sigma else np.zeros(1)
         masses, size = special.softmax(-z * z / 2), len(index)
         shares, leaving = np.zeros(size), np.zeros(size)
         n_parts = 1 + index.size * size * z.size // _MOST_CELLS

@@ -27,7 +27,8 @@ nav a { margin-right: 1.2em; color: #005a8c }
 table { font-variant-numeric: tabular-nums; margin-bottom: .5em }
 th, td { padding: .1em .6em }
 td { white-space: nowrap }
-tbody th { font-weight: normal; min-width: 7em }
+tbody th { font-weight: normal; min-width: 7em; max-width: min(24em, 40vw) }
+tbody th { overflow-wrap: break-word }
 caption, summary { font-weight: 600; padding-bottom: .3em }
 summary { cursor: pointer }
 figure { margin: 1em 0; break-inside: avoid }

@@ -105,9 +105,10 @@ class PredictiveCheck(Tabular):
             outside = (table["observed"] < table["lower"]) | (table["observed"] > table["upper"])
             verdict = f"every observed value is inside its {interval}"
             if outside.any():
+                names = [f"[{n}]" if ", " in n else n for n in entry_names(table.index[outside])]
                 verdict = (
                     f"{outside.sum()} of {table['observed'].count()} observed values are outside "
-                    f"their {interval} ({listing(entry_names(table.index[outside]), 8)})"
+                    f"their {interval} ({listing(names, 8)})"
                 )
             draws = self.replicated[name]
             lines.append(f"{name}, {len(draws):,} replications: {verdict}.")

@@ -1,5 +1,6 @@
 """A table of quantities with their intervals, and its plot."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,14 +32,15 @@ class Quantities(Report):
         """A panel for each value of the outer index."""
         groups = {name: own.droplevel(0) for name, own in self.table.groupby(level=0, sort=False)}
         sizes = [len(own) + 1.0 for own in groups.values()]
-        height = 1.0 + 0.26 * sum(sizes) + 0.5 * len(groups)
+        lines = max(len(textwrap.wrap(str(name), 36)) for _, name in self.table.index)
+        height = 1.0 + max(0.26, 0.18 * lines) * sum(sizes) + 0.5 * len(groups)
         figure, panels = new_figure(6.5, height, len(groups), height_ratios=sizes)
         for axes, (name, own) in zip(panels, groups.items(), strict=True):
             heights, style = np.arange(len(own)), next(series_styles())
             axes.axvline(0, color="0.7", linewidth=0.8)
             axes.hlines(heights, own["lower"], own["upper"], color=style["color"])
             axes.plot(own["estimate"], heights, ls="", **style)
-            axes.set_yticks(heights, map(literal, own.index))
+            axes.set_yticks(heights, [literal(textwrap.fill(str(x), 36)) for x in own.index])
             axes.set_ylim(len(own) - 0.5, -0.5)
             axes.set_title(literal(name), loc="left", fontsize=10)
         figure.suptitle(literal(self._title))

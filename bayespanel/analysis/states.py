@@ -18,6 +18,7 @@ from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.result import Result
 from bayespanel.inference.tabular import Tabular
 from bayespanel.inference.text import format_table
+from bayespanel.inference.without_data import lacks_data, needs_data
 from bayespanel.models.threshold.model import ThresholdModel
 from bayespanel.ops.compiling import interpreted
 
@@ -152,6 +153,8 @@ def states(
         How many draws of a posterior to average over, and how many paths `paths()` gives.
     """
     model = source.model if isinstance(source, Result) else source
+    if lacks_data(source):
+        raise needs_data()
     if not isinstance(model, ThresholdModel) or not model._integrator.by_filter:
         raise BayespanelError(
             'States need an outcome in categories, with errors="state" or "re+state" and no '

@@ -86,6 +86,7 @@ def fit(options: Namespace) -> int:
         return _run(options, panel, model, family, output)
     finally:
         output.remove_empty()
+        output.warn_of_data_left()
 
 
 def _run(

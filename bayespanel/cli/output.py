@@ -1,6 +1,7 @@
 """The folder that `fit` writes to."""
 
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import bayespanel as bp
@@ -32,12 +33,12 @@ class Output:
     def keep(self, method: str, results: dict[str, Result]) -> None:
         path, with_data = self._saved(method), not self._options.no_data
         results[METHODS[method]].save(path, data=with_data)
+        if len(results) == 1:
+            self._clear_earlier_run(method)
         if with_data:
             say(f"wrote {path}, which holds the data's rows; --no-data leaves them out")
         else:
             say(f"wrote {path}, without the data")
-        if len(results) == 1:
-            self._clear_earlier_run(method)
         table = bp.table(results, stars=self._options.stars)
         for name, target in self._tables.items():
             getattr(table, f"to_{name}")(target)
@@ -62,6 +63,13 @@ class Output:
                 target = target.with_name(f"{path.stem}-{count}.nc")
             path.rename(target)
             say(f"moved {path}, which is from an earlier run, to {target}")
+
+    def warn_of_data_left(self) -> None:
+        """Under --no-data, the user may well hand the whole folder on."""
+        for path in sorted(self._folder.glob("earlier/*.nc")) if self._options.no_data else []:
+            with suppress(BayespanelError):
+                if archive.WITHOUT_DATA not in archive.read(path).description:
+                    say(f"warning: {path}, from an earlier run, holds the data's rows.")
 
     def remove_empty(self) -> None:
         """What an earlier run wrote, and this one did not get to."""

@@ -73,9 +73,9 @@ def _summary(column: pd.Series, unit: Ints, unreadable: bool) -> dict[str, Any]:
     values = column[known].infer_objects()
     levels = (values.astype(str) if values.dtype == object else values).nunique()
     row = {"kind": "unreadable" if unreadable else _kind(values, levels)}
-    if (event := binary_event(values)) is not None and not unreadable:
-        values, row["kind"] = values == event, "binary"
-    if row["kind"] in ("binary", "numeric") and values.dtype.kind in "iufb":
+    if (event := binary_event(values)) is not None:
+        values = values == event
+    if not unreadable and values.dtype.kind in "iufb":
         numbers = pd.Series(values.to_numpy(float))
         by_unit = numbers.groupby(unit[known])
         with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Ints
+from bayespanel._types import Bools, Ints
 from bayespanel.data.names import folded
 from bayespanel.exceptions import listing, warn
 
@@ -47,10 +47,13 @@ class MissingCodes:
     warned: set[str] = field(default_factory=set)
     checked: set[str] = field(default_factory=set)
 
-    def check(self, name: str) -> None:
+    def check(self, name: str, among: Bools | None = None) -> None:
+        """Rows outside `among`, such as those without a response, may hold any placeholder."""
         if name in self.checked or name in self.warned or name not in self.rows:
             return
         column = self.rows[name]
+        if among is not None and among.size == column.size and not among.all():
+            column = column.where(among)
         labels = self.labels.get(name, {})
         if suspects := _suspects(column, self.unit, labels):
             self.warned.add(name)
@@ -182,6 +185,8 @@ class _Tally:
         if not codes.size or rest.size < 2 or not set(codes) <= set(_LOW_CODES):
             return []
         is_symmetric = np.isin(-codes, rest).all() and rest[-1] <= 1 - codes[0]
+        # Rare values below a scale that starts at 1 are no mirror image of it.
+        is_symmetric &= rest[0] == 0 or self._rows(*codes) >= 0.15 * self._numbers.size
         if has_lower_codes:
             return [] if is_symmetric and codes[0] < -2 else list(codes)
         if is_symmetric:

@@ -118,7 +118,7 @@ def evaluate_outcome(
             panel._column(factors[0].expr)
     if plain:
         panel._refuse_numbers_as_text(factors[0].expr)
-        panel._warn_of_missing_codes(factors[0].expr)
+        panel._warn_of_missing_codes(factors[0].expr, among)
         return factors[0].expr, panel._column(factors[0].expr).where(among), frozenset()
     variables = Variables(panel)
     with hinting_at_backquotes(expression, panel._rows.columns):

@@ -233,10 +233,10 @@ class Panel:
             refuse_numbers_as_text(self._column(name), self._name_rows)
             self._vetted.add(name)
 
-    def _warn_of_missing_codes(self, name: str) -> None:
+    def _warn_of_missing_codes(self, name: str, among: np.ndarray | None = None) -> None:
         """For a column that a model uses as an outcome or a regressor."""
         if name not in (self.unit, self.time):
-            self._missing_codes.check(name)
+            self._missing_codes.check(name, among)
 
     def _earlier(self, k: int) -> Ints:
         """For each sorted row, the same unit's row k waves earlier, or -1."""

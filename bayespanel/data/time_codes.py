@@ -22,6 +22,7 @@ _NUMBERED = r"(\D*?)((?:(?<= )-)?\d+)(?:(?:st|nd|rd|th)\b)?(\D*)"
 _BACKWARDS = r"^t-\d|\b(?:ago|before|prior|pre|lag|minus)(?![a-z])"
 _YEAR_WORDS = ("", "y", "yr", "year", "fy", "cy", "ay")
 _PARTS = {2: "half-years", 4: "quarters", 12: "months", 52: "weeks"}
+_MOST_DOUBTED = 60
 _CONSECUTIVE = 'If they are consecutive waves, pass spacing="waves".'
 
 
@@ -80,9 +81,9 @@ def detect_code(times: pd.Series, spacing: str) -> TimeCode:
         return PLAIN if is_declared else _text_code(distinct)
     if spacing == "continuous" or not np.isfinite(numbers).all():
         return PLAIN
-    code = _two_digit_years(numbers) or _calendar_code(distinct)
+    code = _two_digit_years(numbers) or _calendar_code(distinct) or _unpadded_months(numbers)
     if code is None:
-        return PLAIN
+        return _doubt_of_a_leap(numbers) if spacing == "step" else PLAIN
     plain = _waves(numbers)
     waves = _waves(code.decoded(distinct))
     if code.read is not None and np.array_equal(waves, plain):
@@ -182,6 +183,46 @@ def _calendar_code(times: pd.Series) -> TimeCode | None:
     if dates.like_day_numbers(numbers):
         return TimeCode("a spreadsheet's day numbers", _day_numbers)
     return None
+
+
+def _unpadded_months(numbers: pd.Series) -> TimeCode | None:
+    """Such as 11.2019, 112019, or 20199 before 201910, which as numbers are out of order."""
+    if numbers.size < 2 or _coverage(numbers) == 1:
+        return None
+    for split in partial(_split_month_first, 10_000), partial(_split_month_first, 1), _split_tail:
+        year, month = split(numbers)
+        if year.between(1900, 2100).all() and month.between(1, 12).all() and month.max() > 9:
+            return TimeCode("years and months", partial(_parts_of_years, split, 12))
+    return None
+
+
+def _split_month_first(scale: int, times: pd.Series) -> tuple[pd.Series, pd.Series]:
+    scaled = scale * _numbers(times)
+    whole = scaled.round().where((scaled - scaled.round()).abs() < 0.02)
+    return whole % 10_000, whole // 10_000
+
+
+def _split_tail(times: pd.Series) -> tuple[pd.Series, pd.Series]:
+    numbers = _numbers(times).where(lambda own: own % 1 == 0)
+    size = np.where(numbers < 100_000, 10, 100)
+    return numbers // size, numbers % size
+
+
+def _doubt_of_a_leap(numbers: pd.Series) -> TimeCode:
+    """One gap far longer than all others suggests an unknown code, or one for a missing time."""
+    ordered = numbers.sort_values().to_numpy()
+    gaps = np.diff(ordered)
+    if not 2 <= gaps.size <= _MOST_DOUBTED or gaps.max() < 10 * np.median(np.sort(gaps)[:-1]):
+        return PLAIN
+    # Follow-ups after 1, 7, 30 and 365 days grow apart by degrees.
+    if np.sum(gaps == 1) < gaps.size / 2:
+        return PLAIN
+    before, after = ordered[gaps.argmax() :][:2]
+    return TimeCode(
+        "plain numbers",
+        doubt=f"So {before:.10g} and {after:.10g} are far apart. If they are codes, write them as "
+        f"dates; if one stands for a missing time, drop its rows. {_CONSECUTIVE}",
+    )
 
 
 def _compact_dates(times: pd.Series) -> pd.Series:

@@ -9,9 +9,10 @@ import pandas as pd
 from bayespanel._types import Bools, Ints
 from bayespanel.data.formula import Source, Terms
 from bayespanel.data.known_column import KnownColumn
+from bayespanel.data.names import folded
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, spell_lengths, waves_since_first
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, listing, warn
 
 MISSING_REGRESSOR = "missing regressor"
 
@@ -102,6 +103,8 @@ class Variables:
         """What there is to know of a source that has these values in a model's rows."""
         if source.spell:
             return KnownColumn(label, used, used, counts_time=True)
+        if used.dtype == "category" and source.column not in self._recoded:
+            _warn_of_spellings(source.column, used.cat.categories)
         return KnownColumn(
             label,
             self.column(source.column),
@@ -110,6 +113,21 @@ class Variables:
             self._codings.get(source.column, ()),
             counts_time=source.column == self.panel.time or label.startswith("duration("),
         )
+
+
+def _warn_of_spellings(name: str, levels: pd.Index) -> None:
+    """Short codes, such as the genotypes AA and Aa, may differ by case on purpose."""
+    spellings: dict[str, list[str]] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        spellings.setdefault(folded(level), []).append(level)
+    for word, alike in spellings.items():
+        if len(alike) > 1 and (len(word) > 2 or word == "no"):
+            warn(
+                f"Column {name!r} holds {listing(map(repr, alike))}, which the model takes as "
+                f"different levels. If they are one, make the Panel after: df[{name!r}] = "
+                f"df[{name!r}].str.strip().str.lower()"
+            )
+            return
 
 
 def drop_unknown(

@@ -15,6 +15,8 @@ _WAVE_WORD = "(?i:w|wave|t|time|r|round|visit|year|yr)"
 
 def find_stubs(names: list[Any], wanted: Sequence[str]) -> Found:
     """The `wanted` stubs that occur, or else the likeliest, under the naming that fits best."""
+    if periods := {s: own for s, own in _period_at_end(names).items() if not wanted or s in wanted}:
+        return periods
     ending = _time_at_end(names, wanted)
     inside = _time_inside(names)
     lettered = _letter_in_front(names)
@@ -44,6 +46,21 @@ def _time_at_end(names: list[Any], wanted: Sequence[str], between: str = "") -> 
         if match := re.fullmatch(rf"({start})[_. ]?{between}(\d{{1,8}})", str(name)):
             found.setdefault(match[1] or BARE, []).append((int(match[2]), name))
     return found
+
+
+def _period_at_end(names: list[Any]) -> Found:
+    """y2019q4 and y_2019_11, at the times 20194 and 201911, which a panel reads as periods."""
+    found: Found = {}
+    for name in names:
+        pattern = r"(.*?)[_. ]?((?:19|20)\d\d)(?:[_ ]?[qQ]([1-4])|[_ ]?[mM](\d\d?)|_(\d\d))"
+        if match := re.fullmatch(pattern, str(name)):
+            stub, year, quarter, month = *match.groups()[:3], match[4] or match[5]
+            if quarter or 1 <= int(month) <= 12:
+                time = int(year + (quarter or month.zfill(2)))
+                found.setdefault(stub or BARE, []).append((time, name))
+    # In y2001_02, y2002_03 the ending is the next year.
+    is_season = all((time // 100 + 1) % 100 == time % 100 for time in _times(found))
+    return {} if is_season else _likeliest(found)
 
 
 def _time_inside(names: list[Any]) -> Found:

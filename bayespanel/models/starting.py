@@ -53,8 +53,9 @@ def pooled_guess(
         )
     note = (
         f"Perfect prediction by {listing(infinite, 20)}: the outcome of {fit.n_decided:,} "
-        "rows is certain, so the estimate is infinite. A large stand-in is shown, with no "
-        "standard error. Priors keep it finite in sample() and fit_map()."
+        f"row{'s' * (fit.n_decided != 1)} is certain, so the estimate is infinite. A large "
+        "stand-in is shown, with no standard error. Priors keep it finite in sample() and "
+        "fit_map()."
     )
     notes = (note,) if infinite else ()
     return Guess(labels, stretch * fit.coefficients, stretch * fit.basis, infinite, notes)

@@ -1,6 +1,7 @@
 """A model's settings and data, which can be sent to a worker and refitted to other data there."""
 
 import hashlib
+import re
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,13 @@ class Template:
         if panel.spacing != "continuous":
             # A wave that these data happen to lack is still a gap.
             panel._keep_time(self._clock.loc[panel._column(panel.time).array].to_numpy())
-        return self._kind(panel=panel, **self.arguments)
+        try:
+            return self._kind(panel=panel, **self.arguments)
+        except BayespanelError as error:
+            # The priors name every parameter of the original model.
+            if lost := re.match(r"Unknown parameter in priors ('.*?'|\".*?\")", str(error)):
+                raise BayespanelError(f"These data cannot estimate {lost[1]}.") from None
+            raise
 
     def with_copies(self, unit: Ints, copies: Ints) -> Any:
         """On so many copies of each row. Each copy of a `unit` is a unit of its own."""

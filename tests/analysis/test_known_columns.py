@@ -152,7 +152,7 @@ def test_an_empty_cell_gets_no_number(fitter, order):
         result = fitter("y ~ k * b + x", frame)
     found = bp.effects(result, ["b", "x"])
     assert found.table.estimate.isna().tolist() == [True, False]
-    assert "cannot estimate b: 0 → 1" in repr(found)
+    assert "cannot estimate b: 0 -> 1" in repr(found)
     assert bp.effects(result, "b", data=frame[frame.k != 3]).table.estimate.notna().all()
     with pytest.warns(bp.BayespanelWarning, match="empty cell"):
         missing = bp.predict(result, frame.assign(b=1)).estimate.isna()

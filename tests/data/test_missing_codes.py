@@ -115,3 +115,18 @@ def test_every_model_warns_once_for_a_panel(build):
     assert "'v' holds -9" in message
     for again in panel, panel.like(frame), NewData(panel, list(frame), [], frame).panel:
         assert not warnings_of(build, again)
+
+
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        ([1, 2, -1, -1], "holds -1 in"),
+        ([1, 2, -1, -2], "holds -2, -1 in"),
+        (["Yes", "No", "YES", "No"], "different levels"),
+    ],
+)
+def test_a_yes_or_no_item_with_stray_values(levels, message):
+    frame = simulate(100)
+    frame["item"] = np.random.default_rng(1).choice(levels, len(frame), p=[0.5, 0.44, 0.03, 0.03])
+    with pytest.warns(bp.BayespanelWarning, match=message):
+        bp.ThresholdModel("y ~ item", bp.Panel(frame, "id", "t"))

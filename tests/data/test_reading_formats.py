@@ -218,3 +218,12 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
     with pytest.raises(bp.BayespanelError, match="sheet=, from: 'men', 'women'"):
         read(path)
     assert read(path, sheet="women").units[0] == read(path, sheet=2).units[0] == 2
+
+
+def test_a_sas_transport_file_that_is_cut_between_records_is_refused(tmp_path):
+    frame = pd.DataFrame({"id": np.arange(600) // 4, "t": np.arange(600) % 4, "x": 1.5})
+    pyreadstat.write_xport(frame, path := tmp_path / "cut.xpt")
+    assert bp.read_panel(path, "id", "t").n_rows == 600
+    path.write_bytes(path.read_bytes()[:-80])
+    with pytest.raises(bp.BayespanelError, match="SAS transport"):
+        bp.read_panel(path, "id", "t")

@@ -155,3 +155,41 @@ def test_a_saved_fit_forecasts_as_with_plain_waves(tmp_path, times):
         later = frame[plain.t == 5].drop(columns="y")
         found.append(bp.forecast(bp.load(tmp_path / "fit"), later, random_seed=1).estimate)
     np.testing.assert_allclose(*found)
+
+
+def panel_at(times):
+    return bp.Panel(pd.DataFrame({"id": 1, "t": times, "x": range(len(times))}), "id", "t")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [11.2019, 12.2019, 1.2020, 2.2020],
+        ["11.2019", "12.2019", "01.2020", "02.2020"],
+        [112019, 122019, 12020, 22020],
+        [20199, 201910, 201911, 201912, 20201],
+    ],
+)
+def test_months_that_are_out_of_order_as_numbers(times):
+    assert panel_at(times).lag("x").tolist()[1:] == list(range(len(times) - 1))
+
+
+@pytest.mark.parametrize(
+    "times", [[1911, 1912, 2001], [199899, 199900, 200001], [2018, 2019, 2020, 9999], [-9, 1, 2, 3]]
+)
+def test_one_leap_among_even_steps_warns(times):
+    with pytest.warns(bp.BayespanelWarning, match="far apart"):
+        panel_at(times)
+
+
+def test_follow_ups_that_grow_apart_do_not():
+    assert not panel_at([0, 1, 7, 30, 365]).notes
+
+
+@pytest.mark.parametrize(
+    "names", [["y2019q3", "y2019q4", "y2020q1"], ["y_2019_11", "y_2019_12", "y_2020_01"]]
+)
+@pytest.mark.parametrize("stubs", [None, ["y"]])
+def test_wide_names_may_end_in_a_period(names, stubs):
+    frame = pd.DataFrame([[1, 10, 20, 30]], columns=["id", *names])
+    assert bp.Panel.from_wide(frame, "id", stubs=stubs).lag("y").tolist()[1:] == [10, 20]

@@ -53,6 +53,12 @@ def read_sas_transport(raw: bytes, options: Options) -> Table:
     if raw.count(b"HEADER RECORD*******MEMB") > 1:
         raise BayespanelError("The SAS file holds several data sets. Export the panel by itself.")
     frame, meta = _read("SAS transport", "read_xport", raw, options)
+    rows = raw[raw.find(b"HEADER RECORD*******OBS") + _TRANSPORT_RECORD :]
+    width = sum(meta.variable_storage_width.values())
+    with refusing_damage("SAS transport"):
+        # Only blanks may follow the last whole row.
+        if width and rows[len(rows) // width * width :].strip(b" \0"):
+            raise EOFError
     return _table(frame, [], meta, stored_dates.from_sas)
 
 

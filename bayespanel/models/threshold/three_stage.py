@@ -195,7 +195,9 @@ class ThreeStages:
             fitted, ends = implied(found.point), np.where(vector - low < high - vector, low, high)
             if not (stuck := free & (np.abs(vector - ends) < 1e-2 * reach)).any():
                 break
-            vector[stuck], free[stuck] = ends[stuck], False
+            # A correlation matrix has no factor at exactly 1 or -1.
+            vector[stuck] = np.nextafter(ends, 0)[stuck]
+            free[stuck] = False
             notes += [
                 f"{labels[at]} is at the boundary {ends[at]:g}, and is held there."
                 for at in np.flatnonzero(stuck)
