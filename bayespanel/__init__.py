@@ -1,6 +1,7 @@
 """Panel models for binary, ordered, censored and selectively missing outcomes, by NUTS and ML.
 
-The names in `__all__`, here and in `bayespanel.ops`, are the public interface.
+The names in `__all__`, here and in `bayespanel.ops` and `bayespanel.distributions`, are the public
+interface.
 """
 
 import importlib
@@ -10,6 +11,7 @@ from bayespanel._version import __version__
 from bayespanel.compile_folder import provide_compile_folder as _provide_compile_folder
 
 if TYPE_CHECKING:
+    from bayespanel import distributions as distributions
     from bayespanel import examples as examples
     from bayespanel import ops as ops
     from bayespanel.analysis.comparison import compare as compare
@@ -110,7 +112,7 @@ _HOMES = {
     "transitions": "analysis.transitions",
     "unseen_outcomes": "analysis.unseen",
 }
-_MODULES = ("examples", "ops")
+_MODULES = ("distributions", "examples", "ops")
 
 __all__ = ["__version__", *_HOMES, *_MODULES]
 

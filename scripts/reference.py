@@ -62,7 +62,9 @@ def _prose(item: Any) -> str:
 def _entry(name: str, item: Any, made_by_users: bool, seen: dict[Any, str]) -> Iterator[str]:
     yield f"### {name}"
     if made_by_users and not (inspect.isclass(item) and issubclass(item, Exception)):
-        yield f"`{_call(name, item)}`"
+        call = _call(name, getattr(item, "dist", item))
+        # A distribution takes its variable's name, and then the arguments of its `dist`.
+        yield f"`{call.replace('(', '(name, ', 1) if hasattr(item, 'dist') else call}`"
     yield _prose(item)
     shared: dict[str, list[str]] = {}
     for member in sorted(dir(item)) if inspect.isclass(item) else []:
@@ -70,7 +72,7 @@ def _entry(name: str, item: Any, made_by_users: bool, seen: dict[Any, str]) -> I
         own = vars(owner).get(member)
         function = getattr(own, "fget", getattr(own, "func", getattr(own, "__func__", own)))
         ours = owner.__module__.startswith("bayespanel") and inspect.isfunction(function)
-        if member.startswith("_") or not ours or not function.__doc__:
+        if member.startswith("_") or hasattr(item, "dist") or not ours or not function.__doc__:
             continue
         if seen.setdefault(function, name) != name:
             shared.setdefault(seen[function], []).append(f"`{member}`")
@@ -83,6 +85,10 @@ def _entry(name: str, item: Any, made_by_users: bool, seen: dict[Any, str]) -> I
 def text() -> str:
     public = {f"bp.{name}": getattr(bp, name) for name in bp.__all__}
     public |= {f"bp.ops.{name}": getattr(bp.ops, name) for name in bp.ops.__all__}
+    public |= {
+        f"bp.distributions.{name}": getattr(bp.distributions, name)
+        for name in bp.distributions.__all__
+    }
     public |= {
         f"bp.examples.{name}": item
         for name, item in vars(bp.examples).items()

@@ -11,7 +11,7 @@ BASE = ["_types", "_version", "exceptions", "console", "process_settings", "comp
 # The order is the table's in the manual.
 TABLE = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
 LAYERS = [*BASE, *re.findall(r"(?m)^\| `(\w+)/`", TABLE)]
-TOP = {"examples": "data", "demo": "cli", "__main__": "cli"}
+TOP = {"examples": "data", "papers": "data", "demo": "cli", "__main__": "cli"}
 
 
 def depth(name):

@@ -89,6 +89,8 @@ class _Pair:
             return status, _STATUS[status].format(value=fit.params[label])
         if not fit.converged:
             return "unconverged search", f"The {fit.method} search did not reach a maximum."
+        if posterior.is_adopted:
+            return "unknown", "The priors of adopted draws are not known, so the gap is not split."
         if self._path is None:
             return "unknown", "The posterior's mode could not be found, so the gap is not split."
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayespanel._types import Bools, Floats, Seed
 from bayespanel.analysis.check_weights import check_weights
@@ -22,8 +23,10 @@ from bayespanel.analysis.statistics import (
     TransitionMatrix,
     entry_names,
 )
+from bayespanel.analysis.trace_replications import TraceReplications
 from bayespanel.analysis.user_statistic import UserStatistic
 from bayespanel.console import printable
+from bayespanel.data.panel import Panel
 from bayespanel.data.sample import Sample
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference.result import Result, tails
@@ -34,7 +37,7 @@ from bayespanel.models.base import PanelModel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-type Source = Result | PanelModel
+type Source = Result | PanelModel | xr.DataTree
 
 _CHECKS: dict[str, Callable[..., Statistic]] = {
     "autocovariance": Autocovariance,
@@ -135,6 +138,8 @@ def ppc(
     draws: int = 200,
     level: float = 0.95,
     random_seed: Seed = None,
+    panel: Panel | None = None,
+    var_name: str | None = None,
     **options: Any,
 ) -> PredictiveCheck:
     """Compare a statistic of the data with data replicated from one or more models.
@@ -146,7 +151,9 @@ def ppc(
     Parameters
     ----------
     result
-        A result or a model, or a list or dict of them for the same outcome in the same panel.
+        A result or a model, or a list or dict of them for the same outcome in the same panel. Or
+        a trace from PyMC or ArviZ with a `posterior_predictive` group, or else a
+        `prior_predictive` one, whose draws are used as they are.
     check
         "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
@@ -159,6 +166,9 @@ def ppc(
         number, a dict or a Series.
     draws
         The number of replications.
+    panel, var_name
+        For a trace: the panel that its rows belong to, and its outcome if it has several. A draw
+        has a value for each of the panel's rows, or dimensions for the units and the waves.
     """
     if not (callable(check) or (isinstance(check, str) and check in _CHECKS)):
         raise unknown_name("check", check, _CHECKS)
@@ -166,11 +176,19 @@ def ppc(
     tails(level)
     rng = np.random.default_rng(random_seed)
     named = named_sources(result)
-    sources = {name: Replications(each, draws, rng) for name, each in named.items()}
+    sources = {
+        name: TraceReplications(each, _panel_of_traces(panel, named), var_name, draws, rng)
+        if isinstance(each, xr.DataTree)
+        else Replications(each, draws, rng)
+        for name, each in named.items()
+    }
+    has_trace = any(isinstance(each, xr.DataTree) for each in named.values())
+    if not has_trace and (panel is not None or var_name is not None):
+        raise BayespanelError("panel= and var_name= are for a trace. A result knows its own.")
     first, *others = (each.model for each in sources.values())
-    if not all(_same_outcome(first, model) for model in others):
+    if not all(_same_outcome(first, model, has_trace) for model in others):
         raise BayespanelError("The results are for different data. Check them one at a time.")
-    weights = check_weights(named.values())
+    weights = check_weights(own for own in named.values() if not isinstance(own, xr.DataTree))
     for source in sources.values():
         source.model = weights.on_copies(source.model)
     first, *others = (each.model for each in sources.values())
@@ -208,9 +226,25 @@ def _statistic(check: Any, model: PanelModel, among: Bools, options: dict[str, A
     return _CHECKS[check](model, among, **options)
 
 
-def _same_outcome(one: PanelModel, other: PanelModel) -> bool:
-    return (
-        np.array_equal(one._observed.table(), other._observed.table(), equal_nan=True)
-        and np.array_equal(one._grid._unit_code, other._grid._unit_code)
-        and np.array_equal(one._grid._wave, other._grid._wave)
+def _panel_of_traces(panel: Panel | None, named: Mapping[str, Source]) -> Panel:
+    models = [getattr(own, "model", own) for own in named.values()]
+    panels = (
+        [panel] if panel is not None else [m.panel for m in models if isinstance(m, PanelModel)]
     )
+    if not panels or not isinstance(panels[0], Panel):
+        raise BayespanelError("A trace needs panel=, the bp.Panel that its rows belong to.")
+    return panels[0]
+
+
+def _same_outcome(one: PanelModel, other: PanelModel, has_trace: bool) -> bool:
+    """A trace has one outcome, and perhaps not all the rows."""
+    if not (
+        np.array_equal(one._grid._unit_code, other._grid._unit_code)
+        and np.array_equal(one._grid._wave, other._grid._wave)
+    ):
+        return False
+    if not has_trace:
+        return np.array_equal(one._observed.table(), other._observed.table(), equal_nan=True)
+    both = one._involved & other._involved
+    ours, theirs = (own._observed.score.reshape(both.size, -1)[both] for own in (one, other))
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, equal_nan=True)

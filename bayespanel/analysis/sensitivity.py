@@ -47,6 +47,10 @@ def prior_sensitivity(posterior: Posterior) -> PriorSensitivity:
         raise BayespanelError(
             "Prior sensitivity needs a result of sample(). Before fitting, use bp.ppc(model)."
         )
+    if posterior.is_adopted:
+        raise BayespanelError(
+            "The priors of adopted draws are not known. Use az.psense on your own trace."
+        )
     chains, draws, likelihood = posterior._chains, posterior._draws, posterior.model._likelihood
     if len(draws) < _FEWEST_DRAWS:
         raise BayespanelError(f"Reweighting needs {_FEWEST_DRAWS} draws or more. Raise draws.")

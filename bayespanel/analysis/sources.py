@@ -27,12 +27,17 @@ def gathered_results(results: tuple[Any, ...], named: dict[str, Result]) -> dict
     return named_results(found | named)
 
 
-def named_sources(given: Any) -> dict[str, Result | PanelModel]:
-    """Like `named_results`, where a model may stand for its priors."""
-    named = _named(given)
-    if not named or not all(isinstance(each, Result | PanelModel) for each in named.values()):
+def named_sources(given: Any) -> dict[str, Any]:
+    """Like `named_results`, where a model may stand for its priors, and a trace for itself."""
+    import xarray as xr
+
+    is_trace = isinstance(given, xr.DataTree)
+    named = {"Trace": given} if is_trace else _named(given)
+    if not named or not all(
+        isinstance(each, Result | PanelModel | xr.DataTree) for each in named.values()
+    ):
         raise BayespanelError(
-            "Pass results of fit_ml(), fit_map() or sample(), or a model that has priors."
+            "Pass results of fit_ml(), fit_map() or sample(), a model that has priors, or a trace."
         )
     return named
 
@@ -41,7 +46,10 @@ def _named(given: Any) -> dict[str, Any]:
     if isinstance(given, Mapping):
         return {str(name): result for name, result in given.items()}
     results = list(given) if isinstance(given, Sequence) else [given]
-    methods = [getattr(result, "method", "prior") for result in results]
+    methods = [
+        getattr(result, "method", "Trace" if hasattr(result, "children") else "prior")
+        for result in results
+    ]
     return {
         method + f" {methods[: at + 1].count(method)}" * (methods.count(method) > 1): result
         for at, (method, result) in enumerate(zip(methods, results, strict=True))

@@ -16,7 +16,7 @@ from bayespanel.ops.state import decay
 _ROOT_2 = math.sqrt(2)
 
 
-def _log_normal_cdf(x: Tensor) -> Tensor:
+def log_normal_cdf(x: Tensor) -> Tensor:
     # Each branch sees only its own half line, which keeps the other's gradient finite.
     left, right = pt.switch(x < 0, x, 0.0), pt.switch(x < 0, 0.0, x)
     below = pt.log(pt.erfcx(-left / _ROOT_2) / 2) - left**2 / 2
@@ -24,7 +24,7 @@ def _log_normal_cdf(x: Tensor) -> Tensor:
 
 
 def _log_cdf(x: Tensor, family: Family) -> Tensor:
-    return -pt.softplus(-x) if family.logistic else _log_normal_cdf(x)
+    return -pt.softplus(-x) if family.logistic else log_normal_cdf(x)
 
 
 def _in_lower_tail(
@@ -101,11 +101,11 @@ def truncated_shocks(
     sign, near, excluded = _in_lower_tail(
         pt.as_tensor_variable(codes), location, cuts, family, scale
     )
-    share = _log_normal_cdf(sign * position)
+    share = log_normal_cdf(sign * position)
     probability = near
     if excluded is not None:
         # Not logaddexp, whose inner graph would tie the compiled code to this number of rows.
-        share += pt.softplus(excluded + _log_normal_cdf(-sign * position) - share)
+        share += pt.softplus(excluded + log_normal_cdf(-sign * position) - share)
         probability = near + pt.log1mexp(excluded)
     pm.Potential(name, probability.sum())
     return sign * pt.ndtri_exp(near + share)

@@ -1,7 +1,7 @@
-"""The joint prior of a model, as a density and as PyMC variables."""
+"""The joint prior of a model, and its density."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,6 +14,16 @@ from bayespanel.components.prior import Prior
 from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.ops.base import as_data
+
+
+class BlockPrior(NamedTuple):
+    """`on_own @ block + on_earlier @ (the blocks before it)` has `each` prior independently."""
+
+    each: list[Prior]
+    low: Floats
+    high: Floats
+    on_own: Floats
+    on_earlier: Floats
 
 
 class Priors(Mapping[str, Prior]):
@@ -127,107 +137,13 @@ class Priors(Mapping[str, Prior]):
         members = [dict(self[self._space.labels[at]].parameters) for at in group]
         return {name: np.array([member[name] for member in members]) for name in members[0]}
 
-    def _variables(self) -> dict[str, Tensor]:
-        """Add the parameters to the PyMC model in context."""
-        import pymc as pm
-
-        values: dict[str, Tensor] = {}
-        for block in self._space.blocks:
-            where = self._space.slices[block.name]
-            if block.entries is None:
-                values[block.name] = self._scalar(block)
-                continue
-            groups = self._groups(range(where.start, where.stop))
-            options: dict[str, Any] = {"dims": block.dimension}
-            if block.increasing:
-                options["default_transform"] = pm.distributions.transforms.ordered
-                options["initval"] = np.linspace(-1, 1, len(block.entries))
-            (family, centred), group = next(iter(groups.items()))
-            if block.restarts:
-                sizes = np.diff([0, *block.restarts, len(block.entries)]).tolist()
-                pieces = [
-                    pm.Flat(
-                        f"{block.name}_{k + 1}",
-                        shape=size,
-                        default_transform=options["default_transform"],
-                        initval=np.linspace(-1, 1, size),
-                    )
-                    for k, size in enumerate(sizes)
-                ]
-                joined = pt.concatenate(pieces)
-                values[block.name] = pm.Deterministic(block.name, joined, dims=block.dimension)
-                self._add_potential(block, values)
-            elif len(groups) == 1 and not centred:
-                values[block.name] = self._vector(block.name, family, group, options)
-            elif len(groups) > 1 and block.increasing:
-                # No PyMC distribution is both ordered and of mixed families.
-                values[block.name] = pm.Flat(block.name, **options)
-                self._add_potential(block, values)
-            else:
-                values[block.name] = self._assembled(block, groups, values, options)
-        return values
-
-    def _vector(self, name: str, family: str, group: list[int], options: dict[str, Any]) -> Tensor:
-        """One PyMC variable for parameters whose priors are of one family."""
-        import pymc as pm
-
-        settings, mixing = self._stacked(group), self._mixing[np.ix_(group, group)]
-        if np.array_equal(mixing, np.eye(len(group))):
-            return getattr(pm, family)(name, **settings, **options)
-        return pm.MvNormal(name, settings["mu"], chol=mixing * settings["sigma"], **options)
-
-    def _add_potential(self, block: Block, values: dict[str, Tensor]) -> None:
-        import pymc as pm
-
+    def _of_block(self, block: Block) -> BlockPrior:
         where = self._space.slices[block.name]
-        density = self._logp(self._so_far(values), range(where.start, where.stop))
-        pm.Potential(f"{block.name}_prior", density)
-
-    def _scalar(self, block: Block) -> Tensor:
-        import pymc as pm
-
-        prior, (low, high) = self[block.name], block.support
-        family, parameters = getattr(pm, prior.family), dict(prior.parameters)
-        if low <= prior.support[0] and prior.support[1] <= high:
-            return family(block.name, **parameters)
-        at = self._space.position(block.name)
-        lower, upper = (
-            end if np.isfinite(end) else None for end in (self._low[at], self._high[at])
-        )
-        return pm.Truncated(block.name, family.dist(**parameters), lower=lower, upper=upper)
-
-    def _assembled(
-        self,
-        block: Block,
-        groups: dict[tuple[str, bool], list[int]],
-        values: dict[str, Tensor],
-        options: dict[str, Any],
-    ) -> Tensor:
-        """A block from one variable for each kind of prior, with the centring undone."""
-        import pymc as pm
-
-        pieces = [
-            self._vector(
-                f"{block.name}_{'centred_' * centred}{family.lower()}",
-                family,
-                group,
-                options if len(groups) == 1 else {},
-            )
-            for (family, centred), group in groups.items()
-        ]
-        raw = pt.concatenate(pieces)[np.argsort(np.concatenate(list(groups.values())))]
-        shift = self._centring[self._space.slices[block.name]] @ self._so_far(
-            values | {block.name: raw}
-        )
-        return pm.Deterministic(block.name, raw - shift, dims=block.dimension)
-
-    def _so_far(self, values: dict[str, Tensor]) -> Tensor:
-        """The parameter vector, with zeros for the blocks that are yet to be made."""
-        return pt.concatenate(
-            [
-                pt.atleast_1d(values.get(block.name, np.zeros(len(block.labels))))
-                for block in self._space.blocks
-            ]
+        weights = self._to_independent[where]
+        assert not weights[:, where.stop :].any(), "A prior is centred on earlier blocks only."
+        each = [self[label] for label in block.labels]
+        return BlockPrior(
+            each, self._low[where], self._high[where], weights[:, where], weights[:, : where.start]
         )
 
 

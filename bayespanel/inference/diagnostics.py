@@ -46,7 +46,7 @@ def problems(table: pd.DataFrame, statistics: xr.DataTree) -> list[str]:
             f"The draws of {listing(scarce)} are worth as few as {effective.min():.0f} independent "
             f"ones (ESS); stable intervals need {_FEWEST_EFFECTIVE}. Raise draws."
         )
-    if divergences := int(statistics["diverging"].sum()):
+    if divergences := int(statistics["diverging"].sum() if "diverging" in statistics else 0):
         found.append(
             f"{divergences:,} of {statistics['diverging'].size:,} transitions diverged: the "
             "sampler could not follow the posterior everywhere, so it may have missed a part. "

@@ -37,6 +37,8 @@ def add_likelihood(model: Estimable, values: Values, form: str, rule: Rule) -> N
 
 def build(model: Estimable, form: str, rule: Rule) -> "pm.Model":
     """The graph that users get, with each prior as a random variable."""
+    from bayespanel.components.prior_variables import add_priors
+
     with empty_graph(model) as graph:
-        add_likelihood(model, model.priors._variables(), form, rule)
+        add_likelihood(model, add_priors(model.priors, model._space), form, rule)
     return graph

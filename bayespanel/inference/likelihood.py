@@ -36,6 +36,15 @@ class Likelihood:
         value, gradient = self._prior(vector)
         return float(value), gradient
 
+    def log_prior_of_draw(self, vector: Floats) -> float:
+        """The log density of all the priors, up to a constant."""
+        return float(self._whole_prior(vector)[0])
+
+    @cached_property
+    def _whole_prior(self) -> Callable[..., list[Any]]:
+        vector = pt.dvector("parameters")
+        return interpreted([vector], [self._model.priors._logp(vector)])
+
     def _compile(self, rule: Rule) -> Callable[..., list[Any]]:
         vector, weights = pt.dvector("parameters"), pt.dvector("weights")
         units = self._model._unit_loglik(self._model._space.split(vector), rule)

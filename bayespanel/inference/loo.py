@@ -61,7 +61,7 @@ class Loo(ELPDDataLOO):
 
 
 def loo(posterior: "Posterior", thin: int | None) -> Loo:
-    terms, units = _stored_terms(posterior, thin), posterior.model._rows.units
+    terms, units = unit_logliks(posterior, thin), posterior.model._rows.units
     # Thinning leaves the draws that remain less correlated.
     efficiency = posterior.diagnostics["ess_bulk"].mean() / (terms.size / len(units))
     weights, shapes = _smoothed(terms, float(np.fmin(efficiency, 1.0)))
@@ -115,7 +115,8 @@ def _stored(posterior: "Posterior") -> xr.DataArray | None:
     return None if group is None else group.data_vars.get("loglik")
 
 
-def _stored_terms(posterior: "Posterior", thin: int | None) -> xr.DataArray:
+def unit_logliks(posterior: "Posterior", thin: int | None) -> xr.DataArray:
+    """By chain, draw and unit. They are kept in `idata.log_likelihood`."""
     if thin is not None:
         require_count("thin", thin)
     stored = _stored(posterior)

@@ -18,7 +18,8 @@ from bayespanel.inference.mode import Whitening, mode_whitening, pooled_whitenin
 from bayespanel.inference.posterior import Posterior
 from bayespanel.inference.prior_influence import prior_influence
 from bayespanel.inference.protocol import Estimable
-from bayespanel.inference.samplers import WHITENED, Settings, Target
+from bayespanel.inference.sampler_options import WHITENED
+from bayespanel.inference.samplers import Settings, Target
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -43,7 +44,7 @@ def sample(
         graph = marginal_target(model, whitening)
     else:
         graph = whitened = whitened_graph(model, form, whitening)
-        keep = [variable.name for variable in whitened.deterministics] if keep_latent else []
+        keep = _latent_names(whitened) if keep_latent else []
         dims |= {name: whitened.named_vars_to_dims[name] for name in keep}
         coords = whitened.coords
         count = sum(len(coords[dims[name][0]]) for name in keep) * settings.chains * settings.draws
@@ -80,14 +81,32 @@ def sample(
             posterior.attrs["prior_influence"] = " ".join(moved)
     if interrupted:
         posterior.attrs["interrupted"] = " ".join(interrupted)
-    idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": run.statistics})
-    result = Posterior(model, idata, check)
+    groups = {"posterior": posterior, "sample_stats": run.statistics}
+    if run.warmup is not None:
+        early = space.split(whitening.natural(run.warmup.draws))
+        groups["warmup_sample_stats"] = run.warmup.statistics
+        groups["warmup_posterior"] = xr.Dataset(
+            {name: (("chain", "draw", *dims.get(name, ())), own) for name, own in early.items()},
+            {dim: list(own) for dim, own in space.coords.items()}
+            | dict(run.warmup.statistics.coords),
+        )
+    result = Posterior(model, xr.DataTree.from_dict(groups), check)
+    if settings.wants_log_likelihood:
+        from bayespanel.inference.loo import unit_logliks
+
+        unit_logliks(result, None)
     if check:
         check.warn_if_inaccurate()
     for problem in result.notes:
         of_priors = problem == posterior.attrs.get("prior_influence")
         warn(problem, BayespanelWarning if of_priors else ConvergenceWarning)
     return result
+
+
+def _latent_names(graph: "pm.Model") -> list[str]:
+    """The effects and the states, and the free variables that PyMC would make them from."""
+    variables = [*graph.deterministics, *graph.free_RVs]
+    return [own.name for own in variables if own.name in graph.named_vars_to_dims]
 
 
 def marginal_target(model: Estimable, whitening: Whitening) -> Target:

@@ -93,7 +93,33 @@ class Posterior(Result):
                 {"unit": list(self.model._rows.units)},
                 ("chain", "draw", "unit"),
             )
+        if "sigma_alpha" in self.params and "alpha_standard" not in posterior:
+            # The latent graph's free variable, without which PyMC would draw new units.
+            posterior["alpha_standard"] = posterior["alpha"] / posterior["sigma_alpha"]
         return posterior["alpha"]
+
+    def to_arviz(self, *, thin: int = 1, random_seed: Seed = None) -> xr.DataTree:
+        """A copy of `idata` with every group that ArviZ uses.
+
+        `log_likelihood` has a term for each unit, as in `loo`. The predictive groups and
+        `observed_data` have each outcome in the rows that the model explains; categories are
+        numbered from 0. Every replication has new latent variables, as in `bp.ppc`. Adopted draws
+        have no groups for the prior, which is not known.
+
+        Parameters
+        ----------
+        thin
+            Keep one draw in so many.
+        """
+        from bayespanel.inference.export import to_arviz
+
+        with working_on():
+            return to_arviz(self, thin, np.random.default_rng(random_seed))
+
+    @property
+    def is_adopted(self) -> bool:
+        """Whether the draws came from `model.adopt`, so that `model.priors` need not be theirs."""
+        return bool(self.idata["posterior"].attrs["form"] == "adopted")
 
     def loo(self, *, thin: int | None = None) -> "Loo":
         """How well the model predicts each unit from the others, by ArviZ's PSIS.
@@ -119,11 +145,15 @@ class Posterior(Result):
 
     def _facts(self) -> list[str]:
         facts, (chains, draws, _) = self.idata["posterior"].attrs, self._chains.shape
-        return [
-            *self.model._describe_rows(),
-            f"Method: NUTS ({facts['inference_library']}) on the {facts['form']} form, "
-            f"{chains} x {draws:,} draws in {facts['sampling_time']:.1f} s",
-        ]
+        size = f"{chains} x {draws:,} draws"
+        if self.is_adopted:
+            method = f"{size}, adopted from another sampler, under its own priors"
+        else:
+            method = (
+                f"NUTS ({facts['inference_library']}) on the {facts['form']} form, {size} in "
+                f"{facts['sampling_time']:.1f} s"
+            )
+        return [*self.model._describe_rows(), f"Method: {method}"]
 
     def _remarks(self) -> list[str]:
         return self.notes + ([diagnostics.reassurance(self.diagnostics)] if self.converged else [])

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
 import numpy as np
@@ -13,8 +13,9 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayespanel._types import Floats, Tensor
-from bayespanel.exceptions import BayespanelError, require_count, unknown_name
+from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
 from bayespanel.inference import interruption
+from bayespanel.inference.sampler_options import WHITENED, refuse_options
 from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.native import NativeDensity
@@ -25,8 +26,6 @@ from bayespanel.process_settings import filtering_warnings
 if TYPE_CHECKING:
     import pymc as pm
 
-# The name of the graph's first free variable, which stands for all the parameters.
-WHITENED = "whitened"
 # ArviZ takes a run that was interrupted early for a transposed array.
 _FEW_DRAWS = "Found chain dimension to be longer"
 # PyMC's names, which ArviZ looks for.
@@ -53,6 +52,19 @@ class Settings:
             raise unknown_name("nuts_sampler", self.sampler, ["nutpie", "pymc"])
         if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise BayespanelError(f"target_accept must be in (0, 1), not {self.target_accept!r}.")
+        refuse_options(self.sampler, self.options)
+
+    @property
+    def wants_log_likelihood(self) -> bool:
+        return bool((self.options.get("idata_kwargs") or {}).get("log_likelihood"))
+
+
+@dataclass(frozen=True, eq=False)
+class Warmup:
+    """The whitened parameters while tuning, as (chain, draw, parameter)."""
+
+    draws: Floats
+    statistics: xr.Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +76,7 @@ class Run:
     seconds: float
     # What was kept, if the sampler was stopped early.
     interrupted: str | None
+    warmup: Warmup | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,22 +113,44 @@ def run(
         "cores": settings.cores or min(settings.chains, available_cores()),
         "target_accept": settings.target_accept,
     } | settings.options
+    # `sample` fills that group itself, with the latent variables integrated out.
+    options.pop("idata_kwargs", None)
     # The chains are the parallel work.
     with working_on(cores=1):
         if settings.sampler == "pymc":
-            draws, statistics, seconds, lengths = _pymc(graph, keep, settings, options, rng)
+            trace = _pymc(graph, keep, settings, options, rng)
         else:
             target = graph if isinstance(graph, Target) else Target.of(graph, keep)
-            draws, statistics, seconds, lengths = _nutpie(target, settings, options, rng)
+            trace = _nutpie(target, settings, options, rng)
+    draws, statistics, lengths = trace.draws, trace.statistics, trace.lengths
     (chains, length), note = draws[WHITENED].shape[:2], None
     if sum(lengths) < settings.chains * settings.draws:
         note = interruption.describe(lengths, settings.draws, chains, length)
         statistics = statistics.assign_coords(chain=np.arange(chains))
-    return Run(draws, statistics, seconds, note)
+    return Run(draws, statistics, trace.seconds, note, None if note else trace.warmup)
 
 
-# The draws, the statistics, the seconds, and the number of draws that each chain made.
-type _Trace = tuple[dict[str, Floats], xr.Dataset, float, list[int]]
+class _Trace(NamedTuple):
+    draws: dict[str, Floats]
+    statistics: xr.Dataset
+    seconds: float
+    # The number of draws that each chain made.
+    lengths: list[int]
+    warmup: Warmup | None
+
+
+def _warmup(trace: xr.DataTree, n_parameters: int) -> Warmup | None:
+    if WHITENED not in trace.children.get("warmup_posterior", ()):
+        return None
+    draws = trace["warmup_posterior"][WHITENED].to_numpy()[..., :n_parameters]
+    return Warmup(draws, _with_pymcs_names(trace["warmup_sample_stats"].to_dataset()))
+
+
+def _with_pymcs_names(statistics: xr.Dataset) -> xr.Dataset:
+    known = {
+        old: new for old, new in _STATISTICS.items() if old in statistics and new not in statistics
+    }
+    return statistics.rename(known)
 
 
 def _pymc(
@@ -153,7 +188,8 @@ def _pymc(
     lengths = [watch.lengths[chain] for chain in range(settings.chains)]
     draws = {name: trace["posterior"][name].to_numpy() for name in [WHITENED, *keep]}
     seconds = float(trace["posterior"].attrs["sampling_time"])
-    return draws, trace["sample_stats"].to_dataset(), seconds, lengths
+    warmup = _warmup(trace, draws[WHITENED].shape[-1])
+    return _Trace(draws, trace["sample_stats"].to_dataset(), seconds, lengths, warmup)
 
 
 def _nutpie(
@@ -164,9 +200,15 @@ def _nutpie(
     compiled, seed = _for_nutpie(target), int(rng.integers(2**62))
     with filtering_warnings(_FEW_DRAWS):
         began = time.perf_counter()
-        trace = nutpie.sample(
-            compiled, seed=seed, progress_bar=settings.progressbar, save_warmup=False, **options
-        )
+        options = {"save_warmup": False} | options
+        try:
+            trace = nutpie.sample(compiled, seed=seed, progress_bar=settings.progressbar, **options)
+        except (AttributeError, TypeError, ValueError) as error:
+            if not settings.options:
+                raise
+            raise BayespanelError(
+                f"nutpie refuses the options {listing(settings.options)}: {error}"
+            ) from error
         seconds = time.perf_counter() - began
     # After Ctrl-C nutpie returns what it has, with the shorter chains padded by NaN.
     if WHITENED not in trace.children.get("posterior", ()):
@@ -180,9 +222,10 @@ def _nutpie(
         draws[name] = np.empty((len(chains), length, *evaluate(points[chains[0], 0])[0].shape))
         for at, draw in np.ndindex(len(chains), length):
             (draws[name][at, draw],) = evaluate(points[chains[at], draw])
-    statistics = trace["sample_stats"].to_dataset().rename(_STATISTICS)
+    statistics = _with_pymcs_names(trace["sample_stats"].to_dataset())
     lengths += [0] * (settings.chains - len(lengths))
-    return draws, statistics.isel(chain=chains, draw=slice(length)), seconds, lengths
+    statistics = statistics.isel(chain=chains, draw=slice(length))
+    return _Trace(draws, statistics, seconds, lengths, _warmup(trace, target.n_parameters))
 
 
 def _for_nutpie(target: Target) -> Any:

@@ -72,6 +72,10 @@ class PanelModel(Estimable):
         """The observation rule of each column of a sample's scores."""
         raise BayespanelError(f"This check is not available for a {type(self).__name__}.")
 
+    def _sample_names(self) -> list[str]:
+        """The name of each column of a sample's table."""
+        return [name.removeprefix("the ") for name in self._explained()]
+
     def _explained(self) -> dict[str, tuple[Floats, Bools]]:
         pairs = zip(self._observations(), self._observed.table().T, strict=False)
         return {rule.name: (y, rule.classify(np.nan_to_num(y))[0]) for rule, y in pairs}
@@ -190,7 +194,7 @@ class PanelModel(Estimable):
         keep_latent
             Whether the latent form stores its draws of the unit effects and states.
         **sampler_options
-            Passed to `nutpie.sample` or `pymc.sample`.
+            Passed to `nutpie.sample` or `pymc.sample`. Those that cannot take effect are refused.
         """
         from bayespanel.inference import nuts
 
@@ -223,6 +227,25 @@ class PanelModel(Estimable):
 
             rule = mode_whitening(self, shortcuts=False).rule if len(rule.ladder()) > 1 else rule
         return graphs.build(self, form, rule)
+
+    def adopt(self, trace: Any, *, names: Mapping[str, str] | None = None) -> "Posterior":
+        """Another sampler's draws as a posterior of this model, for effects, checks and tables.
+
+        The graph behind them may have any priors, but must have this model's likelihood. A trace
+        that lacks a parameter, has one too many, or is of other units is refused.
+
+        Parameters
+        ----------
+        trace
+            A DataTree with a `posterior` group. A vector's entries are matched by their labels,
+            or by their order if they have none. Other variables are kept in the result's `idata`.
+        names
+            From the model's labels or blocks to the trace's, where they differ, such as
+            `{"beta[lag(y)]": "gamma", "initial": "pi"}`.
+        """
+        from bayespanel.inference.adoption import adopt
+
+        return adopt(self, trace, names)
 
     def loglik(self, params: Mapping[str, float], *, by_unit: bool = False) -> Any:
         """The log-likelihood at the given parameters: the total, or a Series with each unit's."""

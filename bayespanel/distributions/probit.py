@@ -1,0 +1,131 @@
+"""A binary outcome that depends on its own past."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+
+from bayespanel._types import Tensor
+from bayespanel.components.latent import log_normal_cdf
+from bayespanel.distributions.base import PartlySeen, below, count_waves, standard_normals
+from bayespanel.exceptions import BayespanelError
+
+
+class DynamicProbit(PartlySeen):
+    """A unit's path of zeros and ones, with state dependence, habit and AR(1) shocks.
+
+        y*_t = index_t + gamma y_(t-1) + delta y*_(t-1) + sigma_t u_t,    y_t = 1 if y*_t > 0
+
+    The shock u_t is standard normal, and has the correlation rho with the one before. The first
+    wave has no lagged terms. Draws make new shocks, and regenerate the lags wave by wave.
+
+    Parameters
+    ----------
+    index
+        By unit and wave, with any unit effect in it.
+    position
+        A standard normal variable of the same shape, which you add to the model. It places each y*
+        on the side of zero that was seen. The log density is that of the path given it.
+    gamma, delta, rho
+        Scalars, or one for each unit.
+    sigma
+        A scalar, or one for each wave.
+    seen
+        By unit and wave; by default, where `observed` is not NaN. A unit may leave, but not return.
+    """
+
+    @classmethod
+    def dist(
+        cls,
+        index: Tensor,
+        position: Tensor,
+        *,
+        gamma: Tensor = 0.0,
+        delta: Tensor = 0.0,
+        rho: Tensor = 0.0,
+        sigma: Tensor = 1.0,
+        seen: Any = True,
+        **options: Any,
+    ) -> Tensor:
+        index, position = pt.as_tensor_variable(index), pt.as_tensor_variable(position)
+        waves = count_waves(index, position)
+        if np.ndim(seen) and np.any(np.diff(np.asarray(seen, dtype=int)) > 0):
+            raise BayespanelError(
+                "A unit is seen after a wave in which it was not, so its lag is unknown. Count "
+                "each unit's waves from its own first, and end it at its first gap."
+            )
+        by_wave = pt.broadcast_arrays(index, position, np.asarray(seen, dtype=float), sigma)
+        return pm.CustomDist.dist(
+            *(*by_wave, gamma, delta, rho),
+            dist=partial(_draw, waves),
+            logp=partial(_logp, waves),
+            signature="(t),(t),(t),(t),(),(),()->(t)",
+            class_name="DynamicProbit",
+            **options,
+        )
+
+    @classmethod
+    def check_observed(cls, values: np.ndarray, *arguments: Any, **options: Any) -> None:
+        if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+            raise BayespanelError("A DynamicProbit's observed values must be 0, 1 or NaN.")
+
+
+class _Past(NamedTuple):
+    """What the wave before leaves to this one."""
+
+    # gamma y + delta y*, and the shock's mean and standard deviation given the last shock.
+    lags: Tensor = 0.0
+    shock_mean: Tensor = 0.0
+    shock_sd: Tensor = 1.0
+
+
+def _logp(
+    waves: int,
+    value: Tensor,
+    index: Tensor,
+    position: Tensor,
+    seen: Tensor,
+    sigma: Tensor,
+    gamma: Tensor,
+    delta: Tensor,
+    rho: Tensor,
+) -> Tensor:
+    outcomes = pt.switch(seen, value, 0.0)
+    past, total = _Past(), 0.0
+    for wave in range(waves):
+        outcome = outcomes[..., wave]
+        sign = 2 * outcome - 1
+        mean = index[..., wave] + past.lags
+        standard = (mean / sigma[..., wave] + past.shock_mean) / past.shock_sd
+        log_probability = log_normal_cdf(sign * standard)
+        total += seen[..., wave] * log_probability
+
+        innovation = -sign * below(log_probability, -sign * position[..., wave])
+        shock = past.shock_mean + past.shock_sd * innovation
+        latent = mean + sigma[..., wave] * shock
+        past = _Past(gamma * outcome + delta * latent, rho * shock, pt.sqrt(1 - rho**2))
+    return check_parameters(total, pt.abs(rho) < 1, sigma > 0, msg="-1 < rho < 1, sigma > 0")
+
+
+def _draw(
+    waves: int,
+    index: Tensor,
+    position: Tensor,
+    seen: Tensor,
+    sigma: Tensor,
+    gamma: Tensor,
+    delta: Tensor,
+    rho: Tensor,
+    size: Tensor,
+) -> Tensor:
+    innovations = standard_normals(index, size)
+    past, outcomes = _Past(), []
+    for wave in range(waves):
+        shock = past.shock_mean + past.shock_sd * innovations[..., wave]
+        latent = index[..., wave] + past.lags + sigma[..., wave] * shock
+        outcomes.append(pt.cast(latent > 0, "float64"))
+        past = _Past(gamma * outcomes[-1] + delta * latent, rho * shock, pt.sqrt(1 - rho**2))
+    return pt.switch(seen, pt.stack(outcomes, axis=-1), np.nan)
