@@ -199,7 +199,10 @@ def _require_same_data(model: Estimable, groups: dict[str, xr.Dataset]) -> None:
 def _statistics(groups: dict[str, xr.Dataset], posterior: xr.Dataset) -> xr.Dataset:
     statistics = groups.get("sample_stats", xr.Dataset())
     draws = {dim: posterior[dim].to_numpy() for dim in _SAMPLE}
-    if not all(dim in statistics.coords and np.isin(own, statistics[dim]).all() for dim, own in draws.items()):
+    if not all(
+        dim in statistics.coords and np.isin(own, statistics[dim]).all()
+        for dim, own in draws.items()
+    ):
         return xr.Dataset(coords=draws)
     return statistics.sel(draws)
 

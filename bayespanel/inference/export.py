@@ -88,7 +88,9 @@ class _Outcomes:
 def _from_the_prior(
     model: Any, outcomes: _Outcomes, count: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
-    space, vectors, samples = model._space, [], []
+    space = model._space
+    vectors: list[Floats] = []
+    samples: list[Sample] = []
     for tries, vector in enumerate(prior_draws(model.priors, rng)):
         if len(vectors) == count:
             break

@@ -28,7 +28,11 @@ class Likelihood:
             self._compiled[rule] = self._compile(rule)
         if weights is None:
             weights = np.ones(len(self._model._rows.units))
-        units, gradient = self._compiled[rule](vector, weights)
+        try:
+            units, gradient = self._compiled[rule](vector, weights)
+        except np.linalg.LinAlgError:
+            # A search has stepped so far that a matrix overflows. It steps back from NaN.
+            return np.full(weights.size, np.nan), np.full(vector.size, np.nan)
         return units, gradient
 
     def log_prior(self, vector: Floats) -> tuple[float, Floats]:

@@ -1,5 +1,8 @@
 """Self-rated health: data simulated from Heiss's table 3, and the models for it and for the HRS."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -68,6 +71,30 @@ def _regressors(n_units: int, rng: np.random.Generator) -> pd.DataFrame:
     frame["wave"] = frame.groupby("id").cumcount() + 1
     frame["age"] += 2 * (frame["wave"] - 1)
     return frame.assign(**{name: (frame["age"] - int(name[4:])).clip(lower=0) for name in _AGES})
+
+
+def health_sample(n_units: int, seed: int = 2006) -> pd.DataFrame:
+    """Some people from `hrs_srhs.csv.gz` in the folder BAYESPANEL_DATA, or else simulated ones.
+
+    `health` rises from poor to excellent, and `decades` are those of age over 60.
+    """
+    file = Path(os.environ.get("BAYESPANEL_DATA", ".")) / "hrs_srhs.csv.gz"
+    if file.is_file():
+        hrs = pd.read_csv(file)
+        chosen = np.random.default_rng(seed).choice(hrs["id"].unique(), n_units, replace=False)
+        hrs = hrs[hrs["id"].isin(chosen)]
+        data = hrs.assign(
+            wave=hrs["t"],
+            health=6 - hrs["srhs"],
+            female=1 * (hrs["gender"] == 2),
+            college=1 * (hrs["education"] == 5),
+        )
+    else:
+        print(f"There is no {file}, so these data are simulated.")
+        data = simulated_data(n_units, seed)[0]
+        data = data.assign(health=1 + data["srhs"].cat.codes)
+    data = data.assign(decades=(data["age"] - 60) / 10)
+    return data[["id", "wave", "health", "female", "college", "decades"]]
 
 
 def hrs_models(hrs: pd.DataFrame) -> dict[str, bp.ThresholdModel]:

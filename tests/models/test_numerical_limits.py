@@ -191,3 +191,12 @@ def test_a_common_trend_changes_nothing_but_an_autoregressions_intercepts(growth
     )
     assert trending.loglik == pytest.approx(flat.loglik, abs=1e-5)
     assert trending.params["ar1[y, y]"] == pytest.approx(flat.params["ar1[y, y]"], abs=1e-4)
+
+
+def test_a_step_that_overflows_a_matrix_gives_nan_and_no_error():
+    model = bp.ThresholdModel(
+        "y ~ lag(latent(y)) + x", panel_of(simulate(30, 8)), initial="heckman"
+    )
+    values = dict.fromkeys(model.labels, 0.5) | {"beta[lag(latent(y))]": 1e60}
+    with np.errstate(all="ignore"):
+        assert np.isnan(model._likelihood(model._space.vector(values), model._rule)[0]).all()
