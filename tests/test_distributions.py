@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayespanel as bp
-from bayespanel.distributions import CensoredAR1, DynamicProbit, OrderedNormal, SelectedNormal
+from bayespanel.distributions import CensoredAR1, DynamicProbit, OrderedNormal, Probit, SelectedNormal
 from bayespanel.ops.compiling import interpreted
 from tests import oracles
 
@@ -63,6 +63,12 @@ def test_gradients_are_right_also_far_out(logp, shift):
     at = np.concatenate([INDEX + shift, POSITION, [0.4]])
     expected = oracles.central_differences(lambda own: function(own)[0], at)
     np.testing.assert_allclose(function(at)[1], np.ravel(expected), rtol=1e-5, atol=1e-6)
+
+
+def test_a_probit_keeps_its_tails():
+    index = np.array([-30.0, 0.3, 30.0])
+    found = pm.logp(Probit.dist(index), np.array([1, 1, 0])).eval(**PYTHON)
+    np.testing.assert_allclose(found, stats.norm.logcdf([-30, 0.3, -30]))
 
 
 def test_ordered_normals_are_order_statistics():

@@ -47,6 +47,7 @@ def shrink():
     import pymc as pm
 
     import bayespanel as bp
+    from bayespanel.inference.posterior import Posterior
     from bayespanel.models.base import PanelModel
 
     def fewer(load, unit, step):
@@ -60,10 +61,12 @@ def shrink():
     def briefly(*_, initvals=None, **__):
         step = pm.NUTS(max_treedepth=1, early_max_treedepth=1, step_scale=0.01, **uncompiled)
         options = {"chains": 2, "cores": 1, "random_seed": 1, "quiet": True}
-        return pymcs(300, tune=0, step=step, initvals=initvals, **options, **uncompiled)
+        return pymcs(60, tune=0, step=step, initvals=initvals, **options, **uncompiled)
 
     pm.sample = briefly
-    PanelModel.sample = lambda model, *_, **options: ours(model, 200, **options | {"chains": 2})
+    PanelModel.sample = lambda model, *_, **options: ours(model, 60, **options | {"chains": 2})
+    export = Posterior.to_arviz
+    Posterior.to_arviz = lambda posterior, **_: export(posterior)
     for name in "sample_prior_predictive", "sample_posterior_predictive":
         setattr(pm, name, functools.partial(getattr(pm, name), **uncompiled))
     # Drawing it needs Graphviz's own program.

@@ -6,7 +6,7 @@ PyTensor alone, and share no code with the Ops that integrate latent variables o
 
 from bayespanel.distributions.censored import CensoredAR1
 from bayespanel.distributions.ordered import OrderedNormal
-from bayespanel.distributions.probit import DynamicProbit
+from bayespanel.distributions.probit import DynamicProbit, Probit
 from bayespanel.distributions.selected import SelectedNormal
 
-__all__ = ["CensoredAR1", "DynamicProbit", "OrderedNormal", "SelectedNormal"]
+__all__ = ["CensoredAR1", "DynamicProbit", "OrderedNormal", "Probit", "SelectedNormal"]

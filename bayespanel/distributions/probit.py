@@ -1,4 +1,4 @@
-"""A binary outcome that depends on its own past."""
+"""Binary outcomes: one at a time, or as a path that depends on its own past."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,24 @@ from bayespanel._types import Tensor
 from bayespanel.components.latent import log_normal_cdf
 from bayespanel.distributions.base import PartlySeen, below, count_waves, standard_normals
 from bayespanel.exceptions import BayespanelError
+
+
+class Probit(pm.Distribution):
+    """1 with the probability Phi(index), and otherwise 0.
+
+    In `pm.Bernoulli`, that probability rounds to 1 from an index of about 8, where NUTS diverges.
+    """
+
+    @classmethod
+    def dist(cls, index: Tensor, **options: Any) -> Tensor:
+        def draw(index: Tensor, size: Tensor) -> Tensor:
+            return pt.cast(pm.Normal.dist(index, size=size) > 0, "int64")
+
+        def logp(value: Tensor, index: Tensor) -> Tensor:
+            is_binary = pt.eq(value, 0) | pt.eq(value, 1)
+            return pt.switch(is_binary, log_normal_cdf((2 * value - 1) * index), -np.inf)
+
+        return pm.CustomDist.dist(index, dist=draw, logp=logp, class_name="Probit", **options)
 
 
 class DynamicProbit(PartlySeen):

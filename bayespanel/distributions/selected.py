@@ -18,8 +18,8 @@ class SelectedNormal(PartlySeen):
 
         y = mu + sigma e,    seen if index + eta > 0,    corr(e, eta) = rho
 
-    It is NaN where the response is 0. The response is a variable of its own, a Bernoulli with the
-    probability Phi(index), so predictive draws hide the outcomes of the rows that they hide.
+    It is NaN where the response is 0. The response is a variable of its own, a `Probit` with the
+    same index, so in predictive draws the outcome follows the replicated response.
 
     Parameters
     ----------

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from bayespanel.papers.arrays import coordinates, positions, regressors_by_row
 
 import bayespanel as bp
-from bayespanel.distributions import SelectedNormal
+from bayespanel.distributions import Probit, SelectedNormal
 
 
 def latent_model(
@@ -46,7 +46,7 @@ def latent_model(
 
         mean = x @ beta + alpha[unit]
         index = z @ gamma + xi[unit]
-        r = pm.Bernoulli("r", pm.math.invprobit(index), observed=1 * y.notna(), dims="row")
+        r = Probit("r", index, observed=1 * y.notna(), dims="row")
         SelectedNormal(
             "y", mean, sigma_eps, index=index, rho=rho_shocks, response=r, observed=y, dims="row"
         )

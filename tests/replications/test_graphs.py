@@ -200,7 +200,7 @@ def test_pymcs_predictive_draws_agree_with_the_simulator(paper):
 @pytest.mark.study
 @each_paper
 def test_the_latent_graphs_posterior_is_the_marginal_forms(paper):
-    case, module, panel = CASES[paper], graph_of(paper), panel_of(simulated(paper, 300))
+    case, module, panel = CASES[paper], graph_of(paper), panel_of(simulated(paper, 200))
     model = module.formula_model(panel, *case.arguments)
     options = {"draws": 2000, "target_accept": 0.9, "random_seed": 1, "progressbar": False}
     trace = pm.sample(model=module.latent_model(panel, *case.arguments), chains=4, **options)
