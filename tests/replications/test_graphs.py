@@ -203,7 +203,10 @@ def test_the_latent_graphs_posterior_is_the_marginal_forms(paper):
     case, module, panel = CASES[paper], graph_of(paper), panel_of(simulated(paper, 200))
     model = module.formula_model(panel, *case.arguments)
     options = {"draws": 2000, "target_accept": 0.9, "random_seed": 1, "progressbar": False}
-    trace = pm.sample(model=module.latent_model(panel, *case.arguments), chains=4, **options)
+    # The latent graphs mix slowly.
+    longer = {"arminger1992": 6000, "heiss2006": 16_000, "arellano_bover_labeaga1997": 8000}
+    graph = module.latent_model(panel, *case.arguments)
+    trace = pm.sample(model=graph, chains=4, **options | {"draws": longer.get(paper, 2000)})
     latent, marginal = model.adopt(trace, names=module.names(panel, "y")), model.sample(**options)
     errors = np.hypot(latent.diagnostics["mcse_mean"], marginal.diagnostics["mcse_mean"])
     gaps = (latent.params - marginal.params) / errors
