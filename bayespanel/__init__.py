@@ -14,43 +14,27 @@ if TYPE_CHECKING:
     from bayespanel import distributions as distributions
     from bayespanel import examples as examples
     from bayespanel import ops as ops
-    from bayespanel.analysis.comparison import compare as compare
-    from bayespanel.analysis.dynamics import dynamics as dynamics
-    from bayespanel.analysis.effects import effects as effects
-    from bayespanel.analysis.effects import margins as margins
-    from bayespanel.analysis.journal import table as table
-    from bayespanel.analysis.patterns import response_patterns as response_patterns
-    from bayespanel.analysis.prediction import forecast as forecast
-    from bayespanel.analysis.prediction import predict as predict
-    from bayespanel.analysis.predictive import ppc as ppc
-    from bayespanel.analysis.ranking import rank as rank
-    from bayespanel.analysis.report import report as report
-    from bayespanel.analysis.selectivity import selectivity_tests as selectivity_tests
-    from bayespanel.analysis.sensitivity import prior_sensitivity as prior_sensitivity
-    from bayespanel.analysis.states import states as states
-    from bayespanel.analysis.transitions import transitions as transitions
-    from bayespanel.analysis.unseen import unseen_outcomes as unseen_outcomes
-    from bayespanel.components.families import Interval as Interval
-    from bayespanel.components.families import Tobit as Tobit
-    from bayespanel.components.initial import BhargavaSargan as BhargavaSargan
-    from bayespanel.components.initial import Heckman as Heckman
-    from bayespanel.components.initial import Wooldridge as Wooldridge
-    from bayespanel.components.prior import Prior as Prior
-    from bayespanel.components.shocks import Covariance as Covariance
     from bayespanel.data.panel import Panel as Panel
     from bayespanel.data.reading.files import read_panel as read_panel
     from bayespanel.exceptions import BayespanelError as BayespanelError
     from bayespanel.exceptions import BayespanelWarning as BayespanelWarning
     from bayespanel.exceptions import ConvergenceWarning as ConvergenceWarning
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
-    from bayespanel.models.autoregression.model import CensoredVAR as CensoredVAR
-    from bayespanel.models.custom import CustomModel as CustomModel
-    from bayespanel.models.gee.model import gee as gee
-    from bayespanel.models.linear import LinearModel as LinearModel
-    from bayespanel.models.loading import load as load
-    from bayespanel.models.selection.model import SelectionModel as SelectionModel
-    from bayespanel.models.threshold.model import ThresholdModel as ThresholdModel
-    from bayespanel.models.threshold.system import SystemModel as SystemModel
+    from bayespanel.families.base import Family as Family
+    from bayespanel.families.interval import Interval as Interval
+    from bayespanel.families.tobit import Tobit as Tobit
+    from bayespanel.inference.results.distance_results import DistanceEstimates as DistanceEstimates
+    from bayespanel.inference.results.distance_results import ReducedForm as ReducedForm
+    from bayespanel.inference.results.estimates import Estimates as Estimates
+    from bayespanel.inference.results.fit import Fit as Fit
+    from bayespanel.inference.results.posterior import Posterior as Posterior
+    from bayespanel.inference.results.result import Result as Result
+    from bayespanel.latents.initial import BhargavaSargan as BhargavaSargan
+    from bayespanel.latents.initial import Heckman as Heckman
+    from bayespanel.latents.initial import Wooldridge as Wooldridge
+    from bayespanel.latents.shocks import Covariance as Covariance
+    from bayespanel.model.equation import Equation as Equation
+    from bayespanel.model.model import Model as Model
     from bayespanel.ops.rules import GHK as GHK
     from bayespanel.ops.rules import GaussHermite as GaussHermite
     from bayespanel.ops.rules import Quadrature as Quadrature
@@ -58,59 +42,97 @@ if TYPE_CHECKING:
     from bayespanel.ops.state_rules import ParticleFilter as ParticleFilter
     from bayespanel.ops.state_rules import SequentialImportance as SequentialImportance
     from bayespanel.ops.state_rules import SparseGrid as SparseGrid
+    from bayespanel.parameters.prior import Prior as Prior
+    from bayespanel.postfit.checks.patterns import response_patterns as response_patterns
+    from bayespanel.postfit.checks.predictive import ppc as ppc
+    from bayespanel.postfit.checks.selectivity import selectivity_tests as selectivity_tests
+    from bayespanel.postfit.comparison.ranking import rank as rank
+    from bayespanel.postfit.comparison.sensitivity import prior_sensitivity as prior_sensitivity
+    from bayespanel.postfit.comparison.side_by_side import compare as compare
+    from bayespanel.postfit.effects.average import effects as effects
+    from bayespanel.postfit.effects.average import margins as margins
+    from bayespanel.postfit.effects.dynamics import dynamics as dynamics
+    from bayespanel.postfit.effects.prediction import forecast as forecast
+    from bayespanel.postfit.effects.prediction import predict as predict
+    from bayespanel.postfit.effects.states import states as states
+    from bayespanel.postfit.effects.transitions import transitions as transitions
+    from bayespanel.postfit.effects.unseen import unseen_outcomes as unseen_outcomes
+    from bayespanel.presets.autoregression.model import CensoredVAR as CensoredVAR
+    from bayespanel.presets.autoregression.result import ALSEstimates as ALSEstimates
+    from bayespanel.presets.custom import CustomModel as CustomModel
+    from bayespanel.presets.gee.model import gee as gee
+    from bayespanel.presets.gee.result import GEEEstimates as GEEEstimates
+    from bayespanel.presets.linear import LinearModel as LinearModel
+    from bayespanel.presets.loading import load as load
+    from bayespanel.presets.selection.model import SelectionModel as SelectionModel
+    from bayespanel.presets.system import SystemModel as SystemModel
+    from bayespanel.presets.threshold import ThresholdModel as ThresholdModel
+    from bayespanel.reporting.journal import table as table
+    from bayespanel.reporting.report import report as report
     from bayespanel.studies.bootstrap import bootstrap as bootstrap
     from bayespanel.studies.calibration import calibrate as calibrate
     from bayespanel.studies.study import study as study
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
+    "ALSEstimates": "presets.autoregression.result",
     "BayespanelError": "exceptions",
     "BayespanelWarning": "exceptions",
-    "BhargavaSargan": "components.initial",
-    "CensoredVAR": "models.autoregression.model",
+    "BhargavaSargan": "latents.initial",
+    "CensoredVAR": "presets.autoregression.model",
     "ConvergenceWarning": "exceptions",
-    "Covariance": "components.shocks",
-    "CustomModel": "models.custom",
+    "Covariance": "latents.shocks",
+    "CustomModel": "presets.custom",
+    "DistanceEstimates": "inference.results.distance_results",
+    "Equation": "model.equation",
+    "Estimates": "inference.results.estimates",
+    "Family": "families.base",
+    "Fit": "inference.results.fit",
+    "GEEEstimates": "presets.gee.result",
     "GHK": "ops.rules",
     "GaussHermite": "ops.rules",
-    "Heckman": "components.initial",
+    "Heckman": "latents.initial",
     "IntegrationWarning": "exceptions",
-    "Interval": "components.families",
+    "Interval": "families.interval",
     "JointSimulation": "ops.state_rules",
-    "LinearModel": "models.linear",
+    "LinearModel": "presets.linear",
+    "Model": "model.model",
     "Panel": "data.panel",
     "ParticleFilter": "ops.state_rules",
-    "Prior": "components.prior",
+    "Posterior": "inference.results.posterior",
+    "Prior": "parameters.prior",
     "Quadrature": "ops.rules",
-    "SelectionModel": "models.selection.model",
+    "ReducedForm": "inference.results.distance_results",
+    "Result": "inference.results.result",
+    "SelectionModel": "presets.selection.model",
     "SequentialImportance": "ops.state_rules",
     "SparseGrid": "ops.state_rules",
-    "SystemModel": "models.threshold.system",
-    "ThresholdModel": "models.threshold.model",
-    "Tobit": "components.families",
-    "Wooldridge": "components.initial",
+    "SystemModel": "presets.system",
+    "ThresholdModel": "presets.threshold",
+    "Tobit": "families.tobit",
+    "Wooldridge": "latents.initial",
     "bootstrap": "studies.bootstrap",
     "calibrate": "studies.calibration",
-    "compare": "analysis.comparison",
-    "dynamics": "analysis.dynamics",
-    "effects": "analysis.effects",
-    "forecast": "analysis.prediction",
-    "gee": "models.gee.model",
-    "load": "models.loading",
-    "margins": "analysis.effects",
-    "ppc": "analysis.predictive",
-    "predict": "analysis.prediction",
-    "prior_sensitivity": "analysis.sensitivity",
-    "rank": "analysis.ranking",
+    "compare": "postfit.comparison.side_by_side",
+    "dynamics": "postfit.effects.dynamics",
+    "effects": "postfit.effects.average",
+    "forecast": "postfit.effects.prediction",
+    "gee": "presets.gee.model",
+    "load": "presets.loading",
+    "margins": "postfit.effects.average",
+    "ppc": "postfit.checks.predictive",
+    "predict": "postfit.effects.prediction",
+    "prior_sensitivity": "postfit.comparison.sensitivity",
+    "rank": "postfit.comparison.ranking",
     "read_panel": "data.reading.files",
-    "report": "analysis.report",
-    "response_patterns": "analysis.patterns",
-    "selectivity_tests": "analysis.selectivity",
-    "states": "analysis.states",
+    "report": "reporting.report",
+    "response_patterns": "postfit.checks.patterns",
+    "selectivity_tests": "postfit.checks.selectivity",
+    "states": "postfit.effects.states",
     "study": "studies.study",
-    "table": "analysis.journal",
-    "transitions": "analysis.transitions",
-    "unseen_outcomes": "analysis.unseen",
+    "table": "reporting.journal",
+    "transitions": "postfit.effects.transitions",
+    "unseen_outcomes": "postfit.effects.unseen",
 }
 _MODULES = ("distributions", "examples", "ops")
 

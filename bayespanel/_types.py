@@ -12,3 +12,9 @@ type Bools = NDArray[np.bool_]
 # A PyTensor variable; functions that use only operators on it take NumPy arrays too.
 type Tensor = Any
 type Seed = int | np.random.Generator | None
+
+
+def internal[Member](member: Member) -> Member:
+    """Marks what the package's other modules may use, and the reference leaves out."""
+    member.is_internal = True  # type: ignore[attr-defined]
+    return member

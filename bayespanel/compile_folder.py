@@ -13,7 +13,8 @@ _FLAGS = "PYTENSOR_FLAGS"
 
 def provide_compile_folder() -> None:
     """If its default one is of no use and none is chosen, import it with a temporary one."""
-    flags, home = os.environ.get(_FLAGS), Path(os.path.expanduser("~"))
+    flags = os.environ.get(_FLAGS)
+    home = Path(os.path.expanduser("~"))
     configured = "PYTENSORRC" in os.environ or os.path.exists(home / ".pytensorrc")
     if "pytensor" in sys.modules or sys.platform == "win32" or configured:
         return

@@ -13,19 +13,47 @@ _SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
 
 
 class BayespanelError(ValueError):
-    """The data, the specification or an argument cannot be used as given."""
+    """The data, the specification or an argument cannot be used as given.
+
+    Examples
+    --------
+    >>> try:
+    ...     bp.Model("union ~ married", panel, "pobit")
+    ... except bp.BayespanelError as error:
+    ...     print(str(error)[:23])
+    Unknown family 'pobit'.
+    """
 
 
 class BayespanelWarning(UserWarning):
-    """A result was produced, but something about it needs the user's attention."""
+    """A result was produced, but something about it needs the user's attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=bp.BayespanelWarning):
+    ...     twice = bp.Model("union ~ educ + I(2 * educ)", panel)
+    """
 
 
 class ConvergenceWarning(BayespanelWarning):
-    """An optimiser or a sampler did not converge."""
+    """An optimiser or a sampler did not converge.
+
+    Examples
+    --------
+    >>> issubclass(bp.ConvergenceWarning, bp.BayespanelWarning)
+    True
+    """
 
 
 class IntegrationWarning(BayespanelWarning):
-    """The latent variables were not integrated out accurately enough."""
+    """The latent variables were not integrated out accurately enough.
+
+    Examples
+    --------
+    >>> issubclass(bp.IntegrationWarning, bp.BayespanelWarning)
+    True
+    """
 
 
 def warn(message: str, category: type[Warning] = BayespanelWarning) -> None:

@@ -17,8 +17,10 @@ from models.arellano_bover_labeaga1997.specification import CHILDREN, OUTCOMES
 
 def regressions(data: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
     """The outcome and the matrix of each reduced form that two lags need."""
-    wide, years = data.pivot(index="id", columns="year"), sorted(set(data["year"]))
-    x, found = np.ones((len(wide), 1)), []
+    wide = data.pivot(index="id", columns="year")
+    years = sorted(set(data["year"]))
+    x = np.ones((len(wide), 1))
+    found = []
     for wave, year in enumerate(years):
         for names, first in (CHILDREN, 3), (OUTCOMES, 2):
             values = wide[[(name, year) for name in names]].to_numpy()
@@ -26,7 +28,8 @@ def regressions(data: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
                 found.append((y[~np.isnan(y)], x[~np.isnan(y)]))
             x = np.hstack([x, values])
         works = wide["hours", year].to_numpy() > 0
-        wide, x = wide[works], x[works]
+        wide = wide[works]
+        x = x[works]
     return found
 
 
@@ -38,7 +41,8 @@ def one_by_one(pairs: list[tuple[np.ndarray, np.ndarray]]) -> None:
 def run() -> Iterator[Row]:
     warnings.filterwarnings("ignore", "The smallest subsample")
     data = specification.simulated_data()
-    model, pairs = specification.hours_and_wages(data), regressions(data)
+    model = specification.hours_and_wages(data)
+    pairs = regressions(data)
     with threadpool_limits(1):
         theirs = median_seconds(partial(one_by_one, pairs), 21)
         for stage in "ols", "tobit":

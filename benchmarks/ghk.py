@@ -25,7 +25,9 @@ from bayespanel.ops.rules import GHK
 from benchmarks.harness import median_seconds
 from benchmarks.table import Row, duration
 
-N_UNITS, WAVES, TARGET = 100, (6, 12), 5
+N_UNITS = 100
+WAVES = (6, 12)
+TARGET = 5
 RULES = [GHK(GHK().definite_draws << k) for k in range(12)]
 REFERENCE = GHK(2**18, seed=1)
 # The most points that a peer may use. The fewest give its smallest rule.
@@ -52,7 +54,7 @@ def make_problem(waves: int) -> tuple[Problem, bp.Panel]:
 def models_order(panel: bp.Panel) -> Ints:
     """Each unit's waves as a new model takes them."""
     model = bp.ThresholdModel("y ~ x", panel, errors="re+ar1")
-    cells = model._integrator.order(GHK()).reshape(N_UNITS, -1)
+    cells = model.plan.integrator.order(GHK()).reshape(N_UNITS, -1)
     return cells % cells.shape[1]
 
 
@@ -99,7 +101,8 @@ def compare(problem: Problem, order: Ints, reference: Floats, name: str, peer: P
     for rule in RULES:
         work = our_work(problem, order, rule)
         if (ours := error(work())) <= theirs:
-            seconds, peers = median_seconds(work, 9 if rule.definite_draws < 10_000 else 3), timer()
+            seconds = median_seconds(work, 9 if rule.definite_draws < 10_000 else 3)
+            peers = timer()
             return Row(
                 f"GHK, {N_UNITS} units in {len(problem[2])} waves, with the gradient",
                 f"{duration(seconds)} (error {ours:.2g})",

@@ -31,8 +31,8 @@ def kernel_call(errors: str, rule: Any, n_units: int, n_waves: int) -> tuple[Any
     """A probit's Op, and its inputs at typical values."""
     panel = bp.Panel(binary_panel(n_units, n_waves), "id", "t")
     model = bp.ThresholdModel("y ~ x + z + w", panel, errors=errors)
-    values = model._space.split(np.array([0.2, 0.7, -0.4, 0.3, 1.0, 0.8][: len(model.labels)]))
-    node = model._unit_loglik(values, rule or model._rule.ladder()[0]).owner
+    values = model.space.split(np.array([0.2, 0.7, -0.4, 0.3, 1.0, 0.8][: len(model.labels)]))
+    node = model.unit_loglik(values, rule or model.rule.ladder()[0]).owner
     assert isinstance(node.op, UnitLikelihoodOp)
     return node.op, interpreted([], node.inputs)()
 

@@ -21,7 +21,8 @@ def _sampled(model: bp.ThresholdModel, form: str, draws: int, tune: int | None) 
 
 
 def _rate(posterior: Any) -> tuple[float, str]:
-    ess, seconds = posterior.diagnostics["ess_bulk"].min(), posterior.idata.posterior.sampling_time
+    ess = posterior.diagnostics["ess_bulk"].min()
+    seconds = posterior.idata.posterior.sampling_time
     return ess / seconds, f"{rounded(ess / seconds)} ({ess:.0f} in {duration(seconds)})"
 
 
@@ -32,16 +33,15 @@ def run() -> Iterator[Row]:
         ("Plum's union model", union, 1000, 400),
         ("HRS state model", health, 400, 300),
     ):
-        ours, latent = (
-            _sampled(model, "marginal", draws, None),
-            _sampled(model, "latent", draws, tune),
-        )
+        ours = _sampled(model, "marginal", draws, None)
+        latent = _sampled(model, "latent", draws, tune)
         # The latent chains stay on the first of the union model's two peaks.
         near = ours.draws[ours.draws["rho"] <= latent.draws["rho"].max() + 0.1]
         gaps = (latent.params - near.mean()) / near.std()
         limit = 4 * np.sqrt(1 / latent.diagnostics["ess_bulk"] + 1 / ours.diagnostics["ess_bulk"])
         require((gaps.abs() < limit).all(), f"the means differ by\n{gaps}")
-        (rate, text), (peers, peer_text) = _rate(ours), _rate(latent)
+        (rate, text) = _rate(ours)
+        (peers, peer_text) = _rate(latent)
         yield Row(
             f"Smallest ESS per second: {title}", text, f"Latent graph {peer_text}", rate / peers, 20
         )

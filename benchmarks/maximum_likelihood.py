@@ -14,7 +14,8 @@ _TARGETS = {"glmer": 100, "clmm": 10, "glmmTMB": 10}
 def run() -> Iterator[Row]:
     for case in CASES.values():
         model = case.model()
-        fit, labels = model.fit_ml(), [f"beta[{name}]" for name in case.regressors.split(" + ")]
+        fit = model.fit_ml()
+        labels = [f"beta[{name}]" for name in case.regressors.split(" + ")]
         estimates = fit.params.reindex(["sigma_alpha", "beta[Intercept]", *labels])
         for tool in ["glmer", "glmmTMB"] if case.family == "probit" else ["clmm"]:
             found = script(
@@ -26,7 +27,8 @@ def run() -> Iterator[Row]:
                 method = f"{found['nodes']} nodes"
                 require(abs(found["loglik"] - fit.loglik) < 0.02, f"{tool} has another log L.")
             require(gap < (2 if tool == "glmmTMB" else 0.05), f"{tool}'s slopes are {gap} off.")
-            ours, peer = median_seconds(model.fit_ml, 11), f"{tool} {duration(found['seconds'])}"
+            ours = median_seconds(model.fit_ml, 11)
+            peer = f"{tool} {duration(found['seconds'])}"
             yield Row(
                 f"Repeated ML: {case.title}",
                 duration(ours),

@@ -34,14 +34,17 @@ class NumpyFilter:
         self.z = np.linspace(-reach, reach, nodes)
 
     def __call__(self, params: Mapping[str, float], tuned: bool = True) -> float:
-        z, rho = self.z, params["rho"]
+        z = self.z
+        rho = params["rho"]
         slopes = np.array([params[f"beta[{name}]"] for name in self.names])
         edges = np.array([-np.inf, *(params[f"cut[{k}]"] for k in range(1, 5)), np.inf])
         move = np.exp(-0.5 * (z - rho * z[:, None]) ** 2 / (1 - rho**2))
         move /= move.sum(axis=1, keepdims=True)
         state = params["sigma_state"] * z
-        growth, prior = np.exp(state), np.exp(-z * z / 2)
-        belief, loglik = prior[None] / prior.sum(), 0.0
+        growth = np.exp(state)
+        prior = np.exp(-z * z / 2)
+        belief = prior[None] / prior.sum()
+        loglik = 0.0
         for x, y in self.waves:
             lower, upper = ((edges[y + k] - x @ slopes)[:, None] for k in (0, 1))
             if tuned:
@@ -57,13 +60,15 @@ class NumpyFilter:
 
 def run() -> Iterator[Row]:
     data, truth = specification.simulated_data()
-    model, rule = specification.state_model(data), bp.Quadrature(1.3)
-    exact, vector = model.loglik(truth), np.array([truth[label] for label in model.labels])
-    error = abs(model._likelihood(vector, rule)[0].sum() - exact)
+    model = specification.state_model(data)
+    rule = bp.Quadrature(1.3)
+    exact = model.loglik(truth)
+    vector = np.array([truth[label] for label in model.labels])
+    error = abs(model.likelihood(vector, rule)[0].sum() - exact)
     peers = (NumpyFilter(data, n, reach) for n in range(16, 100, 2) for reach in (4.5, 5, 5.5, 6))
     peer = next(each for each in peers if abs(each(truth) - exact) <= error)
     with threadpool_limits(1):
-        ours = median_seconds(lambda: model._likelihood(vector, rule), 21)
+        ours = median_seconds(lambda: model.likelihood(vector, rule), 21)
         for kind in "plain", "tuned":
             theirs = median_seconds(partial(peer, truth, kind == "tuned"), 21)
             yield Row(

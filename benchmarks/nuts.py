@@ -10,13 +10,15 @@ from benchmarks.cases import CASES
 from benchmarks.harness import require, script
 from benchmarks.table import Row, duration, rounded
 
-DRAWS, WANTED = 2500, 1000
+DRAWS = 2500
+WANTED = 1000
 _TOOLS = {"Bambi": "bambi", "PyMC by hand": "by_hand"}
 
 
 def _run(tool: str, name: str, draws: int) -> dict[str, Any]:
     """Every tool gets the spreads of our default priors. The peers' are independent."""
-    case, priors = CASES[name], CASES[name].model().priors
+    case = CASES[name]
+    priors = CASES[name].model().priors
     sizes = {label: dict(prior.parameters)["sigma"] for label, prior in priors.items()}
     scales = {each: sizes[f"beta[{each}]"] for each in case.regressors.split(" + ")}
     scales |= {"sigma": sizes["sigma_alpha"], "level": 2 * sizes["sigma_alpha"]}
@@ -37,16 +39,15 @@ def run() -> Iterator[Row]:
         for tool in "ours", *_TOOLS:
             _run(tool, name, 10)
         tools = [*_TOOLS, *["rstanarm"] * (CASES[name].family == "probit")]
-        ours, peers = _run("ours", name, DRAWS), {tool: _run(tool, name, DRAWS) for tool in tools}
+        ours = _run("ours", name, DRAWS)
+        peers = {tool: _run(tool, name, DRAWS) for tool in tools}
         for tool, found in peers.items():
             gaps = np.subtract(found["means"], ours["means"]) / ours["sds"]
             limit = 4 * np.sqrt(1 / found["ess"] + 1 / ours["ess"])
             require(np.abs(gaps).max() < limit, f"{tool}'s means differ by {gaps} sd.")
 
-        rate, rates = (
-            ours["ess"] / ours["seconds"],
-            {t: f["ess"] / f["seconds"] for t, f in peers.items()},
-        )
+        rate = ours["ess"] / ours["seconds"]
+        rates = {t: f["ess"] / f["seconds"] for t, f in peers.items()}
         listed = "; ".join(f"{tool} {rounded(own)}" for tool, own in rates.items())
         work = f"Smallest ESS per second: {CASES[name].title}"
         yield Row(work, rounded(rate), listed, rate / max(rates.values()), 100)

@@ -13,7 +13,8 @@ import bayespanel as bp
 from benchmarks.harness import data_path, median_seconds
 from benchmarks.table import Row, duration
 
-X, Z = ["educ", "age", "agesq"], ["educ", "age", "agesq", "children"]
+X = ["educ", "age", "agesq"]
+Z = ["educ", "age", "agesq", "children"]
 # Both sides must be this close in log L at the estimate: the package's own tolerance.
 TOLERANCE = bp.Quadrature.tolerance
 
@@ -25,7 +26,8 @@ class NumpyLikelihood:
     """
 
     def __init__(self, data: pd.DataFrame, nodes: tuple[int, int]) -> None:
-        self.n_units, n_waves = data["id"].nunique(), data["year"].nunique()
+        self.n_units = data["id"].nunique()
+        n_waves = data["year"].nunique()
         data = data.sort_values(["id", "year"])
         # Standardised regressors, without which numerical gradients are too poor to converge.
         self.x, self.z = (
@@ -33,16 +35,20 @@ class NumpyLikelihood:
             for c in (X, Z)
         )
         self.seen = (data["s"] == 1).to_numpy().reshape(self.n_units, n_waves)
-        self.y, self.unit = data["lnw"].fillna(0).to_numpy(), np.indices(self.seen.shape)[0]
+        self.y = data["lnw"].fillna(0).to_numpy()
+        self.unit = np.indices(self.seen.shape)[0]
         (self.first, first), (self.second, second) = map(special.roots_hermitenorm, nodes)
         self.weights = np.outer(first, second) / (2 * np.pi)
 
     def __call__(self, point: np.ndarray) -> float:
         beta, gamma, rest = np.split(point, [self.x.shape[1], self.x.shape[1] + self.z.shape[1]])
-        (alpha, xi, eps), (between, rho) = np.exp(rest[:3]), np.tanh(rest[3:])
-        seen, count = self.seen, self.seen.sum(axis=1)
+        (alpha, xi, eps) = np.exp(rest[:3])
+        (between, rho) = np.tanh(rest[3:])
+        seen = self.seen
+        count = self.seen.sum(axis=1)
         error = (self.y - self.x @ beta).reshape(seen.shape) * seen
-        index, total = (self.z @ gamma).reshape(seen.shape), error.sum(axis=1)
+        index = (self.z @ gamma).reshape(seen.shape)
+        total = error.sum(axis=1)
         variance = eps**2 + count * alpha**2
         density = -((error**2).sum(axis=1) - alpha**2 * total**2 / variance) / (2 * eps**2)
         density -= (count * np.log(2 * np.pi * eps**2) + np.log(variance / eps**2)) / 2
@@ -54,7 +60,8 @@ class NumpyLikelihood:
         xis = (covariance * total / variance)[:, None] + xi_sd[:, None] * self.first
         alphas = (alpha**2 * total / variance)[:, None] + along[:, None] * self.first
         alphas = alphas[:, :, None] + (across[:, None] * self.second)[:, None]
-        shift, scale = xis[:, :, None] - rho / eps * alphas, 1 / np.sqrt(1 - rho**2)
+        shift = xis[:, :, None] - rho / eps * alphas
+        scale = 1 / np.sqrt(1 - rho**2)
         product = np.ones(shift.shape)
         for wave, own in enumerate(seen.T):
             known = (index + rho / eps * error)[own, wave, None, None]
@@ -64,7 +71,8 @@ class NumpyLikelihood:
 
     def point(self, model: bp.SelectionModel, params: pd.Series) -> np.ndarray:
         """Our estimate in these coordinates."""
-        data, parts = model.panel.data.sort_values(["id", "year"]), []
+        data = model.panel.data.sort_values(["id", "year"])
+        parts = []
         for name, columns, matrix in ("beta", X, self.x), ("selection", Z, self.z):
             index = data[columns] @ params[[f"{name}[{c}]" for c in columns]].to_numpy()
             parts.append(np.linalg.lstsq(matrix, index + params[f"{name}[Intercept]"])[0])
@@ -100,7 +108,8 @@ def run() -> Iterator[Row]:
             break
     with threadpool_limits(1):
         began = time.perf_counter()
-        loglik, theirs = peers[0].fit(), time.perf_counter() - began
+        loglik = peers[0].fit()
+        theirs = time.perf_counter() - began
         if abs(loglik - fit.loglik) > 2 * TOLERANCE:
             raise SystemExit(
                 f"The maxima differ ({loglik}, {fit.loglik}), so the times say nothing."

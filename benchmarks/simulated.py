@@ -8,7 +8,8 @@ TRUTH = np.array([0.2, 0.7, -0.4, 0.3, 1.0])
 
 
 def binary_panel(n_units: int, n_waves: int) -> pd.DataFrame:
-    rng, (unit, wave) = np.random.default_rng(1), np.divmod(np.arange(n_units * n_waves), n_waves)
+    rng = np.random.default_rng(1)
+    (unit, wave) = np.divmod(np.arange(n_units * n_waves), n_waves)
     data = pd.DataFrame(rng.standard_normal((unit.size, 3)), columns=["x", "z", "w"])
     latent = TRUTH[0] + data.to_numpy() @ TRUTH[1:4] + rng.standard_normal(unit.size)
     return data.assign(
@@ -21,7 +22,8 @@ REGRESSORS = [f"x{number}" for number in range(1, 7)]
 
 def typical_panel(n_units: int, n_waves: int = 8) -> pd.DataFrame:
     """A probit with six continuous regressors and a unit effect of standard deviation 1."""
-    rng, (unit, wave) = np.random.default_rng(1), np.divmod(np.arange(n_units * n_waves), n_waves)
+    rng = np.random.default_rng(1)
+    (unit, wave) = np.divmod(np.arange(n_units * n_waves), n_waves)
     data = pd.DataFrame(rng.standard_normal((unit.size, len(REGRESSORS))), columns=REGRESSORS)
     latent = 0.2 + data.to_numpy() @ np.linspace(-0.5, 0.5, len(REGRESSORS))
     latent += rng.standard_normal(n_units)[unit] + rng.standard_normal(unit.size)

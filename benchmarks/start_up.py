@@ -12,7 +12,8 @@ from benchmarks.table import Row, duration
 
 
 def run() -> Iterator[Row]:
-    names, path = ("wooldridge", "wooldridge.R"), data_path("wagepan.csv")
+    names = ("wooldridge", "wooldridge.R")
+    path = data_path("wagepan.csv")
     runs = [[script(name, path) for name in names] for _ in range(6)][1:]
     ours, theirs = runs[0]
     require(abs(ours["lag"] - theirs["lag"]) < ours["std_error"], "glmmTMB has another estimate.")
@@ -22,13 +23,15 @@ def run() -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        command, printed = [sys.executable, "-m", "bayespanel", "demo", "--out", folder], []
+        command = [sys.executable, "-m", "bayespanel", "demo", "--out", folder]
+        printed = []
 
         def demo() -> None:
             options = {"env": os.environ | caches, "capture_output": True, "text": True}
             printed.append(subprocess.run(command, check=True, **options).stderr)
 
-        cold, warm = seconds(demo), seconds(demo)
+        cold = seconds(demo)
+        warm = seconds(demo)
     require(["compiling" in text for text in printed] == [True, False], "the notice is wrong.")
     ours = f"{duration(cold - warm)} ({duration(cold)} against {duration(warm)} when cached)"
     yield Row(

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-_BEGIN, _END = "<!-- written by the benchmarks -->\n", "<!-- end -->\n"
+_BEGIN = "<!-- written by the benchmarks -->\n"
+_END = "<!-- end -->\n"
 _HEAD = "| Part | Work | bayespanel | Peers | Ratio | Target |\n|---|---|---|---|---|---|\n"
 
 
@@ -42,7 +43,8 @@ def announced(row: Row) -> Row:
 
 
 def machine() -> str:
-    name, details = platform.processor(), Path("/proc/cpuinfo")
+    name = platform.processor()
+    details = Path("/proc/cpuinfo")
     if details.exists() and (found := re.search(r"model name\s*: (.*)", details.read_text())):
         name = found[1]
     return f"{name}, {os.cpu_count()} logical processors, Python {platform.python_version()}"

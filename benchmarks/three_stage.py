@@ -27,5 +27,6 @@ def run() -> Iterator[Row]:
 
     warnings.filterwarnings("ignore", "Full weights")
     require(abs(fit() / statistic - 1) < 0.005, "the test statistics differ.")
-    ours, work = median_seconds(fit), "Three stages: three mixed outcomes in three waves of wagepan"
+    ours = median_seconds(fit)
+    work = "Three stages: three mixed outcomes in three waves of wagepan"
     yield Row(work, duration(ours), f"lavaan {duration(seconds)}", seconds / ours, 1)

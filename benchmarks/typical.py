@@ -12,7 +12,9 @@ from benchmarks.simulated import REGRESSORS, typical_panel
 from benchmarks.table import Row, duration, rounded
 
 _TERMS = " + ".join(REGRESSORS)
-_ML_UNITS, _NUTS_UNITS, _DRAWS = 5000, 1000, 2500
+_ML_UNITS = 5000
+_NUTS_UNITS = 1000
+_DRAWS = 2500
 
 
 def model(data: pd.DataFrame) -> Any:
@@ -23,7 +25,8 @@ def _maximum_likelihood() -> Row:
     import glmm
 
     data = typical_panel(_ML_UNITS)
-    fit, grouped = model(data).fit_ml(), data.astype({"id": str})
+    fit = model(data).fit_ml()
+    grouped = data.astype({"id": str})
 
     def peer(nodes: int) -> Any:
         return glmm.fit(grouped, f"y ~ {_TERMS} + (1 | id)", "binomial", link="probit", nagq=nodes)
@@ -34,7 +37,8 @@ def _maximum_likelihood() -> Row:
     require(nodes > 0, "glmm has another log L.")
     gaps = (peer(nodes).beta - fit.params.iloc[:-1]) / fit.std_errors.iloc[:-1]
     require(np.abs(gaps).max() < 0.05, f"glmm's slopes are {gaps} standard errors off.")
-    ours, theirs = median_seconds(lambda: model(data).fit_ml()), median_seconds(lambda: peer(nodes))
+    ours = median_seconds(lambda: model(data).fit_ml())
+    theirs = median_seconds(lambda: peer(nodes))
     work = f"ML from the data frame: probit, {_ML_UNITS:,} units in 8 waves"
     return Row(work, duration(ours), f"glmm {duration(theirs)} ({nodes} nodes)", theirs / ours)
 

@@ -19,8 +19,10 @@ def by_wave(panel: bp.Panel, column: str) -> xr.DataArray:
 
 
 def until_exit(panel: bp.Panel, column: str) -> xr.DataArray:
-    """As `by_wave`, for a model with a lagged outcome: a unit may leave, but not return."""
+    """As `by_wave`, for a lagged binary outcome: a unit may leave, but not return."""
     values = by_wave(panel, column)
+    if not np.isin(values.fillna(0), (0, 1)).all():
+        raise bp.BayespanelError(f"{column!r} must be 0, 1 or missing. Recode it.")
     returns = (values.notnull().astype(int).diff("wave") > 0).any("wave")
     if returns.any():
         raise bp.BayespanelError(
@@ -56,7 +58,14 @@ def regressors_by_row(
 
 def positions(panel: bp.Panel, key: str) -> tuple[np.ndarray, pd.Index]:
     """Each row's place among the sorted values of a column, and those values."""
-    codes, values = pd.factorize(panel.data[key], sort=True)
+    column = panel.data[key]
+    has_order = column.dtype.kind in "iufb" or getattr(column.dtype, "ordered", False)
+    if not has_order and key != panel.unit:
+        raise bp.BayespanelError(
+            f"The order of the values of {key!r} is unknown. Number them from lowest to highest, "
+            "or use pd.Categorical(..., categories=[...], ordered=True)."
+        )
+    codes, values = pd.factorize(column, sort=True)
     if np.any(codes < 0):
         raise bp.BayespanelError(
             f"{key!r} is missing in {np.sum(codes < 0):,} rows. Leave them out."
@@ -86,6 +95,11 @@ def coordinates(*arrays: xr.DataArray) -> dict[str, np.ndarray]:
 
 
 def _numbers(panel: bp.Panel, column: str) -> pd.Series:
-    if column not in panel.data or panel.data[column].dtype.kind not in "iufb":
-        raise bp.BayespanelError(f"The graphs take columns of numbers, and {column!r} is none.")
+    if column not in panel.data:
+        raise bp.BayespanelError(f"The data have no column {column!r}.")
+    if panel.data[column].dtype.kind not in "iufb":
+        raise bp.BayespanelError(
+            f"The graphs take numbers, and {column!r} holds text or categories. Recode it, or make "
+            "dummies with pd.get_dummies(..., drop_first=True)."
+        )
     return panel.data[column].astype(float)

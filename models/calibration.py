@@ -12,13 +12,15 @@ import pandas as pd
 
 import bayespanel as bp
 
-_SLOPE, _SCALE = bp.Prior("Normal", sigma=0.6), bp.Prior("Gamma", alpha=6, beta=6)
+_SLOPE = bp.Prior("Normal", sigma=0.6)
+_SCALE = bp.Prior("Gamma", alpha=6, beta=6)
 _CORRELATION = bp.Prior("Normal", sigma=0.35)
 
 
 def _panel(n_units: int, n_waves: int, kind: str = "binary") -> bp.Panel:
     """Regressors, and an outcome that only gives the model its shape."""
-    rng, (unit, wave) = np.random.default_rng(1), np.divmod(np.arange(n_units * n_waves), n_waves)
+    rng = np.random.default_rng(1)
+    (unit, wave) = np.divmod(np.arange(n_units * n_waves), n_waves)
     x, z, noise, answer = rng.standard_normal((4, unit.size))
     y = {
         "binary": 1 * (noise > 0),
@@ -73,7 +75,8 @@ PAPERS = {
     make.__name__: make
     for make in (plum2014, heiss2006, verbeek_nijman1990, arellano_bover_labeaga1997, arminger1992)
 }
-SMALL, LARGE = 30, 500
+SMALL = 30
+LARGE = 500
 
 
 def with_the_wrong_link(model: bp.ThresholdModel, rng: np.random.Generator) -> Any:
@@ -90,7 +93,7 @@ def covered(paper: str, method: str | None, rng: np.random.Generator) -> pd.Seri
     values["rho"] = 0.8 if paper == "heiss2006" else -0.3
     truth = pd.Series({at: values.get(at, 1.0 if "sigma" in at else 0.4) for at in model.labels})
     data = bp.Panel(model.simulate(truth, random_seed=rng), "id", "t")
-    fit = type(model)(panel=data, **model._specification()[0]).fit_ml()
+    fit = type(model)(panel=data, **model.recipe().arguments).fit_ml()
     if not fit.converged:
         raise bp.BayespanelError("The search did not converge.")
     ends = fit.conf_int(method=method)

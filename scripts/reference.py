@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -10,30 +11,36 @@ from typing import Any
 import bayespanel as bp
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+# What functions return, beside the results that `bayespanel` itself names.
 _RETURNED = [
-    "inference.result:Result",
-    "inference.fit:Fit",
-    "inference.posterior:Posterior",
-    "inference.estimates:Estimates",
-    "inference.distance_results:ReducedForm",
-    "inference.distance_results:DistanceEstimates",
-    "models.autoregression.result:ALSEstimates",
-    "models.gee.result:GEEEstimates",
     "inference.accuracy:IntegrationCheck",
-    "inference.loo:Loo",
-    "inference.tabular:Tabular",
-    "analysis.comparison:Comparison",
-    "analysis.predictive:PredictiveCheck",
-    "analysis.quantities:Quantities",
-    "analysis.ranking:Ranking",
-    "analysis.sensitivity:PriorSensitivity",
-    "analysis.selectivity_table:SelectivityTests",
-    "analysis.patterns:ResponsePatterns",
-    "analysis.states:States",
-    "analysis.dynamics:Dynamics",
+    "inference.results.loo:Loo",
+    "display.tabular:Tabular",
+    "postfit.comparison.side_by_side:Comparison",
+    "postfit.checks.predictive:PredictiveCheck",
+    "postfit.effects.quantities:Quantities",
+    "postfit.comparison.ranking:Ranking",
+    "postfit.comparison.sensitivity:PriorSensitivity",
+    "postfit.checks.selectivity_table:SelectivityTests",
+    "postfit.checks.patterns:ResponsePatterns",
+    "postfit.effects.states:States",
+    "postfit.effects.dynamics:Dynamics",
     "studies.bootstrap:Bootstrap",
     "studies.calibration:Calibration",
 ]
+# The examples take these for granted.
+SETUP = """\
+import numpy as np
+import pandas as pd
+
+import bayespanel as bp
+
+df = bp.examples.wagepan()
+panel = bp.Panel(df, unit="nr", time="year")
+model = bp.Model("union ~ married + educ", panel)
+fit = model.fit_ml()
+post = model.sample(random_seed=1, progressbar=False)
+"""
 
 
 def _call(name: str, function: Any) -> str:
@@ -46,17 +53,55 @@ def _call(name: str, function: Any) -> str:
 
 
 def _prose(item: Any) -> str:
-    """The docstring, with its NumPy sections as lists."""
-    lines, found, listing = inspect.cleandoc(item.__doc__ or "").splitlines(), [], False
+    """The docstring, with its NumPy sections as lists, and its examples as code."""
+    text, _, examples = inspect.cleandoc(item.__doc__ or "").partition("Examples\n--------\n")
+    lines = text.strip().splitlines()
+    written: list[str] = []
+    in_section = False
     for line, following in zip(lines, [*lines[1:], ""], strict=False):
-        line = line if line.startswith("    ") and not listing else line.replace("*", r"\*")
+        if in_section or not line.startswith("    "):
+            line = line.replace("*", r"\*")
         if following.startswith("---"):
-            listing, found = True, [*found, f"*{line}*", ""]
-        elif listing and line.startswith(" "):
-            found[-1] += " " + line.strip()
+            in_section = True
+            written += [f"*{line}*", ""]
+        elif in_section and line.startswith(" "):
+            written[-1] += " " + line.strip()
         elif not line.startswith("---"):
-            found.append(f"- `{line.replace('\\', '')}`:" if listing and line else line)
-    return "\n".join(found)
+            written.append(f"- `{line.replace('\\', '')}`:" if in_section and line else line)
+    if examples:
+        written += ["", "```pycon", re.sub(r" +# doctest:.*", "", examples), "```"]
+    return "\n".join(written)
+
+
+def _function(member: Any) -> Any:
+    """Behind a property or a class method."""
+    for name in "fget", "func", "__func__":
+        member = getattr(member, name, member)
+    return member
+
+
+def members(kind: Any) -> dict[str, Any]:
+    """A class's public methods and properties."""
+    if not inspect.isclass(kind) or hasattr(kind, "dist"):
+        return {}
+    public = {}
+    for name in sorted(name for name in dir(kind) if not name.startswith("_")):
+        owners = [owner for owner in kind.__mro__ if name in vars(owner)]
+        functions = [_function(vars(owner)[name]) for owner in owners]
+        is_ours = owners and owners[0].__module__.startswith("bayespanel")
+        is_internal = any(hasattr(function, "is_internal") for function in functions)
+        if (
+            is_ours
+            and not is_internal
+            and inspect.isfunction(functions[0])
+            and functions[0].__doc__
+        ):
+            public[name] = functions[0]
+    return public
+
+
+def is_property(kind: type, name: str) -> bool:
+    return isinstance(inspect.getattr_static(kind, name), property | cached_property)
 
 
 def _entry(name: str, item: Any, made_by_users: bool, seen: dict[Any, str]) -> Iterator[str]:
@@ -67,47 +112,55 @@ def _entry(name: str, item: Any, made_by_users: bool, seen: dict[Any, str]) -> I
         yield f"`{call.replace('(', '(name, ', 1) if hasattr(item, 'dist') else call}`"
     yield _prose(item)
     shared: dict[str, list[str]] = {}
-    for member in sorted(dir(item)) if inspect.isclass(item) else []:
-        owner = next((kind for kind in item.__mro__ if member in vars(kind)), object)
-        own = vars(owner).get(member)
-        function = getattr(own, "fget", getattr(own, "func", getattr(own, "__func__", own)))
-        ours = owner.__module__.startswith("bayespanel") and inspect.isfunction(function)
-        if member.startswith("_") or hasattr(item, "dist") or not ours or not function.__doc__:
-            continue
+    for member, function in members(item).items():
         if seen.setdefault(function, name) != name:
             shared.setdefault(seen[function], []).append(f"`{member}`")
             continue
-        plain = isinstance(own, property | cached_property)
-        yield f"**`.{member if plain else _call(member, function)}`**\n\n{_prose(function)}"
-    yield from (f"As in `{home}`: {', '.join(members)}." for home, members in shared.items())
+        title = member if is_property(item, member) else _call(member, function)
+        yield f"**`.{title}`**\n\n{_prose(function)}"
+    yield from (f"As in `{home}`: {', '.join(own)}." for home, own in shared.items())
 
 
-def text() -> str:
+def _is_result(item: Any) -> bool:
+    return inspect.isclass(item) and issubclass(item, bp.Result)
+
+
+def called() -> dict[str, Any]:
+    """The most used class comes first, so that the methods that it shares are described there."""
     public = {f"bp.{name}": getattr(bp, name) for name in bp.__all__}
-    public |= {f"bp.ops.{name}": getattr(bp.ops, name) for name in bp.ops.__all__}
-    public |= {
-        f"bp.distributions.{name}": getattr(bp.distributions, name)
-        for name in bp.distributions.__all__
-    }
+    for module in "ops", "distributions":
+        own = getattr(bp, module)
+        public |= {f"bp.{module}.{name}": getattr(own, name) for name in own.__all__}
     public |= {
         f"bp.examples.{name}": item
         for name, item in vars(bp.examples).items()
         if inspect.isfunction(item) and not name.startswith("_")
     }
-    # The most used class comes first, so that the methods that it shares are described there.
-    names = sorted(public, key=lambda name: (name != "bp.ThresholdModel", name.count("."), name))
+    names = sorted(public, key=lambda name: (name != "bp.Model", name.count("."), name))
+    return {n: public[n] for n in names if callable(public[n]) and not _is_result(public[n])}
+
+
+def returned() -> dict[str, Any]:
+    results = [getattr(bp, name) for name in bp.__all__ if _is_result(getattr(bp, name))]
+    results.sort(key=lambda kind: len(kind.__mro__))
+    others = [pkgutil.resolve_name(f"bayespanel.{place}") for place in _RETURNED]
+    return {f"bp.{kind.__name__}": kind for kind in results} | {k.__name__: k for k in others}
+
+
+def text() -> str:
     parts = [
         "# Reference",
-        "`scripts/run python scripts/reference.py` writes this from the docstrings.",
+        "`scripts/run python scripts/reference.py` writes this from the docstrings. It lists all "
+        "that is public. The examples begin with:",
+        f"```python\n{SETUP}```",
+        "## What you call",
     ]
     seen: dict[Any, str] = {}
-    parts.append("## What you call")
-    for name in (name for name in names if callable(public[name])):
-        parts += _entry(name, public[name], True, seen)
+    for name, item in called().items():
+        parts += _entry(name, item, True, seen)
     parts.append("## What they return")
-    for place in _RETURNED:
-        kind = pkgutil.resolve_name(f"bayespanel.{place}")
-        parts += _entry(kind.__name__, kind, False, seen)
+    for name, kind in returned().items():
+        parts += _entry(name, kind, False, seen)
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

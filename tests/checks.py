@@ -33,3 +33,15 @@ def assert_same_posterior(one, other, where=None):
     for power in 1, 2:
         (first, first_error), (second, second_error) = moment(one, power), moment(other, power)
         assert_within(first, second, np.hypot(first_error, second_error), Z_LIMIT)
+
+
+def assert_shows_the_check(check, path):
+    """The figure can be written, and has the observed values and each result's means."""
+    figure = check.plot()
+    figure.savefig(path)
+    *means, observed = figure.axes[0].lines
+    count = len(observed.get_ydata())
+    assert count > 1
+    np.testing.assert_allclose(observed.get_ydata(), check.observed.iloc[:count])
+    for line, draws in zip(means, check.replicated.values(), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), draws.mean().iloc[:count])

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 from scipy import optimize, special, stats
 
 from bayespanel.inference import graphs
-from bayespanel.inference.samplers import Target
+from bayespanel.inference.sampling.samplers import Target
 from bayespanel.ops.compiling import interpreted
 from tests import oracles
 from tests.checks import Z_LIMIT
@@ -14,8 +14,8 @@ from tests.checks import Z_LIMIT
 def integrated(model, params, count):
     """The log of the integral over all latent variables, and its standard error."""
     with graphs.empty_graph(model) as graph:
-        vector = pt.as_tensor_variable(model._space.vector(params))
-        model._add_latent_likelihood(model._space.split(vector))
+        vector = pt.as_tensor_variable(model.space.vector(params))
+        model.add_latent_likelihood(model.space.split(vector))
     target = Target.of(graph, [])
     point, cost = target.point, -target.density
     height, both = interpreted([point], [cost]), interpreted([point], [cost, pt.grad(cost, point)])

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import bayespanel as bp
-from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.results.posterior import Posterior
 
 
 def sampled(model, draws=500, **options):
@@ -17,7 +17,11 @@ def sampled(model, draws=500, **options):
 
 
 def from_chains(model, chains):
-    space, sample = model._space, ("chain", "draw")
+    return Posterior(model, as_trace(model, chains), None)
+
+
+def as_trace(model, chains):
+    space, sample = model.space, ("chain", "draw")
     arrays = space.split(chains)
     posterior = xr.Dataset(
         {b.name: (sample + (b.dimension,) * bool(b.entries), arrays[b.name]) for b in space.blocks},
@@ -25,8 +29,7 @@ def from_chains(model, chains):
         {"sampling_time": 1.0, "form": "latent", "inference_library": "nutpie"},
     )
     statistics = xr.Dataset({"diverging": (sample, np.zeros(chains.shape[:2], dtype=bool))})
-    tree = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
-    return Posterior(model, tree, None)
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
 
 
 def around(model, centre, spread=0.01, draws=60):

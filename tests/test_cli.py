@@ -130,7 +130,7 @@ def test_ctrl_c_keeps_what_finished(run, monkeypatch):
         assert (draws, chains, random_seed) == (50, 2, 7)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(bp.ThresholdModel, "sample", interrupt)
+    monkeypatch.setattr(bp.Model, "sample", interrupt)
     status, _, _ = run(f"{FIT} --method ml,nuts --draws 50 --chains 2 --seed 7")
     assert (status, files()) == (130, TABLES | {"ml.nc"})
 

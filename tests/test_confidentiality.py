@@ -11,9 +11,9 @@ import pytest
 from matplotlib.text import Text
 
 import bayespanel as bp
-from bayespanel.analysis import page
 from bayespanel.cli import main
 from bayespanel.exceptions import for_sharing
+from bayespanel.reporting import page
 from tests.panels import simulate_selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")

@@ -9,7 +9,13 @@ import pytest
 from scipy import integrate, stats
 
 import bayespanel as bp
-from bayespanel.distributions import CensoredAR1, DynamicProbit, OrderedNormal, Probit, SelectedNormal
+from bayespanel.distributions import (
+    CensoredAR1,
+    DynamicProbit,
+    OrderedNormal,
+    Probit,
+    SelectedNormal,
+)
 from bayespanel.ops.compiling import interpreted
 from tests import oracles
 
@@ -96,3 +102,33 @@ def test_ordered_normals_are_order_statistics():
 def test_what_they_cannot_give_is_refused(make, message):
     with pm.Model(), pytest.raises(bp.BayespanelError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("shape", "settings", "message"),
+    [
+        ((6, 1), {}, r"position has the shape \(6, 1\)"),
+        ((4,), {}, r"position has the shape \(4,\)"),
+        ((6, 4), {"gamma": np.ones(4)}, "one value for each unit"),
+        ((6, 4), {"sigma": np.ones(6)}, "each of the 4 waves"),
+    ],
+)
+def test_shapes_are_checked_though_the_index_is_data(shape, settings, message):
+    with pm.Model(), pytest.raises(bp.BayespanelError, match=message):
+        DynamicProbit("y", pm.Data("x", np.zeros((6, 4))), pm.Normal("p", shape=shape), **settings)
+
+
+def test_binary_values_are_checked_in_any_container():
+    with pm.Model():
+        index, position = np.zeros((1, 2)), pm.Normal("p", shape=(1, 2))
+        with pytest.raises(bp.BayespanelError, match="must be 0, 1 or NaN"):
+            DynamicProbit("y", index, position, observed=pm.Data("given", [[1.0, 2.0]]))
+        for wrong in 0.5, np.nan:
+            with pytest.raises(bp.BayespanelError, match="must be 0 or 1"):
+                bp.distributions.Probit("r", 0.0, observed=[1, wrong])
+
+
+def test_values_given_later_may_end_early():
+    path = DynamicProbit.dist(np.zeros(3), np.zeros(3))
+    found = pm.logp(path, np.array([1, 0, np.nan])).eval(mode="FAST_COMPILE")
+    assert found == pytest.approx(np.log(0.25))

@@ -111,7 +111,7 @@ def test_ordered_outcomes(kind, frame):
     with pytest.raises(bp.BayespanelError, match="Level 3"):
         model.fit_ml()
     with pytest.warns(bp.BayespanelWarning, match="Level 3"):
-        assert np.isfinite(model._start("NUTS", {}).point).all()
+        assert np.isfinite(model.starting_values("NUTS", {}).point).all()
     panel = panel_of(frame.assign(k=codes, g=frame.id % 3))
     assert make(panel, "C(g)").labels == make(panel, "0 + C(g)").labels
 

@@ -199,8 +199,8 @@ def test_so_does_the_whole_posterior(name):
             for steps in -2, 0, 2:
                 move = steps * factor * usual.std_errors.iloc[at]
                 point = vector + regular * cov[at] / cov[at, at] * move
-                loglik = model._likelihood(point, model._rule)[0].sum()
-                own.append(loglik + model._likelihood.log_prior(point)[0])
+                loglik = model.likelihood(point, model.rule)[0].sum()
+                own.append(loglik + model.likelihood.log_prior(point)[0])
         heights.append(own)
     # Two standard errors out, the slope is 2 and the modes may be SEARCHES apart.
     assert np.ptp(np.subtract(*heights)) < 4 * SEARCHES

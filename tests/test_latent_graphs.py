@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayespanel as bp
-from bayespanel.inference import nuts
+from bayespanel.inference.sampling import nuts
 from bayespanel.ops.compiling import interpreted
 from models.calibration import PAPERS
 from tests.latent_integral import assert_agrees

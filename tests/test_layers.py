@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -30,6 +31,38 @@ def test_imports_point_one_way():
                 if package == "bayespanel" and depth(rest.split(".")[0] or "cli") > depth(own):
                     upward.append(f"{path.relative_to(PACKAGE)}: {rest}")
     assert upward == []
+
+
+def modules():
+    return {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
+
+
+def test_no_module_reaches_into_anothers_underscore_attributes():
+    # The documented methods of named tuples, and Numba's own cache.
+    allowed = {"_replace", "_asdict", "_cache"}
+    foreign = []
+    for path, tree in modules().items():
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+        own |= {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls")}
+        foreign += [
+            f"{path.relative_to(PACKAGE)}: {ast.unparse(node)}"
+            for node in attributes
+            if re.fullmatch(r"_[a-z]\w*[a-z0-9]", node.attr) and node.attr not in own | allowed
+        ]
+    assert foreign == []
+
+
+def test_modules_import_each_other_without_cycles():
+    imports = {}
+    for path, tree in modules().items():
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        statements = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+        imports[name] = {node.module for node in statements}
+        imports[name] |= {
+            f"{node.module}.{each.name}" for node in statements for each in node.names
+        }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(imports)
 
 
 def test_a_maximum_needs_none_of_the_slow_imports():

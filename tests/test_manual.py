@@ -1,3 +1,4 @@
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -61,6 +62,27 @@ def test_the_readme_lists_every_page():
     assert [page for page in PAGES[1:] if f"({name(page)})" not in read(PAGES[0])] == []
 
 
+REFERENCE = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+PUBLIC = REFERENCE["called"]() | REFERENCE["returned"]()
+
+
+def test_everything_public_has_an_example():
+    assert [name for name, item in PUBLIC.items() if ">>> " not in item.__doc__] == []
+
+
+@pytest.mark.manual
+@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+def test_the_docstrings_examples_give_what_they_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(REFERENCE["SETUP"], names)
+    members = [member for item in PUBLIC.values() for member in REFERENCE["members"](item).values()]
+    runner = doctest.DocTestRunner()
+    for item in dict.fromkeys([*PUBLIC.values(), *members]):
+        runner.run(doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, "", 0))
+    assert runner.tries > len(PUBLIC)
+    assert runner.failures == 0
+
+
 def test_the_reference_follows_the_docstrings():
-    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
-    assert read(script["PAGE"]) == script["text"](), "run scripts/reference.py"
+    assert read(REFERENCE["PAGE"]) == REFERENCE["text"](), "run scripts/reference.py"

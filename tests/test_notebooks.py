@@ -47,8 +47,8 @@ def shrink():
     import pymc as pm
 
     import bayespanel as bp
-    from bayespanel.inference.posterior import Posterior
-    from bayespanel.models.base import PanelModel
+    from bayespanel.inference.results.posterior import Posterior
+    from bayespanel.model.base import PanelModel
 
     def fewer(load, unit, step):
         return lambda: (data := load())[data[unit].isin(data[unit].unique()[::step])].copy()

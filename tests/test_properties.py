@@ -31,7 +31,7 @@ DISCRETE = {
 
 def parameters(model, seed, reach=1.0):
     """Spread over the inside of each range."""
-    space, rng = model._space, np.random.default_rng(seed)
+    space, rng = model.space, np.random.default_rng(seed)
     shares = rng.uniform(-0.9, 0.9, len(space))
     vector = np.where(space.low == 0, np.exp(shares * np.log1p(reach)), shares * reach)
     bounded = np.isfinite(space.high) | ["lag(latent" in label for label in space.labels]
@@ -53,8 +53,11 @@ def every_sequence(name, waves, copies=1):
 
 
 def units(model, params):
-    rule = bp.GHK(4096) if isinstance(model._rule, bp.GHK) else model._rule.ladder()[-1]
-    return model._likelihood(model._space.vector(params), rule)[0]
+    rule = bp.GHK(4096) if isinstance(model.rule, bp.GHK) else model.rule.ladder()[-1]
+    values = model.likelihood(model.space.vector(params), rule)[0]
+    # NumPy's assertions take two NaN for equal.
+    assert np.isfinite(values).all()
+    return values
 
 
 @pytest.mark.parametrize("name", DISCRETE)
@@ -63,7 +66,7 @@ def units(model, params):
 def test_the_probabilities_of_all_sequences_sum_to_one(name, seed, waves):
     model, _ = every_sequence(name, waves)
     total = np.exp(units(model, parameters(model, seed))).sum()
-    assert total == pytest.approx(1, abs=1e-3 if isinstance(model._rule, bp.GHK) else 1e-6)
+    assert total == pytest.approx(1, abs=1e-3 if isinstance(model.rule, bp.GHK) else 1e-6)
 
 
 @pytest.mark.filterwarnings(r"ignore:lag.s. is taken as 0")
@@ -95,13 +98,13 @@ def model(request):
 
 
 def on(model, frame):
-    settings = model._specification()[0] | {"priors": None}
+    settings = model.recipe().arguments | {"priors": None}
     return type(model)(panel=panel_of(frame), **settings)
 
 
 def assert_same_units(model, one, other):
     # GHK's shifts belong to a unit's place, so two orders differ by its error.
-    np.testing.assert_allclose(one, other, atol=0.02 if isinstance(model._rule, bp.GHK) else 1e-7)
+    np.testing.assert_allclose(one, other, atol=0.02 if isinstance(model.rule, bp.GHK) else 1e-7)
 
 
 @settings(quick, max_examples=4)
@@ -112,7 +115,7 @@ def test_row_order_and_unit_names_change_nothing(model, seed, prefix):
     np.testing.assert_array_equal(units(shuffled, params), units(model, params))
     names = np.array([f"{prefix}u{number}" for number in rng.permutation(frame.id.max() + 1)])
     renamed = on(model, frame.assign(id=names[frame.id]))
-    found = pd.Series(units(renamed, params), renamed._rows.units)[names[model._rows.units]]
+    found = pd.Series(units(renamed, params), renamed.rows.units)[names[model.rows.units]]
     assert_same_units(model, found, units(model, params))
 
 
@@ -151,17 +154,20 @@ def test_a_wave_with_no_outcomes_is_the_same_as_no_wave(seed, errors, wave):
 @settings(quick, max_examples=25)
 @given(SEEDS, st.sampled_from([1.0, 10.0, 100.0]))
 def test_the_gradient_is_finite_wherever_the_value_is(model, seed, reach):
-    assert_finite_together(model, parameters(model, seed, reach))
+    assert_finite_together(model, seed, reach)
 
 
 @pytest.mark.parametrize("name", DISCRETE)
 @quick
-@given(SEEDS, st.sampled_from([10.0, 100.0]))
+@given(SEEDS, st.sampled_from([1.0, 10.0, 100.0]))
 def test_that_holds_for_every_integrator(name, seed, reach):
     model, _ = every_sequence(name, (1, 2, 4))
-    assert_finite_together(model, parameters(model, seed, reach))
+    assert_finite_together(model, seed, reach)
 
 
-def assert_finite_together(model, params):
-    values, gradient = model._likelihood(model._space.vector(params), model._rule.ladder()[0])
+def assert_finite_together(model, seed, reach):
+    params = parameters(model, seed, reach)
+    values, gradient = model.likelihood(model.space.vector(params), model.rule.ladder()[0])
     assert np.isfinite(gradient).all() or not np.isfinite(values).all()
+    # Only far out may the value itself fail.
+    assert np.isfinite(values).all() or reach > 1

@@ -39,7 +39,9 @@ class _Misfit:
     def __init__(
         self, implied: Callable[[Floats], Floats], target: Floats, weigh: Callable, start: Floats
     ) -> None:
-        self._implied, self._target, self._weigh = implied, target, weigh
+        self._implied = implied
+        self._target = target
+        self._weigh = weigh
         self.first = self(start)
         if not np.isfinite(self.first).all():
             raise BayespanelError("The model is impossible at its starting values. Choose others.")
@@ -82,7 +84,8 @@ class _Misfit:
                     slope = (self._gap(moved) - here) / (moved[k] - point[k])
                     slopes += [slope] if np.isfinite(slope).all() else []
             if slopes:
-                columns[k], seconds[k] = sum(slopes) / len(slopes), (slopes[0] - slopes[-1]) / step
+                columns[k] = sum(slopes) / len(slopes)
+                seconds[k] = (slopes[0] - slopes[-1]) / step
         jacobian = self._weigh(columns.T)
         sizes = np.linalg.norm(jacobian, axis=0)
         # A change that is lost in rounding shows that the parameter has no effect here.
@@ -103,8 +106,13 @@ def _decompose(jacobian: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]
 
 def _descend(misfit: _Misfit, point: Floats) -> tuple[Floats, Floats, Floats, bool]:
     """Levenberg and Marquardt's method. Gives the point, its gap and Jacobian, and success."""
-    gap, damping, central, scale = misfit.first, 1e-6, False, np.zeros(point.size)
-    before, gain, stalled_at = (point, gap, scale), 0.0, np.inf
+    gap = misfit.first
+    damping = 1e-6
+    central = False
+    scale = np.zeros(point.size)
+    before = (point, gap, scale)
+    gain = 0.0
+    stalled_at = np.inf
     for _ in range(_MOST_STEPS):
         jacobian, bends = misfit.jacobian(point, central)
         # At a bound such as a standard deviation of zero, that curvature is all there is.
@@ -113,11 +121,16 @@ def _descend(misfit: _Misfit, point: Floats) -> tuple[Floats, Floats, Floats, bo
         sizes = np.linalg.norm(stacked, axis=0)
         if gain > 1e-4 and (faded := sizes < before[2] / 1000).any():
             # A log variance that is thrown far down could never return, so take a shorter step.
-            point, gap, gain = before[0], before[1], 0.0
-            scale, damping = np.where(faded, 10, 1) * scale, max(4 * damping, 1e-3)
+            point = before[0]
+            gap = before[1]
+            gain = 0.0
+            scale = np.where(faded, 10, 1) * scale
+            damping = max(4 * damping, 1e-3)
             continue
         # A parameter is damped in proportion to its scale, which remembers earlier trouble.
-        before, scale, gain = (point, gap, sizes), np.maximum(scale / 2, sizes), 0.0
+        before = (point, gap, sizes)
+        scale = np.maximum(scale / 2, sizes)
+        gain = 0.0
         while damping < 1e12:
             left, values, right = _decompose(stacked, scale)
             pull = gap @ left[: gap.size]
@@ -129,7 +142,9 @@ def _descend(misfit: _Misfit, point: Floats) -> tuple[Floats, Floats, Floats, bo
             if (change := float((gap - new) @ (gap + new))) > 0:
                 expected = pull**2 @ (1 - (damping / (values**2 + damping)) ** 2)
                 damping *= 0.1 if change > 0.75 * expected else 3 if change < expected / 4 else 1
-                point, gap, gain = point - step, new, change
+                point = point - step
+                gap = new
+                gain = change
                 break
             damping = max(5 * damping, 1e-12)
             if not np.isfinite(new).all():
@@ -141,9 +156,12 @@ def _descend(misfit: _Misfit, point: Floats) -> tuple[Floats, Floats, Floats, bo
             pull = gap @ _decompose(stacked, sizes)[0][: gap.size]
             if (converged := bool(pull @ pull < 1e-4)) or gap @ gap > stalled_at - 1e-6:
                 return point, gap, jacobian, converged
-            stalled_at, scale, damping = float(gap @ gap), sizes, 1e-6
+            stalled_at = float(gap @ gap)
+            scale = sizes
+            damping = 1e-6
         if not central and (gain < 1e-4 or damping > 1):
-            central, damping = True, min(damping, 1.0)
+            central = True
+            damping = min(damping, 1.0)
     return point, gap, misfit.jacobian(point, True)[0], False
 
 
@@ -189,7 +207,8 @@ def minimum_distance(
     if normal_theory and weights == "gls":
         root = np.linalg.cholesky(normal_theory() / np.outer(errors, errors))
         whitener = np.linalg.inv(root)
-        covariance, whitener = whitener @ covariance @ whitener.T, whitener / errors
+        covariance = whitener @ covariance @ whitener.T
+        whitener = whitener / errors
 
     def weigh(gap: Floats) -> Floats:
         return (gap.T / errors).T if whitener is None else whitener @ gap
@@ -201,7 +220,8 @@ def minimum_distance(
     tangent, values, right = _decompose(jacobian, sizes)
     unidentified = np.flatnonzero(1 - np.sum(right**2, axis=1) > 1e-8)
     sizes[unidentified] = np.nan
-    spread, along = right / values / sizes[:, None], np.eye(values.size)
+    spread = right / values / sizes[:, None]
+    along = np.eye(values.size)
     statistic = distance = float(gap @ gap)
     df = target.size - values.size
     if weights != "full":

@@ -58,15 +58,18 @@ class FourEstimators:
 
     def covariance(self, one: str, other: str) -> Floats:
         """A block of eq. 23: two estimators covary through the information that both use."""
-        kind, sample = ("FE" if "FE" in one + other else "RE"), "B" if "B" in one + other else "U"
-        first, second = self.fits[one].root, self.fits[other].root
+        kind = "FE" if "FE" in one + other else "RE"
+        sample = "B" if "B" in one + other else "U"
+        first = self.fits[one].root
+        second = self.fits[other].root
         return first @ (first.T @ self.fits[f"{kind}({sample})"].precision @ second) @ second.T
 
     def test(
         self, contrasts: Sequence[str], robust: bool, clusters: Ints | None = None
     ) -> tuple[float, int]:
         """The chi-square statistic and its degrees of freedom, which are 0 if there is no test."""
-        names, restrictions = list(self.fits), np.vstack([*map(self._restrictions, contrasts)])
+        names = list(self.fits)
+        restrictions = np.vstack([*map(self._restrictions, contrasts)])
         full = np.block([[self.covariance(one, other) for other in names] for one in names])
         separate = linalg.block_diag(*(self.covariance(name, name) for name in names))
         if not restrictions.size:

@@ -11,8 +11,8 @@ from scipy import special
 
 from bayespanel._types import Bools, Floats
 from bayespanel.classical.pooled import PooledModel
-from bayespanel.components.families import read_family
 from bayespanel.exceptions import BayespanelError
+from bayespanel.families.registry import read_family
 
 _MOST_STEPS = 500
 
@@ -93,11 +93,14 @@ def normal_ml(x: Floats, y: Floats, truncated: bool) -> Regression:
     _inverse(np.column_stack([x, y])[exact])
     # Orthonormal columns keep Newton's steps accurate whatever the regressors' scale.
     x, triangle = np.linalg.qr(x)
-    start, axes = x.T @ y, np.linalg.inv(triangle).T
+    start = x.T @ y
+    axes = np.linalg.inv(triangle).T
     point = np.append(start, 1) / np.std(y - x @ start)
     # Each row has a density in `both`, a probability in x, or for truncation each.
-    both, sign = np.column_stack([x, -y]) * exact[:, None], 1.0 if truncated else -1.0
-    power, gram = -1.0 * exact if truncated else 1.0 * ~exact, both.T @ both
+    both = np.column_stack([x, -y]) * exact[:, None]
+    sign = 1.0 if truncated else -1.0
+    power = -1.0 * exact if truncated else 1.0 * ~exact
+    gram = both.T @ both
 
     def height(at: Floats) -> float:
         if at[-1] <= 0:
@@ -115,7 +118,8 @@ def normal_ml(x: Floats, y: Floats, truncated: bool) -> Regression:
         scale = np.sqrt(np.diag(gram))
         strengths, directions = np.linalg.eigh(information / np.outer(scale, scale))
         root = directions / np.sqrt(np.abs(strengths)) / scale[:, None]
-        step, loglik = root @ (gradient := scores.sum(axis=0) @ root), height(point)
+        step = root @ (gradient := scores.sum(axis=0) @ root)
+        loglik = height(point)
         if gradient @ gradient < 1e-12 and strengths[0] > 0:
             coefficients = point[:-1] / point[-1]
             back = np.vstack([np.eye(len(coefficients)), -coefficients]) / point[-1]
@@ -139,7 +143,8 @@ def symmetrically_censored(x: Floats, y: Floats) -> Regression:
     for _ in range(_MOST_STEPS):
         fitted = x @ point
         scores = x * ((fitted > 0) * (np.minimum(y, 2 * fitted) - fitted))[:, None]
-        gradient, inverse = scores.sum(axis=0), _inverse(x[(y > 0) & (y < 2 * fitted)])
+        gradient = scores.sum(axis=0)
+        inverse = _inverse(x[(y > 0) & (y < 2 * fitted)])
         if gradient @ inverse @ gradient <= 1e-20 * (y @ y):
             return Regression(point, scores @ inverse)
         # Powell's own step never raises the cost; Newton's ends the search exactly.

@@ -41,8 +41,10 @@ class LinearPanel:
     """
 
     def __init__(self, columns: Floats, outcome: Floats, starts: Ints) -> None:
-        self._starts, self.sizes = starts[:-1], np.diff(starts)
-        count, centre = len(outcome), columns.mean(axis=0)
+        self._starts = starts[:-1]
+        self.sizes = np.diff(starts)
+        count = len(outcome)
+        centre = columns.mean(axis=0)
         orthonormal, triangle = np.linalg.qr(columns - centre)
         slopes = np.linalg.inv(triangle)
         self.axes = linalg.block_diag(count**-0.5, slopes)
@@ -50,8 +52,10 @@ class LinearPanel:
         data = np.column_stack([np.full(count, count**-0.5), orthonormal, outcome])
         means = np.add.reduceat(data, self._starts) / self.sizes[:, None]
         data -= np.repeat(means, self.sizes, axis=0)
-        self._x, self._y = data[:, :-1], data[:, -1]
-        self._x_means, self._y_means = means[:, :-1], means[:, -1]
+        self._x = data[:, :-1]
+        self._y = data[:, -1]
+        self._x_means = means[:, :-1]
+        self._y_means = means[:, -1]
 
     def fit(self, components: Components, fixed: bool, among: Bools | None = None) -> LinearFit:
         """By the within estimator if the effects are `fixed`, and otherwise by GLS."""

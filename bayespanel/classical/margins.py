@@ -9,9 +9,9 @@ from bayespanel._types import Bools, Floats, Ints
 from bayespanel.classical.pooled import PooledModel
 from bayespanel.classical.rectangle import LOG_PEAK, log_interval
 from bayespanel.classical.separation import find_separation
-from bayespanel.components.limits import class_ends
-from bayespanel.components.observation import Observation
 from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.families.limits import class_ends
+from bayespanel.families.threshold import Thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Margin:
     def of(
         cls,
         name: str,
-        rule: Observation,
+        rule: Thresholds,
         units: Ints,
         matrix: Floats,
         names: list[str],
@@ -46,13 +46,15 @@ class Margin:
         seen_levels: bool = False,
     ) -> "Margin":
         """The matrix begins with the intercept. With `seen_levels`, others get no cut."""
-        (exact, codes), n_levels, first = rule.classify(score), rule.n_levels, int(rule.ordered)
-        if rule.ordered and seen_levels:
+        (exact, codes) = rule.classify(score)
+        n_levels = rule.n_levels
+        first = int(rule.family.ordered)
+        if rule.family.ordered and seen_levels:
             levels, codes = np.unique(codes, return_inverse=True)
             n_levels = levels.size
-        limits = None if rule.ordered else rule.limits
+        limits = None if rule.family.ordered else rule.limits
         columns = matrix[:, first:], names[first:]
-        return cls(name, units, *columns, exact, score, codes, limits, n_levels, rule.scaled)
+        return cls(name, units, *columns, exact, score, codes, limits, n_levels, rule.family.scaled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +83,21 @@ class _OlsenModel(PooledModel):
     """
 
     def __init__(self, margin: Margin, n_cuts: int, unit: float) -> None:
-        exact, codes, matrix = margin.exact, np.where(margin.exact, 0, margin.codes), margin.matrix
+        exact = margin.exact
+        codes = np.where(margin.exact, 0, margin.codes)
+        matrix = margin.matrix
         limits = np.zeros(n_cuts) if margin.limits is None else margin.limits
-        (below, above), cuts = class_ends(limits / unit, codes), np.arange(n_cuts)
-        self._exact, self._weights = exact, np.ones(exact.size)
-        self._has_lower, self._has_upper = exact | (codes > 0), exact | (codes < limits.shape[-1])
+        (below, above) = class_ends(limits / unit, codes)
+        cuts = np.arange(n_cuts)
+        self._exact = exact
+        self._weights = np.ones(exact.size)
+        self._has_lower = exact | (codes > 0)
+        self._has_upper = exact | (codes < limits.shape[-1])
         values = np.where(exact, margin.score / unit, above)
         self._lower = np.column_stack([-matrix, codes[:, None] - 1 == cuts, below])
         self._upper = np.column_stack([-matrix, codes[:, None] == cuts, values])
-        self._lower[~self._has_lower], self._upper[~self._has_upper] = 0.0, 0.0
+        self._lower[~self._has_lower] = 0.0
+        self._upper[~self._has_upper] = 0.0
         self._lower[exact] = np.eye(self._lower.shape[1])[-1]
 
     def bounds(self, point: Floats) -> Floats:
@@ -98,13 +106,16 @@ class _OlsenModel(PooledModel):
         return np.stack([np.where(self._exact, upper, lower), upper])
 
     def _derivatives(self, coefficients: Floats) -> tuple[float, Floats, Floats, tuple]:
-        exact, precision = self._exact, coefficients[-1]
-        lower, upper = self._lower @ coefficients, self._upper @ coefficients
+        exact = self._exact
+        precision = coefficients[-1]
+        lower = self._lower @ coefficients
+        upper = self._upper @ coefficients
         loglik, by_lower, by_upper = log_interval(*self.bounds(coefficients))
         # A trial step past zero is refused for its value, so its slopes need only be finite.
         log_precision, sigma = (np.log(precision), 1 / precision) if precision > 0 else (-np.inf, 0)
         loglik[exact] = LOG_PEAK + log_precision - upper[exact] ** 2 / 2
-        by_lower[exact], by_upper[exact] = sigma, -upper[exact]
+        by_lower[exact] = sigma
+        by_upper[exact] = -upper[exact]
         curvature = (
             np.where(exact, by_lower**2, by_lower * (lower + by_lower)),
             np.where(exact, 1.0, by_upper * (upper + by_upper)),
@@ -119,7 +130,8 @@ class _OlsenModel(PooledModel):
         if converged and point[-1] > 0:
             return point, basis
         _, by_lower, by_upper, _ = self._derivatives(point)
-        low, high = self._has_lower & ~self._exact, self._has_upper
+        low = self._has_lower & ~self._exact
+        high = self._has_upper
         distances = np.vstack([-self._lower[low], self._upper[high]])[:, free]
         # An exact row's error must stay as it is.
         pressure = np.concatenate([-by_lower[low], np.where(self._exact, 1.0, by_upper)[high]])
@@ -150,7 +162,8 @@ def _no_maximum(margin: Margin) -> BayespanelError:
 
 
 def _require_variation(margin: Margin, n_cuts: int) -> None:
-    codes, values = margin.codes[~margin.exact], margin.score[margin.exact]
+    codes = margin.codes[~margin.exact]
+    values = margin.score[margin.exact]
     if np.unique(codes).size + np.unique(values).size < 2:
         raise BayespanelError(
             f"{margin.name} does not vary among its {margin.units.size:,} units. "
@@ -188,8 +201,10 @@ def fit_margin(margin: Margin) -> MarginFit:
     point, basis = model.maximise(margin, start)
     loglik, residuals, scores, bound_slopes = model.whitened(point, basis)
 
-    sigma, by_log_sigma = unit / point[-1], -basis[-1] / point[-1]
-    estimates, slopes = sigma * point[:-1], sigma * (basis + np.outer(point, by_log_sigma))[:-1]
+    sigma = unit / point[-1]
+    by_log_sigma = -basis[-1] / point[-1]
+    estimates = sigma * point[:-1]
+    slopes = sigma * (basis + np.outer(point, by_log_sigma))[:-1]
     if margin.scaled:
         estimates = np.append(estimates, sigma**2)
         slopes = np.vstack([slopes, 2 * sigma**2 * by_log_sigma])

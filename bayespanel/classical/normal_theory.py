@@ -23,7 +23,8 @@ def normal_covariance(margins: Sequence[Margin], stages: Stages, n_units: int) -
     sigma[later, earlier] = sigma[earlier, later] = stages.estimates[first:]
 
     found = np.zeros((stages.estimates.size,) * 2)
-    weights, owner = np.zeros((n_units, first)), np.zeros(first, dtype=int)
+    weights = np.zeros((n_units, first))
+    owner = np.zeros(first, dtype=int)
     for at, (margin, own) in enumerate(zip(margins, stages.slices, strict=True)):
         n_cuts = margin.n_levels - 1 if margin.limits is None else 0
         matrix = np.column_stack([margin.matrix, -np.ones((margin.units.size, min(n_cuts, 1)))])
@@ -32,7 +33,8 @@ def normal_covariance(margins: Sequence[Margin], stages: Stages, n_units: int) -
         columns = np.minimum(np.arange(len(margin.names) + n_cuts), len(margin.names))
         places = own.start + np.arange(columns.size)
         weights[np.ix_(margin.units, places)] = orthonormal @ np.linalg.inv(triangle)[columns].T
-        owner[own], cuts = at, places[len(margin.names) :]
+        owner[own] = at
+        cuts = places[len(margin.names) :]
         found[cuts, cuts] = 1 / margin.units.size
     found[:first, :first] += weights.T @ weights * sigma[np.ix_(owner, owner)]
 

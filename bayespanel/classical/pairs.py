@@ -36,7 +36,8 @@ def _density_slopes(x: Floats, y: Floats, rho: float) -> tuple[Floats, Floats]:
 
 class _BothExact:
     def __init__(self, first: Floats, second: Floats) -> None:
-        self._x, self._y = first[1], second[1]
+        self._x = first[1]
+        self._y = second[1]
 
     def slopes(self, rho: float, full: bool) -> Slopes:
         rest = 1 - rho**2
@@ -54,14 +55,17 @@ class _BothExact:
 class _OneExact:
     def __init__(self, first: Floats, second: Floats, swapped: bool = False) -> None:
         exact, self._bounds = (second, first) if swapped else (first, second)
-        self._x, self._order = exact[1], -1 if swapped else 1
+        self._x = exact[1]
+        self._order = -1 if swapped else 1
         # An infinite bound has no slope, so any finite number can stand in for it.
         self._finite = np.where(np.isfinite(self._bounds), self._bounds, 0.0)
 
     def slopes(self, rho: float, full: bool) -> Slopes:
-        x, spread = self._x, np.sqrt(1 - rho**2)
+        x = self._x
+        spread = np.sqrt(1 - rho**2)
         pull = np.stack(log_interval(*(self._bounds - rho * x) / spread)[1:])
-        edges, speed = (self._finite - rho * x) / spread, (rho * self._finite - x) / spread**3
+        edges = (self._finite - rho * x) / spread
+        speed = (rho * self._finite - x) / spread**3
         score = (pull * speed).sum(axis=0)
         pull_by_rho = -pull * (edges * speed + score)
         acceleration = self._finite / spread**3 + 3 * rho * speed / spread**2
@@ -77,7 +81,8 @@ class _OneExact:
 
 class _NeitherExact(Rectangles):
     def slopes(self, rho: float, full: bool) -> Slopes:
-        log_probability, rest = self.log_probability(rho), 1 - rho**2
+        log_probability = self.log_probability(rho)
+        rest = 1 - rho**2
         by_point, by_rho = _density_slopes(self.x, self.y, rho)
         heights = 2 * LOG_PEAK - (np.log(rest) + self.x**2 + rest * by_point[1] ** 2) / 2
         # The probability's slope by the correlation is the signed density at the corners.
@@ -112,7 +117,9 @@ class Pair:
 
     def maximise(self, start: float) -> tuple[float, bool]:
         """The correlation, and whether it is a maximum and not on its way to 1 or -1."""
-        at, low, high = np.arctanh(start), -_REACH, _REACH
+        at = np.arctanh(start)
+        low = -_REACH
+        high = _REACH
         for _ in range(_MOST_STEPS):
             rho = np.tanh(at)
             parts = [group.slopes(rho, False) for _, group in self._groups]
@@ -134,6 +141,8 @@ class Pair:
         plain, mixed = np.empty((2, 2, 2, self._size))
         for rows, group in self._groups:
             part = group.slopes(rho, True)
-            score[rows], curvature[rows] = part.score, part.curvature
-            plain[..., rows], mixed[..., rows] = part.by_bounds, part.score_by_bounds
+            score[rows] = part.score
+            curvature[rows] = part.curvature
+            plain[..., rows] = part.by_bounds
+            mixed[..., rows] = part.score_by_bounds
         return score, curvature, plain, mixed

@@ -45,17 +45,22 @@ def unrestricted(
     """
     if information not in ("hessian", "opg"):
         raise unknown_name("information", information, ["hessian", "opg"])
-    fits, outer = [fit_margin(margin) for margin in margins], information == "opg"
+    fits = [fit_margin(margin) for margin in margins]
+    outer = information == "opg"
     # Each unit's row in each margin, or -1.
     rows = np.full((len(margins), n_units), -1)
     for own, margin in zip(rows, margins, strict=True):
         own[margin.units] = np.arange(margin.units.size)
-    errors, columns = [], []
+    errors = []
+    columns = []
     if with_influence:
         errors = [_errors(*both, n_units, outer) for both in zip(margins, fits, strict=True)]
         columns = [fit.estimate_slopes @ error.T for fit, error in zip(fits, errors, strict=True)]
 
-    pairs, counts, covariances, notes = [], [], [], []
+    pairs = []
+    counts = []
+    covariances = []
+    notes = []
     for later, earlier in np.transpose(np.tril_indices(len(margins), -1)).tolist():
         shared = np.flatnonzero((rows[later] >= 0) & (rows[earlier] >= 0))
         left_out = (

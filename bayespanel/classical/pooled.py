@@ -9,7 +9,7 @@ from scipy import linalg, special
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.classical.separation import find_separation
-from bayespanel.components.families import Family
+from bayespanel.families.base import Family
 from bayespanel.kernels.quadrature import independent_loglik
 
 # How far past its threshold a perfectly predicted row is put: its probability is 1 to rounding.
@@ -40,9 +40,13 @@ class PooledModel:
         offset: Floats | None = None,
     ) -> None:
         self._offset = np.zeros(codes.size) if offset is None else offset
-        self._matrix, self._codes, self._n_levels, self._family = matrix, codes, n_levels, family
+        self._matrix = matrix
+        self._codes = codes
+        self._n_levels = n_levels
+        self._family = family
         self._weights = np.ones(codes.size) if weights is None else weights
-        self._has_lower, self._has_upper = codes > 0, codes < n_levels - 1
+        self._has_lower = codes > 0
+        self._has_upper = codes < n_levels - 1
         self._cuts = np.arange(n_levels - 1 if family.ordered else 0)
 
     @cached_property
@@ -57,7 +61,8 @@ class PooledModel:
 
     def smoothed(self) -> "PooledModel":
         """With a little of every category around the mean row, so that the fit is finite."""
-        matrix, n_levels = self._matrix, self._n_levels
+        matrix = self._matrix
+        n_levels = self._n_levels
         centre = matrix.mean(axis=0)
         # Steps along the principal axes stay among plausible rows, also for collinear columns.
         steps = np.linalg.qr(matrix - centre, mode="r") / np.sqrt(len(matrix))
@@ -97,7 +102,8 @@ class PooledModel:
     def fit(self, fixed: Mapping[int, float] | None = None) -> PooledFit:
         """Every category must occur. Perfect predictors are held at a large value."""
         start, free = self._start(fixed or {})
-        infinite, n_decided = np.zeros(start.size, dtype=bool), 0
+        infinite = np.zeros(start.size, dtype=bool)
+        n_decided = 0
         coefficients, basis, converged = self._newton(start, free)
         if not converged:
             _, by_lower, by_upper, _ = self._derivatives(coefficients)
@@ -146,8 +152,10 @@ class PooledModel:
     def _derivatives(self, coefficients: Floats) -> tuple[float, Floats, Floats, tuple]:
         """The log-likelihood, and its first and second derivatives by each row's bounds."""
         slopes, cuts = np.split(coefficients, [self._matrix.shape[1]])
-        index, edges = self._matrix @ slopes + self._offset, np.pad(cuts if cuts.size else [0.0], 1)
-        lower, upper = edges[self._codes] - index, edges[self._codes + 1] - index
+        index = self._matrix @ slopes + self._offset
+        edges = np.pad(cuts if cuts.size else [0.0], 1)
+        lower = edges[self._codes] - index
+        upper = edges[self._codes + 1] - index
         loglik, by_lower, by_upper = independent_loglik(
             np.where(self._has_lower, lower, -np.inf),
             np.where(self._has_upper, upper, np.inf),
@@ -155,7 +163,8 @@ class PooledModel:
             self._family.logistic,
         )
         if self._family.logistic:
-            lower, upper = np.tanh(lower / 2), np.tanh(upper / 2)
+            lower = np.tanh(lower / 2)
+            upper = np.tanh(upper / 2)
         curvature = (
             by_lower * (lower + by_lower),
             by_upper * (upper + by_upper),
@@ -170,9 +179,13 @@ class PooledModel:
         if not free.any():
             return start, axes, True
         axes[free] = linalg.solve_triangular(np.linalg.qr(stacked, mode="r"), np.eye(free.sum()))
-        lower, upper, weights = self._lower @ axes, self._upper @ axes, self._weights
+        lower = self._lower @ axes
+        upper = self._upper @ axes
+        weights = self._weights
 
-        point, state, converged = start, self._derivatives(start), False
+        point = start
+        state = self._derivatives(start)
+        converged = False
         for _ in range(30):
             loglik, by_lower, by_upper, (low_low, up_up, cross) = state
             gradient = (weights * by_lower) @ lower + (weights * by_upper) @ upper

@@ -40,11 +40,13 @@ class Rectangles:
     """`first` and `second` hold a row of lower and a row of upper bounds; one may be infinite."""
 
     def __init__(self, first: Floats, second: Floats) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self._independent = np.exp(log_interval(*first)[0] + log_interval(*second)[0])
         # Only finite corners have any density. Each has a rectangle, two sides and a sign.
         *self.sides, self.owner = np.nonzero(np.isfinite(first)[:, None] & np.isfinite(second))
-        self.x, self.y = first[self.sides[0], self.owner], second[self.sides[1], self.owner]
+        self.x = first[self.sides[0], self.owner]
+        self.y = second[self.sides[1], self.owner]
         self.sign = np.where(self.sides[0] == self.sides[1], 1.0, -1.0)
         self._powers = np.stack([(self.x**2 + self.y**2) / 2, self.x * self.y])
 
@@ -74,12 +76,14 @@ def _log_small(first: Floats, second: Floats, rho: float) -> Floats:
 
     # Start around the rectangle's densest point, and close in on where the mass is.
     densest = np.clip(rho * np.clip(0.0, *second), *first)
-    ends, columns = np.clip([densest - 9, densest + 9], *first), np.arange(densest.size)
+    ends = np.clip([densest - 9, densest + 9], *first)
+    columns = np.arange(densest.size)
     for _ in range(20):
         grid = np.linspace(ends[0], ends[1], 17)
         heights = height(grid)
         high = heights >= heights.max(axis=0) - _DEPTH
-        begin, end = np.maximum(high.argmax(0) - 1, 0), np.minimum(17 - high[::-1].argmax(0), 16)
+        begin = np.maximum(high.argmax(0) - 1, 0)
+        end = np.minimum(17 - high[::-1].argmax(0), 16)
         ends = grid[[begin, end], columns]
         if np.all(end - begin > 8):
             break
@@ -88,7 +92,8 @@ def _log_small(first: Floats, second: Floats, rho: float) -> Floats:
         # The conditional probability then has a cliff at each bound, which gets its own panels.
         cliffs = (second[:, None] + np.sqrt(1 - rho**2) * np.array([[-6], [0], [6]])) / rho
         knots = np.sort(np.vstack([knots, np.clip(np.vstack(cliffs), *ends)]), axis=0)
-    (nodes, weights), widths = _legendre(16), np.diff(knots, axis=0)
+    (nodes, weights) = _legendre(16)
+    widths = np.diff(knots, axis=0)
     heights = height(knots[:-1] + nodes[:, None, None] * widths)
     peak = heights.max(axis=(0, 1))
     return peak + np.log(np.einsum("n,pr,npr->r", weights, widths, np.exp(heights - peak)))

@@ -18,7 +18,6 @@ FORMATS = {
     "csv": "csv",
     "xlsx": "excel",
 }
-_FAMILIES = ("probit", "logit", "ordered_probit", "ordered_logit", "gaussian", "tobit", "interval")
 _INITIAL = ("heckman", "wooldridge", "bhargava_sargan", "exogenous")
 
 
@@ -72,7 +71,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("the panel").add_argument
     add("--unit", required=True, metavar="COLUMN", help="identifies the units")
-    add("--time", required=True, metavar="COLUMN", help="identifies the waves")
+    add("--time", metavar="COLUMN", help="identifies the waves; a static model needs none")
     add(
         "--spacing",
         choices=("step", "waves", "continuous"),
@@ -101,7 +100,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 def _add_model(parser: argparse.ArgumentParser, family: str) -> Callable[..., Any]:
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="such as 'y ~ lag(y) + x + C(year)'")
-    add("--family", choices=_FAMILIES, metavar="NAME", help=f"{', '.join(_FAMILIES)} ({family})")
+    add("--family", metavar="NAME", help=f"such as logit, tobit or poisson ({family})")
     add("--lower", type=_limit, help="a tobit's lower limit, or its column (0, if it has neither)")
     add("--upper", type=_limit, help="a tobit's upper limit, or its column")
     add("--limits", type=float, nargs="+", metavar="LIMIT", help="those between interval classes")

@@ -6,21 +6,23 @@ from pathlib import Path
 from typing import Any
 
 import bayespanel as bp
-from bayespanel.analysis.report_checks import read_checks
 from bayespanel.cli.arguments import FORMATS, METHODS
 from bayespanel.cli.messages import say
 from bayespanel.cli.output import Output
 from bayespanel.cli.settings import read_family, read_panel
-from bayespanel.components.families import FamilySetting
-from bayespanel.components.initial import Initial
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference.posterior import Posterior
-from bayespanel.inference.result import Result
+from bayespanel.families.registry import FamilySetting
+from bayespanel.formula.parsing import interval_ends
+from bayespanel.inference.results.posterior import Posterior
+from bayespanel.inference.results.result import Result
+from bayespanel.latents.initial import Initial
+from bayespanel.reporting.report_checks import read_checks
 
 
 def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
     """Before anything slow, and so that no option is silently ignored."""
-    methods, selection = set(options.method), options.selection is not None
+    methods = set(options.method)
+    selection = options.selection is not None
     tables = [(options.out / f"estimates.{ending}").resolve() for ending in FORMATS]
     conflicts = {
         "--selection works with the methods ml, map and nuts.": (
@@ -52,13 +54,14 @@ def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
 
 def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> Any:
     if options.selection is not None:
-        formulas, absent = (options.formula, options.selection), options.absent or "missed"
+        formulas = (options.formula, options.selection)
+        absent = options.absent or "missed"
         return bp.SelectionModel(*formulas, panel, family, options.errors, absent=absent)
     initial: Initial = options.initial
     if options.initial_formula is not None:
         kinds: dict[str, Any] = {"heckman": bp.Heckman, "wooldridge": bp.Wooldridge}
         initial = kinds.get(options.initial, bp.BhargavaSargan)(options.initial_formula)
-    return bp.ThresholdModel(options.formula, panel, family, options.errors, initial)
+    return bp.Model(options.formula, panel, family, options.errors, initial)
 
 
 def _estimate(method: str, model: Any, options: Namespace) -> Result:
@@ -75,11 +78,13 @@ def _estimate(method: str, model: Any, options: Namespace) -> Result:
 
 
 def fit(options: Namespace) -> int:
-    family = read_family(options, "probit" if options.selection is None else "gaussian")
+    has_bounds = interval_ends(options.formula.partition("~")[0].strip())
+    is_metric = has_bounds or options.selection is not None
+    family = read_family(options, "gaussian" if is_metric else "probit")
     _refuse_conflicts(options, family)
     panel = read_panel(options)
     if options.cluster:
-        panel._column(options.cluster)
+        panel.sorted_column(options.cluster)
     model = None if options.method == ["gee"] else _model(options, panel, family)
     output = Output(options)
     try:

@@ -8,11 +8,11 @@ from bayespanel.cli.arguments import FORMATS
 from bayespanel.cli.settings import read_family, read_panel
 from bayespanel.console import printable
 from bayespanel.data.description import shape_of
+from bayespanel.display.files import writable
+from bayespanel.display.grid import lay_out
+from bayespanel.display.tabular import Tabular
+from bayespanel.display.text import Summary
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference.files import writable
-from bayespanel.inference.grid import lay_out
-from bayespanel.inference.tabular import Tabular
-from bayespanel.inference.text import Summary
 
 
 def _check_out(options: Namespace) -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 import bayespanel as bp
 from bayespanel.cli.arguments import FORMATS, METHODS
 from bayespanel.cli.messages import say
+from bayespanel.display.files import require_writable_folder, writable
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference import archive
-from bayespanel.inference.files import require_writable_folder, writable
-from bayespanel.inference.result import Result
+from bayespanel.inference.results import archive
+from bayespanel.inference.results.result import Result
 
 # The settings that results of one model may differ in.
 _INCIDENTAL = ("priors", "integration")
@@ -20,7 +20,8 @@ class Output:
     """Each result is saved as it comes, and then survives whatever follows."""
 
     def __init__(self, options: Namespace) -> None:
-        self._options, self._folder = options, options.out
+        self._options = options
+        self._folder = options.out
         self.report = self._folder / "report.html"
         self._tables = {name: self._folder / f"estimates.{end}" for end, name in FORMATS.items()}
         require_writable_folder(self._folder)
@@ -31,7 +32,8 @@ class Output:
         return Path(self._folder / f"{method}.nc")
 
     def keep(self, method: str, results: dict[str, Result]) -> None:
-        path, with_data = self._saved(method), not self._options.no_data
+        path = self._saved(method)
+        with_data = not self._options.no_data
         results[METHODS[method]].save(path, data=with_data)
         if len(results) == 1:
             self._clear_earlier_run(method)

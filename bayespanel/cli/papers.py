@@ -15,7 +15,8 @@ def replicate(paper: str, arguments: list[str]) -> None:
     found = [name for name in papers() if name.startswith(paper.lower())]
     if len(found) != 1:
         raise unknown_name("paper", paper, papers())
-    before, sys.argv = sys.argv, [f"bayespanel replicate {found[0]}", *arguments]
+    before = sys.argv
+    sys.argv = [f"bayespanel replicate {found[0]}", *arguments]
     try:
         importlib.import_module(f"bayespanel.papers.{found[0]}.replicate").main()
     finally:

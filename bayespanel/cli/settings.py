@@ -1,12 +1,15 @@
 """From the options that several commands share to the library's objects."""
 
+import runpy
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import bayespanel as bp
 from bayespanel.cli.messages import say
-from bayespanel.components.families import FamilySetting
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.families.base import Family
+from bayespanel.families.registry import FAMILIES, FamilySetting
 
 
 def _by_column(flag: str, given: list[list[str]]) -> dict[str, list[str]]:
@@ -52,4 +55,21 @@ def read_family(options: Namespace, default: str) -> FamilySetting:
         raise BayespanelError("--limits and --family interval need each other.")
     if name == "tobit":
         return bp.Tobit(options.lower, options.upper) if censored else bp.Tobit(0.0)
-    return bp.Interval(options.limits) if options.limits else name
+    if options.limits:
+        return bp.Interval(options.limits)
+    if ".py:" in name:
+        return _users_family(*name.rsplit(":", 1))
+    if name not in FAMILIES:
+        raise unknown_name("family", name, [*FAMILIES, "interval", "FILE.py:CLASS"])
+    return name
+
+
+def _users_family(file: str, name: str) -> Family:
+    """From a script that the user names, and so means to run."""
+    path = Path(file).expanduser()
+    if not path.is_file():
+        raise BayespanelError(f"There is no file {file!r} to take the family {name} from.")
+    kind = runpy.run_path(str(path)).get(name)
+    if not (isinstance(kind, type) and issubclass(kind, Family)):
+        raise BayespanelError(f"{file} defines no subclass of bp.Family with the name {name!r}.")
+    return kind()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.data.outcome import YES_NO
+from bayespanel.data.names import YES_NO
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, positions_by_rank, waves_since_first
 from bayespanel.exceptions import BayespanelError, unknown_name
@@ -42,7 +42,7 @@ class Attendance:
 
     @cached_property
     def first(self) -> Bools:
-        return np.diff(self.panel._unit_code[self.of_unit], prepend=-1) > 0
+        return np.diff(self.panel.unit_code[self.of_unit], prepend=-1) > 0
 
     @cached_property
     def rank(self) -> Ints:
@@ -55,7 +55,7 @@ class Attendance:
     @cached_property
     def wave(self) -> Ints:
         """The waves that have entries, numbered from 0."""
-        return np.unique(self.panel._wave[self.of_wave], return_inverse=True)[1]
+        return np.unique(self.panel.wave[self.of_wave], return_inverse=True)[1]
 
     @cached_property
     def times(self) -> pd.Index:
@@ -63,7 +63,7 @@ class Attendance:
         if self.panel.spacing == "continuous":
             return pd.RangeIndex(1, self.wave.max() + 2, name="wave")
         rows = self.of_wave[np.unique(self.wave, return_index=True)[1]]
-        return pd.Index(self.panel._column(self.panel.time).iloc[rows])
+        return pd.Index(self.panel.sorted_column(self.panel.time).iloc[rows])
 
     def after_first(self, mask: Bools) -> Bools:
         """The entries that come after their unit's first in the mask."""
@@ -78,12 +78,12 @@ class Attendance:
         return float(self.wave.max() / (self.wave.max() + 1) * counts[1] ** 2 / (2 * counts[2] + 2))
 
     def name(self, entries: Ints) -> str:
-        return self.panel._name_rows(self.of_unit[entries], self.of_wave[entries])
+        return self.panel.name_rows(self.of_unit[entries], self.of_wave[entries])
 
 
 def read_indicator(panel: Panel, name: str) -> Ints:
     """A column that says who responded, as 1, 0, and -1 where it is missing."""
-    column = panel._column(name)
+    column = panel.sorted_column(name)
     meaning: dict[object, int] = {}
     for value in column.dropna().drop_duplicates().tolist():
         word = str(value).strip().lower()
@@ -101,6 +101,7 @@ def read_attendance(
     panel: Panel, response: Ints, absent: str, complete_first_wave: bool | None
 ) -> Attendance:
     """`response` is 1, 0 or -1 (not eligible) for each of the panel's sorted rows."""
+    panel.require_time("A model of responses")
     if absent not in ("missed", "ineligible"):
         raise unknown_name("meaning of absent rows", absent, ["missed", "ineligible"])
     if not isinstance(complete_first_wave, bool | None):
@@ -116,13 +117,13 @@ def read_attendance(
     eligible = answer >= 0
 
     if complete_first_wave is None:
-        units = panel._unit_code[of_unit[eligible]]
+        units = panel.unit_code[of_unit[eligible]]
         complete_first_wave = bool(np.all(answer[eligible][np.diff(units, prepend=-1) > 0] == 1))
     if complete_first_wave:
         choice.drop(waves_since_first(panel, response == 1) < 0, "before the unit's first response")
         entry = np.full(panel.n_units, np.iinfo(np.int64).max)
-        np.minimum.at(entry, panel._unit_code[response == 1], panel._wave[response == 1])
-        eligible &= panel._wave[of_wave] >= entry[panel._unit_code[of_unit]]
+        np.minimum.at(entry, panel.unit_code[response == 1], panel.wave[response == 1])
+        eligible &= panel.wave[of_wave] >= entry[panel.unit_code[of_unit]]
     kept = source[eligible], of_unit[eligible], of_wave[eligible]
     return Attendance(panel, *kept, answer[eligible] == 1, complete_first_wave, choice.left_out)
 
@@ -134,7 +135,7 @@ def _every_wave(panel: Panel, eligible: Bools) -> tuple[Ints, Ints, Ints]:
             'With spacing="continuous" units share no waves, so an absent row cannot be a missed '
             'one. Number the planned visits and use those as time, or pass absent="ineligible".'
         )
-    _, of_wave, wave = np.unique(panel._wave, return_index=True, return_inverse=True)
+    _, of_wave, wave = np.unique(panel.wave, return_index=True, return_inverse=True)
     cells = panel.n_units * of_wave.size
     if cells > max(_MOST_CELLS, _MOST_CELLS_PER_ROW * panel.n_rows):
         raise BayespanelError(
@@ -142,10 +143,11 @@ def _every_wave(panel: Panel, eligible: Bools) -> tuple[Ints, Ints, Ints]:
             'rows missed ones. Use survey waves as time, or pass absent="ineligible".'
         )
     source = np.full((panel.n_units, of_wave.size), -1)
-    source[panel._unit_code, wave] = np.arange(panel.n_rows)
+    source[panel.unit_code, wave] = np.arange(panel.n_rows)
     # A wave or a unit whose every row is marked as not eligible has no missed rows either.
-    units, waves = np.unique(panel._unit_code[eligible]), np.unique(wave[eligible])
-    of_unit = np.searchsorted(panel._unit_code, units)
+    units = np.unique(panel.unit_code[eligible])
+    waves = np.unique(wave[eligible])
+    of_unit = np.searchsorted(panel.unit_code, units)
     return (
         source[np.ix_(units, waves)].ravel(),
         np.repeat(of_unit, waves.size),

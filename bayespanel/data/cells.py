@@ -51,16 +51,22 @@ class Cells:
     def __init__(
         self, rows: Rows, initial: Bools, seen: Bools, exact: Bools, by_wave: bool
     ) -> None:
-        self.rows, self.width, self._by_wave = rows, initial.shape[1], by_wave
-        self.initial, self.seen, self.exact = initial.ravel(), seen.ravel(), exact.ravel()
-        self.unit, self.starts = np.repeat(rows.unit, self.width), rows.starts * self.width
+        self.rows = rows
+        self.width = initial.shape[1]
+        self._by_wave = by_wave
+        self.initial = initial.ravel()
+        self.seen = seen.ravel()
+        self.exact = exact.ravel()
+        self.unit = np.repeat(rows.unit, self.width)
+        self.starts = rows.starts * self.width
 
     def __len__(self) -> int:
         return self.unit.size
 
     @cached_property
     def places(self) -> Places:
-        rows, (row, variable) = self.rows, np.divmod(np.arange(len(self)), self.width)
+        rows = self.rows
+        (row, variable) = np.divmod(np.arange(len(self)), self.width)
         return Places(rows.clock[row], rows.wave[row], variable, self.initial, rows.rank[row])
 
     @cached_property
@@ -72,7 +78,9 @@ class Cells:
 
     def distinct_pairs(self, one: Ints, other: Ints) -> tuple[Pairs, Ints]:
         """A pair for each covariance among these pairs of cells, and which one each has."""
-        later, earlier, clock = np.maximum(one, other), np.minimum(one, other), self.places.clock
+        later = np.maximum(one, other)
+        earlier = np.minimum(one, other)
+        clock = self.places.clock
         traits = clock[later] - clock[earlier], self.roles[later], self.roles[earlier]
         _, first, kind = np.unique(kinds(traits, later.size), True, True)
         return Pairs(self.places[later[first]], self.places[earlier[first]]), kind
@@ -93,7 +101,8 @@ class Layouts:
     """Units with the same covariance matrix, which is padded to the size of the largest."""
 
     def __init__(self, cells: Cells) -> None:
-        sizes, (leaders, self.of_unit) = np.diff(cells.starts), cells.shapes
+        sizes = np.diff(cells.starts)
+        (leaders, self.of_unit) = cells.shapes
         self.size = int(sizes.max())
         remedy = "Use fewer waves, or errors whose cost is linear in them."
         require_room(12.0 * leaders.size * self.size**2, "The units' covariance matrices", remedy)

@@ -18,16 +18,17 @@ def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, di
     panel = attendance.panel
     filled: dict[str, str] = {}
     frame = {
-        panel.unit: panel._column(panel.unit).array[attendance.of_unit],
-        panel.time: panel._column(panel.time).array[attendance.of_wave],
+        panel.unit: panel.sorted_column(panel.unit).array[attendance.of_unit],
+        panel.time: panel.sorted_column(panel.time).array[attendance.of_wave],
     }
     for name in columns:
         if name not in frame:
-            frame[name], how = _filled(attendance, panel._column(name))
+            frame[name], how = _filled(attendance, panel.sorted_column(name))
             filled |= {name: how} if how else {}
-    grid = panel._derived(pd.DataFrame(frame))
+    grid = panel.with_rows(pd.DataFrame(frame))
     # Its waves are the panel's, even if some of those have no eligible row.
-    grid._wave, grid._clock = panel._wave[attendance.of_wave], panel._clock[attendance.of_wave]
+    grid.wave = panel.wave[attendance.of_wave]
+    grid.clock = panel.clock[attendance.of_wave]
     return grid, filled
 
 
@@ -39,12 +40,16 @@ def taken(column: pd.Series, rows: Ints) -> pd.Series:
 
 
 def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
-    panel, source, known = attendance.panel, attendance.source, column.notna().to_numpy()
+    panel = attendance.panel
+    source = attendance.source
+    known = column.notna().to_numpy()
     wanted = ~attendance.responded & ((source < 0) | ~known[source])
     if not wanted.any():
         return taken(column, source), ""
-    codes, rows = pd.factorize(column)[0], np.flatnonzero(known)
-    unit, wave = panel._unit_code, np.unique(panel._wave, return_inverse=True)[1]
+    codes = pd.factorize(column)[0]
+    rows = np.flatnonzero(known)
+    unit = panel.unit_code
+    wave = np.unique(panel.wave, return_inverse=True)[1]
 
     def donors(groups: Ints) -> Ints:
         """For each sorted row, one of its group in which the column is known, or -1."""
@@ -56,7 +61,8 @@ def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
         return taken(column, np.where(wanted, donor, source)), wanted & (donor >= 0)
 
     # A rule counts only if the data could have broken it.
-    in_unit, in_wave = donors(unit), donors(wave)
+    in_unit = donors(unit)
+    in_wave = donors(wave)
     for donor, own, how in [
         (in_unit, attendance.of_unit, "constant within units"),
         (in_wave, attendance.of_wave, "the same for all units in a wave"),
@@ -67,7 +73,8 @@ def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
 
     others = rows[in_unit[rows] != rows]
     if column.dtype.kind in "iuf" and others.size:
-        numbers, clock = column.to_numpy(float, na_value=np.nan), panel._clock
+        numbers = column.to_numpy(float, na_value=np.nan)
+        clock = panel.clock
         with np.errstate(invalid="ignore"):
             rates = (numbers - numbers[in_unit])[others] / (clock - clock[in_unit])[others]
         if np.all(np.abs(rates - rates[0]) <= 1e-9 * abs(rates[0])):

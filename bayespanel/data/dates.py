@@ -69,7 +69,8 @@ def periods(texts: pd.Series) -> Any:
     for frequency, pattern in _PERIODS.items():
         if re.fullmatch(pattern, texts.iloc[0]) and texts.str.fullmatch(pattern).all():
             parts = texts.astype(object).str.extract(f"^(?:{pattern})$").astype(float)
-            year, part = parts.year.fillna(parts.y), parts.part.fillna(parts.p)
+            year = parts.year.fillna(parts.y)
+            part = parts.part.fillna(parts.p)
             return _periods(year.to_numpy(np.int64), part.to_numpy(np.int64), frequency)
     return None
 
@@ -78,7 +79,8 @@ def split_years(texts: pd.Series) -> np.ndarray | None:
     """The first years, if all the texts are financial or school years such as 2001/02."""
     if not texts.str.fullmatch(r"\d{4}[-/](?:\d\d|\d{4})").all():
         return None
-    first, second = texts.str[:4].astype(int), texts.str[-2:].astype(int)
+    first = texts.str[:4].astype(int)
+    second = texts.str[-2:].astype(int)
     return first.to_numpy() if ((first + 1) % 100 == second).all() else None
 
 

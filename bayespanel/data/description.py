@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from bayespanel.data.panel import Panel
 
 _COLUMNS = ["kind", "count", "mean", "sd", "between_sd", "within_sd", "min", "max", "levels"]
-_PATTERNS_SHOWN, _WAVES_SHOWN = 5, 60
+_PATTERNS_SHOWN = 5
+_WAVES_SHOWN = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,17 +48,18 @@ def shape_of(panel: "Panel") -> str:
 
 def describe(panel: "Panel") -> Description:
     rows = {
-        name: _summary(column, panel._unit_code, name in panel._faults)
-        for name, column in panel._rows.items()
+        name: _summary(column, panel.unit_code, name in panel.faults)
+        for name, column in panel.sorted_data.items()
         if name not in (panel.unit, panel.time)
     }
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="column"), _COLUMNS)
-    _, first, wave, counts = np.unique(panel._wave, True, True, True)
-    labels = pd.Index(panel._rows[panel.time].iloc[first])
+    _, first, wave, counts = np.unique(panel.wave, True, True, True)
+    labels = pd.Index(panel.sorted_data[panel.time].iloc[first])
     if panel.spacing == "continuous":
         labels = pd.RangeIndex(1, first.size + 1, name="visit")
     waves = pd.Series(counts, labels, name="units")
-    sizes, ends = np.bincount(panel._unit_code), labels[[0, -1]].astype(str)
+    sizes = np.bincount(panel.unit_code)
+    ends = labels[[0, -1]].astype(str)
     lines = [
         repr(panel),
         "",

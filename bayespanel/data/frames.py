@@ -39,13 +39,19 @@ def own_copy(data: Any) -> pd.DataFrame:
     return data
 
 
+# In data without a time, the name under which each unit's rows are counted.
+NO_TIME = "(row in unit)"
+
+
 def with_keys(
     data: pd.DataFrame, unit: str | None, time: str | None
 ) -> tuple[pd.DataFrame, str, str]:
     """The frame and the names of its keys, which a two-level index supplies if they are omitted."""
     if unit is not None and time is not None:
         return data, composed(unit), composed(time)
-    if data.index.nlevels != 2 or unit is not None or time is not None:
+    if unit is not None:
+        return data, composed(unit), NO_TIME
+    if data.index.nlevels != 2 or time is not None:
         raise BayespanelError(
             "Name both keys, as in bp.Panel(df, unit='id', time='year'), or omit both for a "
             "frame whose index has two levels: the unit, then the time."
@@ -56,7 +62,8 @@ def with_keys(
             "The index has dates in its first level, where the unit belongs. "
             "Use df.swaplevel(), or name unit= and time=."
         )
-    unit, time = first.name or "unit", second.name or "time"
+    unit = first.name or "unit"
+    time = second.name or "time"
     return data.rename_axis([unit, time]), unit, time
 
 

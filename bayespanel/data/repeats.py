@@ -10,7 +10,8 @@ from bayespanel._types import Ints
 from bayespanel.data.rows import Rows
 
 # Tables pay if each serves this many rows, and while they fit the processor's cache.
-_FEWEST_USES, _MOST_TABLES = 2.0, 2000
+_FEWEST_USES = 2.0
+_MOST_TABLES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +61,15 @@ def distinct(rows: Rows, kind: Ints, role: Ints) -> Distinct | None:
     if kind.max() + 1 == len(rows):
         return None
     _, first, copies = np.unique(rows.unit * len(rows) + kind, True, return_counts=True)
-    unit, content = rows.unit[first], kinds([kind[first], copies], first.size)
+    unit = rows.unit[first]
+    content = kinds([kind[first], copies], first.size)
     sizes = np.bincount(unit)
     group = unit_kinds(role[np.lexsort((role, rows.unit))], np.diff(rows.starts))
     _, leaders, of_unit = np.unique(unit_kinds(content, sizes), True, True)
     # Units with the same roles go together, since they share their nodes.
     order = np.argsort(group[leaders], kind="stable")
-    leaders, of_unit = leaders[order], np.argsort(order)[of_unit]
+    leaders = leaders[order]
+    of_unit = np.argsort(order)[of_unit]
     starts = np.append(0, np.cumsum(sizes[leaders]))
     begins = (np.cumsum(sizes) - sizes)[leaders]
     kept = np.arange(starts[-1]) + np.repeat(begins - starts[:-1], sizes[leaders])

@@ -31,20 +31,20 @@ def first_row_where(panel: Panel, mask: Bools) -> Ints:
     """For each sorted row, its unit's first row in the mask, or -1 if the unit has none."""
     first = np.full(panel.n_units, -1)
     rows = np.flatnonzero(mask)
-    units, positions = np.unique(panel._unit_code[rows], return_index=True)
+    units, positions = np.unique(panel.unit_code[rows], return_index=True)
     first[units] = rows[positions]
-    return first[panel._unit_code]
+    return first[panel.unit_code]
 
 
 def waves_since_first(panel: Panel, mask: Bools) -> Ints:
     """Waves since the unit's first row in the mask; negative before it, or if there is none."""
     first = first_row_where(panel, mask)
-    return np.where(first >= 0, panel._wave - panel._wave[first], -1)
+    return np.where(first >= 0, panel.wave - panel.wave[first], -1)
 
 
 def spell_lengths(panel: Panel, inside: Bools) -> Ints:
     """For each sorted row, the consecutive waves up to it that are inside a spell."""
-    follows = (np.diff(panel._wave) == 1) & (np.diff(panel._unit_code) == 0) & inside[:-1]
+    follows = (np.diff(panel.wave) == 1) & (np.diff(panel.unit_code) == 0) & inside[:-1]
     position = np.arange(inside.size)
     begins = np.maximum.accumulate(np.where(np.append(False, follows), 0, position))
     return (position - begins + 1) * inside
@@ -65,15 +65,16 @@ class Rows:
         self.index: Ints = np.flatnonzero(chosen)
         # Which rows follow an initial equation.
         self.initial: Bools = (np.zeros_like(chosen) if initial is None else initial)[self.index]
-        self.clock: Floats = panel._clock[self.index]
+        self.clock: Floats = panel.clock[self.index]
         self.continuous = panel.spacing == "continuous"
         # One on the clock, in the time's own units if that is continuous.
         self.span = panel.span or 1.0
         codes, self.unit, sizes = np.unique(
-            panel._unit_code[self.index], return_inverse=True, return_counts=True
+            panel.unit_code[self.index], return_inverse=True, return_counts=True
         )
         # The units' labels, and their positions among the panel's.
-        self.units, self.unit_codes = panel.units[codes], codes
+        self.units = panel.units[codes]
+        self.unit_codes = codes
         self.starts: Ints = np.concatenate([[0], np.cumsum(sizes)])
         self.rank: Ints = np.arange(self.index.size) - self.starts[self.unit]
         # Time since the unit's previous row, and zero for its first.
@@ -95,7 +96,7 @@ class Rows:
     def times(self) -> list[str]:
         """The distinct times, as the data write them."""
         first = self.index[np.unique(self.clock, return_index=True)[1]]
-        return self._panel._column(self._panel.time).iloc[first].astype(str).tolist()
+        return self._panel.sorted_column(self._panel.time).iloc[first].astype(str).tolist()
 
     def adopt_waves(self, other: "Rows") -> None:
         """Number the waves as these other rows do, for parameters that belong to a wave."""
@@ -103,10 +104,11 @@ class Rows:
         if (unknown := ~np.isin(self.clock, clocks)).any():
             raise BayespanelError(
                 f"The model has parameters for each wave, and none for the time of "
-                f"{self._panel._name_rows(self.index[unknown])}. Use its own waves, or a model "
+                f"{self._panel.name_rows(self.index[unknown])}. Use its own waves, or a model "
                 "whose parameters do not vary by wave."
             )
-        self.wave, self.times = np.searchsorted(clocks, self.clock), other.times
+        self.wave = np.searchsorted(clocks, self.clock)
+        self.times = other.times
 
     def warn_of_fine_steps(self) -> None:
         """For a correlation that decays with time."""
@@ -121,7 +123,7 @@ class Rows:
         """In continuous time, a line on what a correlation of this name is for."""
         if not self.continuous:
             return []
-        times = self._panel._time_code.decoded(self._panel._column(self._panel.time))
+        times = self._panel.time_code.decoded(self._panel.sorted_column(self._panel.time))
         unit = "years" if is_calendar(times) else f"units of {self._panel.time}"
         return [
             f"Time is continuous, in {unit}: {name} is the correlation over {self.span:,.10g}, "
@@ -129,6 +131,7 @@ class Rows:
         ]
 
     def require_waves(self, what: str) -> None:
+        self._panel.require_time(what)
         if self.continuous:
             raise BayespanelError(
                 f'{what} needs waves that the units share, which spacing="continuous" does not '

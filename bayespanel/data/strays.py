@@ -34,7 +34,8 @@ def refuse_numbers_as_text(column: pd.Series, name_rows: Callable[[Ints], str]) 
             f"Column {column.name!r} holds lists or other collections. Give it one value a row."
         ) from None
     texts = pd.Series([str(value).strip() for value in values], dtype="str")
-    is_number, name = number_like(texts), column.name
+    is_number = number_like(texts)
+    name = column.name
     if not meant_as_numbers(is_number, np.bincount(codes[codes >= 0])):
         return
     convert = f"df[{name!r}] = pd.to_numeric(df[{name!r}], errors='coerce')"

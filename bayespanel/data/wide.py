@@ -18,7 +18,8 @@ class Stubs:
     def __init__(
         self, names: Iterable[Any], unit: str, time: str, given: Sequence[str] | None
     ) -> None:
-        self._time, names = time, list(names)
+        self._time = time
+        names = list(names)
         wanted = [given] if isinstance(given, str) else list(given or ())
         wanted = [composed(str(stub)).rstrip("_. ") for stub in wanted]
         found = find_stubs([name for name in names if name != unit], wanted)

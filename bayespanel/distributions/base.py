@@ -6,10 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.compile import SharedVariable
 
 from bayespanel._types import Tensor
-from bayespanel.components.latent import log_normal_cdf
 from bayespanel.exceptions import BayespanelError
+from bayespanel.families.shocks import log_normal_cdf
 
 
 class PartlySeen(pm.Distribution):
@@ -25,6 +26,10 @@ class PartlySeen(pm.Distribution):
             if cls.takes_seen:
                 options.setdefault("seen", ~np.isnan(values))
             observed = pt.constant(values)
+        elif isinstance(observed, SharedVariable):
+            cls.check_observed(observed.get_value().astype(float), *arguments, **options)
+            if cls.takes_seen:
+                options.setdefault("seen", ~np.isnan(observed.get_value()))
         return super().__new__(cls, name, *arguments, observed=observed, **options)
 
     @classmethod
@@ -32,17 +37,45 @@ class PartlySeen(pm.Distribution):
         """Refuse values that the distribution cannot give."""
 
 
-def count_waves(mean: Tensor, position: Tensor) -> int:
-    """The recursions are written out wave by wave, so their number is fixed with the graph."""
-    if mean.ndim < 1 or position.ndim < 1:
+def count_waves(index: Tensor, position: Tensor, *, sigma: Tensor, **by_unit: Tensor) -> int:
+    """Check the shapes. The recursions are written out wave by wave, so their number is fixed."""
+    shape = _shape(position)
+    if not shape or index.ndim < 1:
         raise BayespanelError("A path needs arrays whose last axis is the wave.")
-    waves = position.type.shape[-1] or int(position.shape[-1].eval(mode="FAST_COMPILE"))
-    if mean.type.shape[-1] not in (None, 1, waves):
+    if not _fits(_shape(index), shape):
         raise BayespanelError(
-            f"position has {waves} waves, and the path {mean.type.shape[-1]}. Give both the "
+            f"position has the shape {shape}, and the path {_shape(index)}. Give both the "
             "dimensions (unit, wave)."
         )
-    return waves
+    if not _fits(_shape(sigma), shape):
+        raise BayespanelError(
+            f"sigma has the shape {_shape(sigma)}. Give a scalar, or one for each of the "
+            f"{shape[-1]} waves; one for each unit needs the shape (units, 1)."
+        )
+    for name, value in by_unit.items():
+        if not _fits(_shape(value), shape[:-1]):
+            raise BayespanelError(
+                f"{name} has the shape {_shape(value)}. Give a scalar, or a vector with one value "
+                "for each unit."
+            )
+    return shape[-1]
+
+
+def _shape(value: Tensor) -> tuple[int, ...]:
+    tensor = pt.as_tensor_variable(value)
+    if None in tensor.type.shape:
+        return tuple(tensor.shape.eval(mode="FAST_COMPILE").tolist())
+    return tuple(tensor.type.shape)
+
+
+def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], whole[::-1], strict=False)
+    return len(shape) <= len(whole) and all(own in (1, length) for own, length in pairs)
+
+
+def seen_in(value: Tensor, seen: Tensor) -> Tensor:
+    """Values that PyMC was given later, as by `pm.observe`, may have NaN of their own."""
+    return pt.switch(pt.isnan(value), 0.0, seen)
 
 
 def standard_normals(like: Tensor, size: Tensor) -> Tensor:

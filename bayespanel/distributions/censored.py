@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
 from bayespanel._types import Tensor
-from bayespanel.components.latent import log_normal_cdf
-from bayespanel.distributions.base import PartlySeen, below, count_waves, standard_normals
+from bayespanel.distributions.base import PartlySeen, below, count_waves, seen_in, standard_normals
 from bayespanel.exceptions import BayespanelError
+from bayespanel.families.shocks import log_normal_cdf
 
 
 class CensoredAR1(PartlySeen):
@@ -37,6 +37,15 @@ class CensoredAR1(PartlySeen):
         A number.
     seen
         By unit and wave; by default, where `observed` is not NaN. Gaps are allowed.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     position = pm.Normal("position", shape=(5, 3))
+    ...     y = bp.distributions.CensoredAR1("y", np.zeros((5, 3)), position, alpha=0.5, sigma=1.0)
+    >>> pm.draw(y, random_seed=1, mode="FAST_COMPILE").shape
+    (5, 3)
     """
 
     @classmethod
@@ -51,8 +60,9 @@ class CensoredAR1(PartlySeen):
         seen: Any = True,
         **options: Any,
     ) -> Tensor:
-        index, position = pt.as_tensor_variable(index), pt.as_tensor_variable(position)
-        waves = count_waves(index, position)
+        index = pt.as_tensor_variable(index)
+        position = pt.as_tensor_variable(position)
+        waves = count_waves(index, position, sigma=sigma, alpha=alpha)
         by_wave = pt.broadcast_arrays(index, position, np.asarray(seen, dtype=float), sigma)
         return pm.CustomDist.dist(
             *(*by_wave, alpha),
@@ -83,10 +93,13 @@ def _logp(
     sigma: Tensor,
     alpha: Tensor,
 ) -> Tensor:
+    seen = seen_in(value, seen)
     outcomes = pt.switch(seen, value, lower)
-    latent, total = 0.0, 0.0
+    latent = 0.0
+    total = 0.0
     for wave in range(waves):
-        outcome, sd = outcomes[..., wave], sigma[..., wave]
+        outcome = outcomes[..., wave]
+        sd = sigma[..., wave]
         mean = index[..., wave] + alpha * latent
         standard = (outcome - mean) / sd
         is_exact = outcome > lower
@@ -111,7 +124,8 @@ def _draw(
     size: Tensor,
 ) -> Tensor:
     shocks = sigma * standard_normals(index, size)
-    latent, path = 0.0, []
+    latent = 0.0
+    path = []
     for wave in range(waves):
         latent = index[..., wave] + alpha * latent + shocks[..., wave]
         path.append(latent)

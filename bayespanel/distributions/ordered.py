@@ -20,6 +20,13 @@ class OrderedNormal(pm.Distribution):
     ----------
     mu, sigma
         Scalars.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> cuts = bp.distributions.OrderedNormal.dist(0, 5, shape=4)
+    >>> bool(np.all(np.diff(pm.draw(cuts, random_seed=1, mode="FAST_COMPILE")) > 0))
+    True
     """
 
     def __new__(cls, name: str, *arguments: Any, **options: Any) -> Tensor:

@@ -7,18 +7,39 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.raise_op import Assert
 
 from bayespanel._types import Tensor
-from bayespanel.components.latent import log_normal_cdf
-from bayespanel.distributions.base import PartlySeen, below, count_waves, standard_normals
+from bayespanel.distributions.base import PartlySeen, below, count_waves, seen_in, standard_normals
 from bayespanel.exceptions import BayespanelError
+from bayespanel.families.shocks import log_normal_cdf
 
 
 class Probit(pm.Distribution):
     """1 with the probability Phi(index), and otherwise 0.
 
     In `pm.Bernoulli`, that probability rounds to 1 from an index of about 8, where NUTS diverges.
+
+    Parameters
+    ----------
+    index
+        The mean of the latent outcome.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> certain = bp.distributions.Probit.dist(40.0)
+    >>> round(float(pm.logp(certain, 0).eval(mode="FAST_COMPILE")))
+    -805
     """
+
+    def __new__(cls, name: str, *arguments: Any, observed: Any = None, **options: Any) -> Tensor:
+        is_array = observed is not None and not isinstance(observed, pt.TensorVariable)
+        if is_array and not np.isin(np.asarray(observed, dtype=float), (0, 1)).all():
+            raise BayespanelError(
+                "A Probit's observed values must be 0 or 1. Leave out the rows that have none."
+            )
+        return super().__new__(cls, name, *arguments, observed=observed, **options)
 
     @classmethod
     def dist(cls, index: Tensor, **options: Any) -> Tensor:
@@ -53,6 +74,15 @@ class DynamicProbit(PartlySeen):
         A scalar, or one for each wave.
     seen
         By unit and wave; by default, where `observed` is not NaN. A unit may leave, but not return.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     position = pm.Normal("position", shape=(5, 3))
+    ...     y = bp.distributions.DynamicProbit("y", np.zeros((5, 3)), position, gamma=1.0)
+    >>> pm.draw(y, random_seed=1, mode="FAST_COMPILE").shape
+    (5, 3)
     """
 
     @classmethod
@@ -68,8 +98,9 @@ class DynamicProbit(PartlySeen):
         seen: Any = True,
         **options: Any,
     ) -> Tensor:
-        index, position = pt.as_tensor_variable(index), pt.as_tensor_variable(position)
-        waves = count_waves(index, position)
+        index = pt.as_tensor_variable(index)
+        position = pt.as_tensor_variable(position)
+        waves = count_waves(index, position, sigma=sigma, gamma=gamma, delta=delta, rho=rho)
         if np.ndim(seen) and np.any(np.diff(np.asarray(seen, dtype=int)) > 0):
             raise BayespanelError(
                 "A unit is seen after a wave in which it was not, so its lag is unknown. Count "
@@ -111,8 +142,14 @@ def _logp(
     delta: Tensor,
     rho: Tensor,
 ) -> Tensor:
+    seen = seen_in(value, seen)
     outcomes = pt.switch(seen, value, 0.0)
-    past, total = _Past(), 0.0
+    is_path = pt.all(pt.eq(outcomes**2, outcomes)) & pt.all(seen[..., 1:] <= seen[..., :-1])
+    outcomes = Assert("A DynamicProbit's values must be 0 or 1, and NaN only at the end.")(
+        outcomes, is_path
+    )
+    past = _Past()
+    total = 0.0
     for wave in range(waves):
         outcome = outcomes[..., wave]
         sign = 2 * outcome - 1
@@ -140,7 +177,8 @@ def _draw(
     size: Tensor,
 ) -> Tensor:
     innovations = standard_normals(index, size)
-    past, outcomes = _Past(), []
+    past = _Past()
+    outcomes = []
     for wave in range(waves):
         shock = past.shock_mean + past.shock_sd * innovations[..., wave]
         latent = index[..., wave] + past.lags + sigma[..., wave] * shock

@@ -9,8 +9,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from bayespanel._types import Tensor
-from bayespanel.components.latent import log_normal_cdf
 from bayespanel.distributions.base import PartlySeen, below
+from bayespanel.families.shocks import log_normal_cdf
 
 
 class SelectedNormal(PartlySeen):
@@ -31,6 +31,15 @@ class SelectedNormal(PartlySeen):
         The correlation of the two shocks.
     response
         The variable for the response, 1 or 0.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model():
+    ...     r = bp.distributions.Probit("r", np.zeros(5))
+    ...     y = bp.distributions.SelectedNormal("y", 0.0, 1.0, index=0.0, rho=0.5, response=r)
+    >>> pm.draw(y, random_seed=1, mode="FAST_COMPILE").shape
+    (5,)
     """
 
     takes_seen = False

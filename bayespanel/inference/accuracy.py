@@ -32,6 +32,11 @@ class IntegrationCheck:
     std_error_change
         At an estimate: the largest share by which the reference would change a standard error, or
         a bound on it. Up to 0.01 is accepted.
+
+    Examples
+    --------
+    >>> fit.integration.error < fit.integration.tolerance
+    True
     """
 
     rule: str
@@ -94,12 +99,13 @@ def compare_at(
 ) -> Comparison:
     """Weights must have a mean of one."""
     reference = rule.reference()
-    units, gradient = model._likelihood(vector, rule, weights)
-    finer, finer_gradient = units, gradient
+    units, gradient = model.likelihood(vector, rule, weights)
+    finer = units
+    finer_gradient = gradient
     if reference != rule:
-        finer, finer_gradient = model._likelihood(vector, reference, weights)
+        finer, finer_gradient = model.likelihood(vector, reference, weights)
     errors = (units - finer) * (1 if weights is None else weights)
-    tolerance = rule.tolerance * math.sqrt(max(1, len(model._rows) / 5000))
+    tolerance = rule.tolerance * math.sqrt(max(1, len(model.rows) / 5000))
     error = float(np.maximum(abs(errors.sum()), np.linalg.norm(errors)))
     check = IntegrationCheck(str(rule), str(reference), error, tolerance)
     return Comparison(check, units, finer, gradient - finer_gradient)
@@ -118,7 +124,7 @@ def first_adequate(
 
 def evaluate_accurately(model: Optimisable, vector: Floats) -> tuple[Floats, IntegrationCheck]:
     """Each unit's log-likelihood by the user's definite rule, or else by the best at hand."""
-    ladder = model._rule.ladder()
+    ladder = model.rule.ladder()
     _, comparison = first_adequate(model, vector, ladder)
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
@@ -130,7 +136,7 @@ def rule_for_sampling(
 
     That is described by points with their shares of it, and the spread around the heaviest.
     """
-    *ladder, finest = model._rule.ladder()
+    *ladder, finest = model.rule.ladder()
     for rule in shortcuts + ladder:
         comparisons = [compare_at(model, point, rule) for point in points]
         errors = np.array([each.total_error for each in comparisons])
@@ -149,7 +155,7 @@ def rule_for_draws(model: Optimisable, draws: Floats) -> tuple[Rule, Integration
     ten times a fit's.
     """
     chosen = _spread_over(draws, 6)
-    for rule in model._rule.ladder():
+    for rule in model.rule.ladder():
         checks = [compare_at(model, vector, rule).check for vector in chosen]
         error = float(np.mean([each.error for each in checks]))
         check = replace(checks[0], error=error, tolerance=10 * checks[0].tolerance)

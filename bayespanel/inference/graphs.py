@@ -1,14 +1,26 @@
 """A model as a PyMC graph."""
 
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from bayespanel.components.parameters import Values
+import pandas as pd
+
+from bayespanel._types import Tensor
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.protocol import Estimable
 from bayespanel.ops.rules import Rule
+from bayespanel.parameters.space import Values
 
 if TYPE_CHECKING:
     import pymc as pm
+
+
+# The names of a graph's linear index, and of the positions that its rows have in the user's data.
+INDEX, DATA_ROW = "index", "data_row"
+
+# From a model's rows of the data to a further term of its index, or one for each of some outcomes.
+type FurtherTerm = Callable[[pd.DataFrame], Tensor | Mapping[str, Tensor]]
 
 
 def require_form(form: str, rule: Rule) -> None:
@@ -23,22 +35,28 @@ def require_form(form: str, rule: Rule) -> None:
 def empty_graph(model: Estimable) -> "pm.Model":
     import pymc as pm
 
-    return pm.Model(coords=model._space.coords | {"unit": model._rows.units}, model=None)
+    return pm.Model(coords=model.space.coords | {"unit": model.rows.units}, model=None)
 
 
 def add_likelihood(model: Estimable, values: Values, form: str, rule: Rule) -> None:
     import pymc as pm
 
     if form == "latent":
-        model._add_latent_likelihood(values)
+        model.add_latent_likelihood(values)
     else:
-        pm.Potential("loglik", model._unit_loglik(values, rule), dims="unit")
+        pm.Potential("loglik", model.unit_loglik(values, rule), dims="unit")
+
+
+@contextmanager
+def with_priors(model: Estimable) -> Iterator[tuple["pm.Model", Values]]:
+    """The graph that users get, in context, and each prior as a random variable of it."""
+    from bayespanel.parameters.prior_variables import add_priors
+
+    with empty_graph(model) as graph:
+        yield graph, add_priors(model.priors, model.space)
 
 
 def build(model: Estimable, form: str, rule: Rule) -> "pm.Model":
-    """The graph that users get, with each prior as a random variable."""
-    from bayespanel.components.prior_variables import add_priors
-
-    with empty_graph(model) as graph:
-        add_likelihood(model, add_priors(model.priors, model._space), form, rule)
+    with with_priors(model) as (graph, values):
+        add_likelihood(model, values, form, rule)
     return graph

@@ -27,7 +27,7 @@ class Likelihood:
         if rule not in self._compiled:
             self._compiled[rule] = self._compile(rule)
         if weights is None:
-            weights = np.ones(len(self._model._rows.units))
+            weights = np.ones(len(self._model.rows.units))
         try:
             units, gradient = self._compiled[rule](vector, weights)
         except np.linalg.LinAlgError:
@@ -47,19 +47,20 @@ class Likelihood:
     @cached_property
     def _whole_prior(self) -> Callable[..., list[Any]]:
         vector = pt.dvector("parameters")
-        return interpreted([vector], [self._model.priors._logp(vector)])
+        return interpreted([vector], [self._model.priors.log_density(vector)])
 
     def _compile(self, rule: Rule) -> Callable[..., list[Any]]:
-        vector, weights = pt.dvector("parameters"), pt.dvector("weights")
-        units = self._model._unit_loglik(self._model._space.split(vector), rule)
+        vector = pt.dvector("parameters")
+        weights = pt.dvector("weights")
+        units = self._model.unit_loglik(self._model.space.split(vector), rule)
         outputs = [units, pt.grad(None, vector, known_grads={units: weights})]
-        return interpreted([vector, weights], outputs, zero_absorbs=self._model._is_users_graph)
+        return interpreted([vector, weights], outputs, zero_absorbs=self._model.is_users_graph)
 
     @cached_property
     def _prior(self) -> Callable[..., list[Any]]:
         vector = pt.dvector("parameters")
         priors = self._model.priors
-        density = priors._logp(vector, priors._mode_positions())
+        density = priors.log_density(vector, priors.mode_positions())
         return interpreted(
             [vector], [density, pt.grad(density, vector, disconnected_inputs="ignore")]
         )

@@ -8,15 +8,16 @@ import numpy as np
 from scipy import optimize
 
 from bayespanel._types import Floats, Ints
-from bayespanel.components.parameters import ParameterSpace, Values
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.parameters.space import ParameterSpace, Values
 
 if TYPE_CHECKING:
-    from bayespanel.inference.fit import Fit
+    from bayespanel.inference.results.fit import Fit
 
 # Errors are compared in so many patterns of waves, each up to so many rows long.
-_MOST_PATTERNS, _MOST_ROWS = 60, 30
+_MOST_PATTERNS = 60
+_MOST_ROWS = 30
 _TOLERANCE = 1e-6
 
 # From parameters and pairs of a unit's rows, the later first, to all that identifies the errors.
@@ -64,14 +65,16 @@ class Nesting:
 
 def find_nesting(full: "Fit", restricted: "Fit") -> Nesting:
     """Or an error that says what keeps the restricted fit from being nested."""
-    held, also_held = _fixed(full), _fixed(restricted)
+    held = _fixed(full)
+    also_held = _fixed(restricted)
     for label in held.keys() & set(restricted.params.index):
         if also_held.get(label) != held[label] and full.model is restricted.model:
             raise _not_nested(f"it does not hold {label} at {held[label]:g}")
     if full.model is restricted.model:
         return Nesting(also_held)
 
-    larger, smaller = full.model._outline(), restricted.model._outline()
+    larger = full.model.outline()
+    smaller = restricted.model.outline()
     for name in {**larger.distributions, **smaller.distributions}:
         if not np.array_equal(larger.distributions.get(name), smaller.distributions.get(name)):
             raise _not_nested(f"it has another {name}")
@@ -93,13 +96,14 @@ def find_nesting(full: "Fit", restricted: "Fit") -> Nesting:
     if larger.errors is None or smaller.errors is None:
         return Nesting(also_held)
 
-    pairs, space = _pairs(full.model._rows), restricted.model._space
+    pairs = _pairs(full.model.rows)
+    space = restricted.model.space
     typical = _typical(space) | also_held
     target = smaller.errors(space.split(np.array(list(typical.values()))), *pairs)
     moments = larger.errors
     null = _reproducing(
         lambda values: moments(values, *pairs) - target,
-        full.model._space,
+        full.model.space,
         typical,
         held,
         in_indices,
@@ -204,7 +208,8 @@ def _reproducing(
         return at(vector)
 
     if free.any():
-        bounds, tolerances = (space.low[free], space.high[free]), {"ftol": 1e-14, "xtol": 1e-14}
+        bounds = (space.low[free], space.high[free])
+        tolerances = {"ftol": 1e-14, "xtol": 1e-14}
         vector[free] = optimize.least_squares(
             of_free, vector[free], bounds=bounds, x_scale=rooms[free], gtol=1e-15, **tolerances
         ).x

@@ -11,7 +11,8 @@ from bayespanel.inference.protocol import Optimisable
 from bayespanel.ops.compiling import interpreted
 
 # Both in standard errors.
-_MOST_SHIFT, _STEP = 0.5, 1e-3
+_MOST_SHIFT = 0.5
+_STEP = 1e-3
 # Where the data have less than this share of the precision, a Newton step says little.
 _LEAST_SHARE = 0.05
 
@@ -25,10 +26,10 @@ def prior_influence(
     priors is one Newton step away. Under separation they are meant to decide, and pass.
     """
     moving = root.any(axis=1)
-    if not (positions := [at for at in model.priors._default_positions() if moving[at]]):
+    if not (positions := [at for at in model.priors.default_positions() if moving[at]]):
         return []
     symbol = pt.dvector("parameters")
-    density = model.priors._logp(symbol, positions)
+    density = model.priors.log_density(symbol, positions)
     by_parameters = interpreted([symbol], [pt.grad(density, symbol, disconnected_inputs="ignore")])
 
     def slope(step: Floats) -> Floats:
@@ -41,12 +42,13 @@ def prior_influence(
         return []
     shares, directions = np.linalg.eigh(np.eye(len(steps)) - (of_prior + of_prior.T) / 2)
     without = directions / np.sqrt(np.maximum(shares, _LEAST_SHARE))
-    spread, shifts = root[moving] @ without, np.zeros(vector.size)
+    spread = root[moving] @ without
+    shifts = np.zeros(vector.size)
     shifts[moving] = spread @ (pull @ without) / np.linalg.norm(spread, axis=1)
     if np.abs(shifts).max() <= _MOST_SHIFT or _is_separated(model, fixed):
         return []
     order = [at for at in np.argsort(-np.abs(shifts)) if abs(shifts[at]) > _MOST_SHIFT]
-    moved = listing(f"{model._space.labels[at]} by {shifts[at]:+.1f}" for at in order)
+    moved = listing(f"{model.space.labels[at]} by {shifts[at]:+.1f}" for at in order)
     return [
         f"The default priors move {moved} standard errors, so they are not weak here. Compare "
         "with fit_ml(), or choose your own with priors=."
@@ -56,6 +58,6 @@ def prior_influence(
 def _is_separated(model: Optimisable, fixed: Mapping[int, float]) -> bool:
     try:
         with collecting_warnings():
-            return bool(model._start("ML", fixed).infinite)
+            return bool(model.starting_values("ML", fixed).infinite)
     except BayespanelError:
         return True

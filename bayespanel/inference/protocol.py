@@ -3,17 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bayespanel._types import Bools, Floats, Tensor
-from bayespanel.components.marginal import EffectDrawer
-from bayespanel.components.parameters import ParameterSpace, Values
-from bayespanel.components.priors import Priors
+from bayespanel._types import Bools, Floats, Tensor, internal
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
+from bayespanel.integrate.base import Drawer
 from bayespanel.ops.rules import Rule
+from bayespanel.parameters.priors import Priors
+from bayespanel.parameters.space import ParameterSpace, Values
 
 if TYPE_CHECKING:
     from bayespanel.inference.likelihood import Likelihood
@@ -45,59 +45,69 @@ class Start:
         return [np.where(is_pivot, value, point) for value in allowed]
 
 
+class Recipe(NamedTuple):
+    """How to make a model again: its arguments other than the panel, and the columns they use."""
+
+    arguments: dict[str, Any]
+    columns: set[str]
+
+
 class Optimisable(Protocol):
     """All that a search for the maximum needs."""
 
     panel: Panel
     priors: Priors
-    _space: ParameterSpace
-    _rows: Rows
-    _rule: Rule
+    space: ParameterSpace
+    rows: Rows
+    rule: Rule
     # Whether the user wrote part of its likelihood, which may then round to 0 or to infinity.
-    _is_users_graph: ClassVar[bool] = False
+    is_users_graph: bool = False
+    # Whether its latent variables can be integrated out.
+    has_likelihood: bool = True
 
     @property
     @abstractmethod
-    def _likelihood(self) -> "Likelihood":
+    def likelihood(self) -> "Likelihood":
         """The compiled marginal likelihood, kept between calls."""
 
     @abstractmethod
-    def _unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+    def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         """Each unit's log-likelihood, with the latent variables integrated out."""
 
     @abstractmethod
-    def _start(self, method: str, fixed: Mapping[int, float]) -> Start:
+    def starting_values(self, method: str, fixed: Mapping[int, float]) -> Start:
         """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
 
-    def _why_not_finite(self, vector: Floats) -> str:
+    @internal
+    def why_not_finite(self, vector: Floats) -> str:
         """A cause in the user's own code, if the likelihood or its gradient fails near here."""
         return ""
 
 
 class Estimable(Optimisable, Protocol):
     # The panel whose sorted rows `_rows` refers to.
-    _grid: Panel
+    grid: Panel
 
     @abstractmethod
-    def _explained(self) -> dict[str, tuple[Floats, Bools]]:
+    def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
         """By outcome, on the grid: its values or NaN, and which of them enter by a density."""
 
     @abstractmethod
-    def _add_latent_likelihood(self, values: Values) -> None:
+    def add_latent_likelihood(self, values: Values) -> None:
         """Add the latent variables and the data to the PyMC model in context."""
 
     @abstractmethod
-    def _effect_drawer(self, values: Values) -> tuple[list[Tensor], EffectDrawer]:
+    def effect_drawer(self, values: Values) -> Drawer:
         """How to draw the unit effects given the parameters and the data."""
 
     @abstractmethod
-    def _derived(self, values: Values) -> dict[str, Tensor]:
+    def derived_parameters(self, values: Values) -> dict[str, Tensor]:
         """Functions of the parameters to report beside them."""
 
     @abstractmethod
-    def _describe(self) -> list[str]:
+    def heading(self) -> list[str]:
         """The lines that head a summary."""
 
     @abstractmethod
-    def _specification(self) -> tuple[dict[str, Any], set[str]]:
-        """The constructor's arguments other than the panel, and the columns that they use."""
+    def recipe(self) -> Recipe:
+        """What a file saves, and what studies refit."""

@@ -46,12 +46,14 @@ class Weighting:
             if np.any(strengths < 1e-10 * strengths.max(initial=0)):
                 raise BayespanelError('The outer product of scores is singular: use cov="hessian".')
             return directions / np.sqrt(strengths)
-        sums, count = scores * self.relative[:, None], float(len(scores))
+        sums = scores * self.relative[:, None]
+        count = float(len(scores))
         if self.clusters is not None:
             sums = pd.DataFrame(sums).groupby(self.clusters).sum().to_numpy()
             count = len(sums)
         elif self.kind == "frequency":
-            sums, count = sums / np.sqrt(self.weights)[:, None], self.weights.sum()
+            sums = sums / np.sqrt(self.weights)[:, None]
+            count = self.weights.sum()
         if count <= 1:
             raise BayespanelError("A sandwich covariance needs at least two units or clusters.")
         return np.linalg.qr(sums, mode="r").T * np.sqrt(count / (count - 1))
@@ -89,7 +91,8 @@ def read_weighting(
         )
 
     units = rows.units
-    numbers, clusters = np.ones(len(units)), None
+    numbers = np.ones(len(units))
+    clusters = None
     if weights is not None:
         given = pd.to_numeric(by_unit(panel, rows, weights, "weights"), errors="coerce")
         numbers = given.to_numpy(float, na_value=np.nan)
@@ -105,16 +108,18 @@ def read_weighting(
                 "Correct them, or drop those units from the data."
             )
     if cluster is not None:
-        cov, clusters = "cluster", pd.factorize(by_unit(panel, rows, cluster, "cluster"))[0]
+        cov = "cluster"
+        clusters = pd.factorize(by_unit(panel, rows, cluster, "cluster"))[0]
     return Weighting(cov, numbers, kind, clusters, weights if isinstance(weights, str) else None)
 
 
 def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:
     if isinstance(values, str):
-        column = panel._column(values).iloc[rows.index]
+        column = panel.sorted_column(values).iloc[rows.index]
         codes = pd.factorize(column)[0]
         # A row for a missed wave may be empty, so a unit's value is from any row that has one.
-        known, donor = np.flatnonzero(codes >= 0), rows.starts[:-1].copy()
+        known = np.flatnonzero(codes >= 0)
+        donor = rows.starts[:-1].copy()
         donor[rows.unit[known]] = known
         split = np.unique(rows.unit[(codes >= 0) & (codes != codes[donor[rows.unit]])])
         if split.size:

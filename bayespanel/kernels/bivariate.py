@@ -54,7 +54,8 @@ def _log_far_tail(h: Lanes, k: Lanes, rho: float) -> Lanes:
     rate = -h - rho / spread * slope
     # Lanes that are no such tail are not used, but must stay finite.
     width = 0.7 / if_less(rate, 1.0, 1.0, rate)
-    decay, mass = first_decay + 0.5 * h * h, broadcast(0.0)
+    decay = first_decay + 0.5 * h * h
+    mass = broadcast(0.0)
     for node in range(_LAGUERRE_NODES.size):
         x = h - _LAGUERRE_NODES[node] * width
         mantissa, own_decay, _ = normal_below((k - rho * x) / spread)
@@ -69,7 +70,9 @@ def _log_orthant(h: Lanes, k: Lanes, sign: Lanes, correlation: Correlation) -> L
     rho, reach, fineness, table = correlation
     h_mantissa, h_decay, _ = normal_below(h)
     k_mantissa, k_decay, _ = normal_below(k)
-    apart, cross, half = h_decay + k_decay, sign * h * k, 0.5 * (h * h + k * k)
+    apart = h_decay + k_decay
+    cross = sign * h * k
+    half = 0.5 * (h * h + k * k)
     # The density is highest at this correlation, which sets the scale of the sum.
     best = cross / (if_less(h * h, k * k, k * k, h * h) + 1e-300)
     best = if_less(best, 0.0, 0.0, if_less(best, abs(rho), best, abs(rho)))
@@ -78,13 +81,15 @@ def _log_orthant(h: Lanes, k: Lanes, sign: Lanes, correlation: Correlation) -> L
 
     depth = lanes.largest(if_less(lowest - apart, 15.0, half, 0.0))
     wanted = fineness * (3.5 + 3.5 * reach + 1.2 * math.sqrt(reach * depth))
-    count, added = int(wanted) if wanted < _MOST_NODES else _MOST_NODES, broadcast(0.0)
+    count = int(wanted) if wanted < _MOST_NODES else _MOST_NODES
+    added = broadcast(0.0)
     for at in range(count * (count - 1) // 2, count * (count + 1) // 2):
         added += table[at, 2] * exp(decay - (half - table[at, 0] * cross) * table[at, 1])
     product = h_mantissa * k_mantissa * exp(decay - apart)
     mantissa = product + sign * added
     found = log(mantissa) - decay
-    low, high = if_less(h, k, h, k), if_less(h, k, k, h)
+    low = if_less(h, k, h, k)
+    high = if_less(h, k, k, h)
     # Very far out, the integral is not accurate enough even to show that it cancels.
     steep = if_less(sign, 0.0, -high - abs(rho) * low, 0.0) - _STEEP * math.sqrt(1 - rho * rho)
     in_tail = if_less(0.0, steep, 1.0, _CANCELLED * product - mantissa)
@@ -116,7 +121,9 @@ def log_strip(
 
     Its slopes by bound, lower, upper and rho are stored from position `at`.
     """
-    rho, low, high = correlation[0], lower - shift, upper - shift
+    rho = correlation[0]
+    low = lower - shift
+    high = upper - shift
     # The interval is mirrored where it lies above the middle of X's distribution given Y.
     side = if_less(low + high, 2 * rho * if_less(bound, 0.0, bound, 0.0), 1.0, -1.0)
     sign = side * math.copysign(1.0, rho)
@@ -130,7 +137,8 @@ def log_strip(
         by_upper, by_rho = _edge(high, bound, rho, found)
     if lower > -math.inf:
         by_edge, by_corner = _edge(low, bound, rho, found)
-        by_lower, by_rho = -by_edge, by_rho - by_corner
+        by_lower = -by_edge
+        by_rho = by_rho - by_corner
     scale = 1 / math.sqrt(1 - rho * rho)
     mantissa, decay, _, _ = shifted_interval(
         lower * scale, upper * scale, (shift + rho * bound) * scale, False

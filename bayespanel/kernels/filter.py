@@ -32,14 +32,18 @@ def forward(measure: Floats, carry: Floats, grid: Grid, tables: Tables, belief: 
 
     Each row of `measure` is divided by its probability given the earlier rows.
     """
-    size, pool = grid[0].size, tables[0]
-    product, logarithm = 1.0, 0.0
+    size = grid[0].size
+    pool = tables[0]
+    product = 1.0
+    logarithm = 0.0
     for row in range(carry.size):
-        here, mass = row * size, broadcast(0.0)
+        here = row * size
+        mass = broadcast(0.0)
         at = find_table(tables, grid, carry[row], False) if row else 0
         for block in range(0, size, WIDTH):
             if row:
-                first, count = here - size + int(pool[at]), int(pool[at + 1])
+                first = here - size + int(pool[at])
+                count = int(pool[at + 1])
                 # Two sums, so that neither waits for the other.
                 even = odd = broadcast(0.0)
                 for k in range(0, count - 1, 2):
@@ -47,7 +51,8 @@ def forward(measure: Floats, carry: Floats, grid: Grid, tables: Tables, belief: 
                     odd += belief[np.uint64(first + k + 1)] * load(pool, at + WIDTH * (k + 2))
                 if count % 2:
                     even += belief[first + count - 1] * load(pool, at + WIDTH * count)
-                predicted, at = even + odd, at + WIDTH * (count + 1)
+                predicted = even + odd
+                at = at + WIDTH * (count + 1)
             else:
                 predicted = exp(load(grid[1], block))
             joint = predicted * load(measure, here + block)
@@ -61,7 +66,8 @@ def forward(measure: Floats, carry: Floats, grid: Grid, tables: Tables, belief: 
         if 1e-100 < probability < 1e100 and 1e-100 < product < 1e100:
             product *= probability
         else:
-            logarithm, product = logarithm + math.log(product) + math.log(probability), 1.0
+            logarithm = logarithm + math.log(product) + math.log(probability)
+            product = 1.0
     return logarithm + math.log(product)
 
 
@@ -73,12 +79,15 @@ def backward(
 
     Each row of `measure` takes on the evidence of all later rows.
     """
-    size, pool = grid[0].size, tables[0]
+    size = grid[0].size
+    pool = tables[0]
     by_carry[0] = 0.0
     for row in range(carry.size - 1, 0, -1):
-        at, slope = find_table(tables, grid, carry[row], True), broadcast(0.0)
+        at = find_table(tables, grid, carry[row], True)
+        slope = broadcast(0.0)
         for cell in range((row - 1) * size, row * size, WIDTH):
-            first, count = row * size + int(pool[at]), int(pool[at + 1])
+            first = row * size + int(pool[at])
+            count = int(pool[at + 1])
             evidence = change = broadcast(0.0)
             at += WIDTH
             for k in range(count):
@@ -98,14 +107,20 @@ def draw_path(
     belief: Floats, carry: Floats, grid: Grid, tables: Tables, state: np.ndarray, path: Floats
 ) -> None:
     """After `forward`: draw the states given all rows, from the last row back."""
-    size, pool, node = grid[0].size, tables[0], 0
+    size = grid[0].size
+    pool = tables[0]
+    node = 0
     for row in range(carry.size - 1, -1, -1):
-        first, count, at = 0, size, -1
+        first = 0
+        count = size
+        at = -1
         if row < carry.size - 1:
             at = find_table(tables, grid, carry[row + 1], False)
             for _ in range(node // WIDTH):
                 at += WIDTH * (int(pool[at + 1]) + 1)
-            first, count, at = int(pool[at]), int(pool[at + 1]), at + WIDTH + node % WIDTH
+            first = int(pool[at])
+            count = int(pool[at + 1])
+            at = at + WIDTH + node % WIDTH
         mass = 0.0
         for k in range(count):
             weight = belief[row * size + first + k] * (1.0 if at < 0 else pool[at + WIDTH * k])
@@ -124,13 +139,16 @@ def measured_loglik(
     `log_measure` has a column for the middle of each equal part of (-reach, reach).
     """
     size = log_measure.shape[1]
-    loglik, by_carry = np.full(starts.size - 1, np.nan), np.full(carry.size, np.nan)
+    loglik = np.full(starts.size - 1, np.nan)
+    by_carry = np.full(carry.size, np.nan)
     smoothed = np.full(carry.size * size, np.nan)
     grid = aligned(size), aligned(size), 2 * reach / size, reach + 1
     fill_lattice(grid[0], grid[1], grid[2], 0.5)
-    tables, measure = new_tables(table_size(grid, 0.0)), aligned(size * longest_unit(starts))
+    tables = new_tables(table_size(grid, 0.0))
+    measure = aligned(size * longest_unit(starts))
     for unit in range(loglik.size):
-        begin, end = starts[unit], starts[unit + 1]
+        begin = starts[unit]
+        end = starts[unit + 1]
         if not np.all(np.abs(carry[begin + 1 : end]) <= 1):
             continue
         scales = 0.0

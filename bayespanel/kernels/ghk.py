@@ -107,7 +107,8 @@ def _simulate_block(
 ) -> float:
     """Run draws[0] to draws[1] forwards; their log weights go to `heights`. Returns the largest."""
     lower, upper, exact = bounds
-    first, count = draws[0], draws[1] - draws[0]
+    first = draws[0]
+    count = draws[1] - draws[0]
     for k in range(0, count, WIDTH):
         store(heights, k, if_less(lanes.lane_numbers(), count - k, 0.0, -math.inf))
         store(heights, _BLOCK + k, broadcast(1.0))
@@ -118,12 +119,14 @@ def _simulate_block(
             mean = broadcast(0.0)
             for j in range(t):
                 mean += factor[triangle(t) + j] * load(tape, j * _RECORD + _DRAW + k)
-            low, high = (lower[t] - mean) * scale, (upper[t] - mean) * scale
+            low = (lower[t] - mean) * scale
+            high = (upper[t] - mean) * scale
             u = _uniforms(points, t * points.shape[1] + first + k, shifts, t)
             at = t * _RECORD + k
             if exact[t]:
                 zero = broadcast(0.0)
-                mantissa, decay = broadcast(1.0), 0.5 * high * high - math.log(scale * NORMAL_PEAK)
+                mantissa = broadcast(1.0)
+                decay = 0.5 * high * high - math.log(scale * NORMAL_PEAK)
                 _record(tape, at, high, (zero, -high), (zero, mantissa))
             elif lower[t] == -math.inf or upper[t] == math.inf:
                 below = lower[t] == -math.inf
@@ -132,7 +135,8 @@ def _simulate_block(
                 )
             else:
                 mantissa, decay = _draw_two_sided(low, high, u, tape, at)
-            product, height = load(heights, _BLOCK + k) * mantissa, load(heights, k) - decay
+            product = load(heights, _BLOCK + k) * mantissa
+            height = load(heights, k) - decay
             if last or t % SAFE_FACTORS == SAFE_FACTORS - 1:
                 product, height = broadcast(1.0), height + log(product)
             store(heights, k, height)
@@ -153,14 +157,16 @@ def _differentiate_block(
         low_at = WIDTH * (triangle(size) + 2 * t)
         for k in range(0, count, WIDTH):
             at = t * _RECORD + k
-            weight, by_draw = load(weights, k), load(tape, at + _ADJOINT)
+            weight = load(weights, k)
+            by_draw = load(tape, at + _ADJOINT)
             by_low = weight * load(tape, at + _LOW_SLOPE) + by_draw * load(tape, at + _LOW_PULL)
             by_high = weight * load(tape, at + _HIGH_SLOPE) + by_draw * load(tape, at + _HIGH_PULL)
             store(sums, low_at, load(sums, low_at) + by_low * scale)
             store(sums, low_at + WIDTH, load(sums, low_at + WIDTH) + by_high * scale)
             by_mean = -(by_low + by_high) * scale
             for j in range(t):
-                earlier, cell = j * _RECORD + k, WIDTH * (triangle(t) + j)
+                earlier = j * _RECORD + k
+                cell = WIDTH * (triangle(t) + j)
                 store(sums, cell, load(sums, cell) + by_mean * load(tape, earlier + _DRAW))
                 adjoint = load(tape, earlier + _ADJOINT) + by_mean * factor[triangle(t) + j]
                 store(tape, earlier + _ADJOINT, adjoint)
@@ -188,26 +194,33 @@ def ghk_loglik(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Each unit's simulated log L, and its derivatives by lower, upper and covariance."""
     loglik = np.full(starts.size - 1, np.nan)
-    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
+    d_lower = np.full(lower.size, np.nan)
+    d_upper = np.full(lower.size, np.nan)
     d_covariance = np.full(covariance.size, np.nan)
     longest = longest_unit(starts)
-    factor, tape = np.empty(triangle(longest)), np.empty(longest * _RECORD)
-    heights, sums = np.empty(2 * _BLOCK), np.empty(WIDTH * (triangle(longest) + 2 * longest))
+    factor = np.empty(triangle(longest))
+    tape = np.empty(longest * _RECORD)
+    heights = np.empty(2 * _BLOCK)
+    sums = np.empty(WIDTH * (triangle(longest) + 2 * longest))
 
     packed_end = 0
     for unit in range(loglik.size):
-        begin, end = starts[unit], starts[unit + 1]
+        begin = starts[unit]
+        end = starts[unit + 1]
         size = end - begin
-        packed, packed_end = packed_end, packed_end + triangle(size)
+        packed = packed_end
+        packed_end = packed_end + triangle(size)
         bounds = lower[begin:end], upper[begin:end], exact[begin:end]
         if not (_is_valid(bounds) and factorise(covariance[packed:packed_end], size, factor)):
             continue
-        unit_points, unit_shifts = points[unit % points.shape[0]], shifts[begin:end]
+        unit_points = points[unit % points.shape[0]]
+        unit_shifts = shifts[begin:end]
 
         n_sums = WIDTH * (triangle(size) + 2 * size)
         for at in range(n_sums):
             sums[at] = 0.0
-        mass, peak = broadcast(0.0), -1e300
+        mass = broadcast(0.0)
+        peak = -1e300
         for first in range(0, n_draws, _BLOCK):
             count = min(_BLOCK, n_draws - first)
             block = first, first + count
@@ -215,7 +228,8 @@ def ghk_loglik(
                 bounds, factor, unit_points, unit_shifts, block, False, tape, heights
             )
             if top > peak:
-                shrink, peak = exp(broadcast(peak - top)), top
+                shrink = exp(broadcast(peak - top))
+                peak = top
                 mass *= shrink
                 for at in range(0, n_sums, WIDTH):
                     store(sums, at, load(sums, at) * shrink)
@@ -264,16 +278,22 @@ def draw_effects(
 
     One of the unit's freshly shifted GHK draws is picked by weight; given that, z is normal.
     """
-    effects, vectors = np.full(starts.size - 1, np.nan), np.full(lower.size, np.nan)
+    effects = np.full(starts.size - 1, np.nan)
+    vectors = np.full(lower.size, np.nan)
     longest = longest_unit(starts)
-    factor, tape = np.empty(triangle(longest)), np.empty(longest * _RECORD)
-    heights, shifts, slopes = np.empty(2 * _BLOCK), np.empty(longest), np.empty(longest)
+    factor = np.empty(triangle(longest))
+    tape = np.empty(longest * _RECORD)
+    heights = np.empty(2 * _BLOCK)
+    shifts = np.empty(longest)
+    slopes = np.empty(longest)
 
     packed_end = 0
     for unit in range(effects.size):
-        begin, end = starts[unit], starts[unit + 1]
+        begin = starts[unit]
+        end = starts[unit + 1]
         size = end - begin
-        packed, packed_end = packed_end, packed_end + triangle(size)
+        packed = packed_end
+        packed_end = packed_end + triangle(size)
         bounds = lower[begin:end], upper[begin:end], exact[begin:end]
         if not (_is_valid(bounds) and factorise(covariance[packed:packed_end], size, factor)):
             continue
@@ -286,14 +306,17 @@ def draw_effects(
             slopes[t] = rest / factor[triangle(t) + t]
             variance -= slopes[t] * slopes[t]
 
-        unit_points, best, mean = points[unit % points.shape[0]], -math.inf, np.nan
+        unit_points = points[unit % points.shape[0]]
+        best = -math.inf
+        mean = np.nan
         for first in range(0, n_draws, _BLOCK):
             block = first, min(first + _BLOCK, n_draws)
             _simulate_block(bounds, factor, unit_points, shifts, block, True, tape, heights)
             for k in range(block[1] - first):
                 score = heights[k] - math.log(rng.standard_exponential())
                 if score > best:
-                    best, mean = score, 0.0
+                    best = score
+                    mean = 0.0
                     for t in range(size):
                         mean += slopes[t] * tape[t * _RECORD + _DRAW + k]
                         vectors[begin + t] = 0.0

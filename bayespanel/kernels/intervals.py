@@ -61,7 +61,8 @@ def shifted_interval(
         mantissa, decay, slope = _logistic_below(bound) if logistic else normal_below(bound)
         return (mantissa, decay, zero, slope) if below else (mantissa, decay, -slope, zero)
 
-    low, high = lower - shift, upper - shift
+    low = lower - shift
+    high = upper - shift
     if logistic:
         # F(high) - F(low) = F(high) F(-low) (1 - exp(low - high)), with no cancellation.
         low_mantissa, low_decay, low_slope = _logistic_below(-low)

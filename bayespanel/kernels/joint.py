@@ -21,8 +21,10 @@ from bayespanel.kernels.units import StateRows, is_valid, longest_unit, state_ro
 def _path_height(rows: StateRows, logistic: bool, normals: Floats, at: int, tape: Floats) -> Lanes:
     """The log probability of the rows along eight paths, whose states and slopes go on the tape."""
     lower, upper, loading, effect, carry = rows
-    a, z = load(normals[lower.size], at), broadcast(0.0)
-    product, logarithm = broadcast(1.0), broadcast(0.0)
+    a = load(normals[lower.size], at)
+    z = broadcast(0.0)
+    product = broadcast(1.0)
+    logarithm = broadcast(0.0)
     for row in range(lower.size):
         kept = carry[row] if row else 0.0
         z = kept * z + math.sqrt(1 - kept * kept) * load(normals[row], at)
@@ -31,7 +33,8 @@ def _path_height(rows: StateRows, logistic: bool, normals: Floats, at: int, tape
         store(tape[row], 0, z)
         store(tape[row], WIDTH, low)
         store(tape[row], 2 * WIDTH, high)
-        product, logarithm = product * mantissa, logarithm - decay
+        product = product * mantissa
+        logarithm = logarithm - decay
         if row % SAFE_FACTORS == SAFE_FACTORS - 1:
             product, logarithm = broadcast(1.0), logarithm + log(product)
     return logarithm + log(product)
@@ -48,10 +51,13 @@ def _add_gradient(
     sums: Floats,
 ) -> None:
     _, _, loading, _, carry = rows
-    a, by_state = load(normals[carry.size], at), broadcast(0.0)
+    a = load(normals[carry.size], at)
+    by_state = broadcast(0.0)
     for row in range(carry.size - 1, -1, -1):
-        low, high = load(tape[row], WIDTH), load(tape[row], 2 * WIDTH)
-        by_shift, by_carry = -(low + high), broadcast(0.0)
+        low = load(tape[row], WIDTH)
+        high = load(tape[row], 2 * WIDTH)
+        by_shift = -(low + high)
+        by_carry = broadcast(0.0)
         by_state += loading[row] * by_shift
         if row:
             tilt = carry[row] / math.sqrt(1 - carry[row] ** 2)
@@ -78,13 +84,17 @@ def joint_loglik(
     `weights` are padded with zeros to a multiple of eight. `points` has a row for each row of the
     longest unit and one more; if it is empty, each unit gets its own random paths.
     """
-    loglik, results = np.full(starts.size - 1, np.nan), np.full((5, inputs[0].size), np.nan)
-    longest, count = longest_unit(starts), np.count_nonzero(weights)
+    loglik = np.full(starts.size - 1, np.nan)
+    results = np.full((5, inputs[0].size), np.nan)
+    longest = longest_unit(starts)
+    count = np.count_nonzero(weights)
     normals = points if points.size else np.empty((longest + 1, weights.size))
-    tape, sums = np.empty((longest, 3 * WIDTH)), np.empty((longest, 5 * WIDTH))
+    tape = np.empty((longest, 3 * WIDTH))
+    sums = np.empty((longest, 5 * WIDTH))
     state = np.empty(1, dtype=np.uint64)
     for unit in range(loglik.size):
-        begin, size = starts[unit], starts[unit + 1] - starts[unit]
+        begin = starts[unit]
+        size = starts[unit + 1] - starts[unit]
         rows = state_rows(inputs, begin, begin + size)
         if not is_valid(rows):
             continue
@@ -92,14 +102,17 @@ def joint_loglik(
         for row in range(0 if points.size else size + 1):
             fill_normals(normals[row], count, stratified, state)
         sums[:size] = 0.0
-        mass, peak = broadcast(0.0), -1e300
+        mass = broadcast(0.0)
+        peak = -1e300
         for at in range(0, weights.size, WIDTH):
             given = load(weights, at)
             height = _path_height(rows, logistic, normals, at, tape)
             height = if_less(0.0, lanes.absolute(given), height, -math.inf)
             new_peak = max(peak, lanes.largest(height))
-            shrink, weight = exp(broadcast(peak - new_peak)), given * exp(height - new_peak)
-            mass, peak = mass * shrink + weight, new_peak
+            shrink = exp(broadcast(peak - new_peak))
+            weight = given * exp(height - new_peak)
+            mass = mass * shrink + weight
+            peak = new_peak
             _add_gradient(rows, normals, at, tape, weight, shrink, sums)
         # Negative weights can make the sum negative, and its logarithm NaN.
         loglik[unit] = peak + math.log(total(mass))

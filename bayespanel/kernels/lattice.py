@@ -10,7 +10,8 @@ from bayespanel.kernels.jit import inlined
 from bayespanel.kernels.lanes import WIDTH
 from bayespanel.kernels.transition import BLEND_TO
 
-_USUAL_STEP, _USUAL_REACH = 1.3, 5.5
+_USUAL_STEP = 1.3
+_USUAL_REACH = 5.5
 # Beyond this many standard deviations the normal density underflows.
 FURTHEST_REACH = 36.0
 # Past a loading of about 30 the lattices stop refining, so that wild proposals stay cheap.
@@ -26,7 +27,8 @@ def _shock_precision(logistic: bool) -> float:
 @inlined
 def state_spacing(loading: Floats, carry: Floats, logistic: bool, step: float) -> float:
     """`step` times the smallest posterior standard deviation of a state or of its innovation."""
-    information, innovation = 0.0, 1.0
+    information = 0.0
+    innovation = 1.0
     for row in range(loading.size):
         information = max(information, loading[row] ** 2 * _shock_precision(logistic))
         if row:
@@ -55,14 +57,19 @@ def effect_spacing(
     loading: Floats, effect: Floats, carry: Floats, logistic: bool, step: float
 ) -> float:
     """Zero if there is no effect. A Kalman filter bounds what the rows can tell about it."""
-    mean, variance, information = 0.0, 1.0, 0.0
+    mean = 0.0
+    variance = 1.0
+    information = 0.0
     for row in range(loading.size):
         if row:
-            mean, variance = carry[row] * mean, carry[row] ** 2 * (variance - 1) + 1
+            mean = carry[row] * mean
+            variance = carry[row] ** 2 * (variance - 1) + 1
         spread = loading[row] ** 2 * variance + 1 / _shock_precision(logistic)
-        surprise, gain = effect[row] - loading[row] * mean, variance * loading[row] / spread
+        surprise = effect[row] - loading[row] * mean
+        gain = variance * loading[row] / spread
         information += surprise * surprise / spread
-        mean, variance = mean + gain * surprise, variance * (1 - gain * loading[row])
+        mean = mean + gain * surprise
+        variance = variance * (1 - gain * loading[row])
     if information == 0:
         return 0.0
     precision = 1.5 + min(information, 10 * _MOST_INFORMATION)

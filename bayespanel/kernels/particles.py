@@ -18,10 +18,16 @@ def particle_loglik(
     inputs: StateRows, starts: Ints, logistic: bool, count: int, seed: int
 ) -> Floats:
     """Each unit's log L, with stratified innovations and systematic resampling."""
-    loglik, state = np.full(starts.size - 1, np.nan), np.empty(1, dtype=np.uint64)
+    loglik = np.full(starts.size - 1, np.nan)
+    state = np.empty(1, dtype=np.uint64)
     padded = -(-count // WIDTH) * WIDTH
-    z, a, old_z, old_a = np.zeros(padded), np.zeros(padded), np.zeros(padded), np.zeros(padded)
-    noise, shift, weight = np.empty(padded), np.empty(padded), np.empty(padded)
+    z = np.zeros(padded)
+    a = np.zeros(padded)
+    old_z = np.zeros(padded)
+    old_a = np.zeros(padded)
+    noise = np.empty(padded)
+    shift = np.empty(padded)
+    weight = np.empty(padded)
     for unit in range(loglik.size):
         rows = state_rows(inputs, starts[unit], starts[unit + 1])
         if not is_valid(rows):
@@ -49,12 +55,14 @@ def particle_loglik(
             if row == lower.size - 1:
                 break
             # In sorted order a changed pick is a neighbour, which keeps the jumps in log L small.
-            order, picked = np.argsort(shift[:count]), 0
+            order = np.argsort(shift[:count])
+            picked = 0
             ahead = weight[order[0]] - uniform(state) * mean
             for particle in range(count):
                 while ahead <= 0 and picked < count - 1:
                     picked += 1
                     ahead += weight[order[picked]]
-                z[particle], a[particle] = old_z[order[picked]], old_a[order[picked]]
+                z[particle] = old_z[order[picked]]
+                a[particle] = old_a[order[picked]]
                 ahead -= mean
     return loglik

@@ -36,7 +36,9 @@ _FAR_FROM_ZERO = 400.0
 def _log_integrand(rows: Rows, logistic: bool, z: Lanes, slopes: Floats) -> Lanes:
     """The log of the product over rows at z; each row's two slopes are left in `slopes`."""
     lower, upper, loading, copies = rows
-    product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
+    product = broadcast(1.0)
+    logarithm = broadcast(0.0)
+    factors = 0
     for row in range(lower.size):
         mantissa, decay, low_slope, high_slope = shifted_interval(
             lower[row], upper[row], loading[row] * z, logistic
@@ -132,12 +134,16 @@ def _walk(
     rows: Rows, logistic: bool, spacing: float, fixed_rule: Floats, work: Floats, found: Found
 ) -> tuple[float, float]:
     """The log of the sum over the nodes, and the mean of z^2. Derivatives go to `found`."""
-    size, n_fixed = rows[0].size, fixed_rule.shape[1]
-    slopes, sums = work[: 2 * WIDTH * size], work[2 * WIDTH * size :]
+    size = rows[0].size
+    n_fixed = fixed_rule.shape[1]
+    slopes = work[: 2 * WIDTH * size]
+    sums = work[2 * WIDTH * size :]
     first = 0 if n_fixed else _first_chunk(rows, logistic, spacing, slopes)
     for at in range(0, 3 * WIDTH * size, WIDTH):
         store(sums, at, broadcast(0.0))
-    mass, second_moment, peak = broadcast(0.0), broadcast(0.0), -1e300
+    mass = broadcast(0.0)
+    second_moment = broadcast(0.0)
+    peak = -1e300
     chunk = first
     while True:
         if n_fixed:
@@ -148,7 +154,8 @@ def _walk(
             height = -0.5 * z * z
         height += _log_integrand(rows, logistic, z, slopes)
         new_peak = max(peak, lanes.largest(height))
-        shrink, weight = exp(broadcast(peak - new_peak)), exp(height - new_peak)
+        shrink = exp(broadcast(peak - new_peak))
+        weight = exp(height - new_peak)
         peak = new_peak
         mass = mass * shrink + weight
         second_moment = second_moment * shrink + weight * z * z
@@ -169,7 +176,8 @@ def _walk(
 
     share = 1 / total(mass)
     for row in range(size):
-        factor, at = share * rows[3][row], 3 * WIDTH * row
+        factor = share * rows[3][row]
+        at = 3 * WIDTH * row
         found[0][row] = total(load(sums, at)) * factor
         found[1][row] = total(load(sums, at + WIDTH)) * factor
         found[2][row] = total(load(sums, at + 2 * WIDTH)) * factor
@@ -196,15 +204,21 @@ def effect_loglik(
     Unless `kinds` is empty, it numbers the rows from 0. Rows of one kind must be equal, and their
     units must have the same loadings.
     """
-    is_fixed, n_kinds = fixed_rule.size > 0, 0
+    is_fixed = fixed_rule.size > 0
+    n_kinds = 0
     for row in range(0 if is_fixed else kinds.size):
         n_kinds = max(n_kinds, kinds[row] + 1)
     loglik = np.full(starts.size - 1, np.nan)
-    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
-    d_loading, work = np.full(lower.size, np.nan), np.empty(5 * WIDTH * longest_unit(starts))
-    pool, state = np.empty((2 + 3 * n_kinds) * MOST_NODES), np.full(3, 0.0)
-    tables, state[2] = (pool, np.full((n_kinds, 2), 0), state), 2 * MOST_NODES
-    rows, found = (lower, upper, loading, copies), (d_lower, d_upper, d_loading)
+    d_lower = np.full(lower.size, np.nan)
+    d_upper = np.full(lower.size, np.nan)
+    d_loading = np.full(lower.size, np.nan)
+    work = np.empty(5 * WIDTH * longest_unit(starts))
+    pool = np.empty((2 + 3 * n_kinds) * MOST_NODES)
+    state = np.full(3, 0.0)
+    tables = (pool, np.full((n_kinds, 2), 0), state)
+    state[2] = 2 * MOST_NODES
+    rows = (lower, upper, loading, copies)
+    found = (d_lower, d_upper, d_loading)
     _run_units(rows, kinds, starts, (logistic, step, fixed_rule), (work, tables), loglik, found)
     return loglik, d_lower, d_upper, d_loading
 
@@ -219,17 +233,22 @@ def _run_units(
     loglik: Floats,
     outputs: Found,
 ) -> None:
-    (logistic, step, fixed_rule), (work, tables) = settings, memory
+    (logistic, step, fixed_rule) = settings
+    (work, tables) = memory
     last_precision = spacing = log_spacing = math.nan
     for unit in range(loglik.size):
         own = slice(starts[unit], starts[unit + 1])
-        loading, copies, d_loading = inputs[2][own], inputs[3][own], outputs[2][own]
+        loading = inputs[2][own]
+        copies = inputs[3][own]
+        d_loading = outputs[2][own]
         rows = inputs[0][own], inputs[1][own], loading, copies
         if not _is_valid(rows):
             continue
-        precision, found = _precision(rows, logistic), (outputs[0][own], outputs[1][own], d_loading)
+        precision = _precision(rows, logistic)
+        found = (outputs[0][own], outputs[1][own], d_loading)
         if precision != last_precision:
-            last_precision, spacing = precision, step / math.sqrt(precision)
+            last_precision = precision
+            spacing = step / math.sqrt(precision)
             log_spacing = math.log(spacing)
         value = second_moment = math.nan
         if tables[1].size:
@@ -265,16 +284,21 @@ def draw_effects(
     A node picked by weight from a randomly shifted lattice is continuous, and has the posterior's
     density up to the rule's integration error.
     """
-    effects, copies = np.full(starts.size - 1, np.nan), np.ones(lower.size, np.int64)
+    effects = np.full(starts.size - 1, np.nan)
+    copies = np.ones(lower.size, np.int64)
     slopes = np.empty(2 * WIDTH * longest_unit(starts))
     for unit in range(effects.size):
-        begin, end = starts[unit], starts[unit + 1]
+        begin = starts[unit]
+        end = starts[unit + 1]
         rows = lower[begin:end], upper[begin:end], loading[begin:end], copies[begin:end]
         if not _is_valid(rows):
             continue
         spacing = step / math.sqrt(_precision(rows, logistic))
         first = _first_chunk(rows, logistic, spacing, slopes)
-        chunk, offset, peak, best = first, rng.random(), -1e300, -math.inf
+        chunk = first
+        offset = rng.random()
+        peak = -1e300
+        best = -math.inf
         while True:
             z = _lattice_nodes(chunk, spacing, offset)
             height = _log_integrand(rows, logistic, z, slopes) - 0.5 * z * z
@@ -282,7 +306,8 @@ def draw_effects(
             for node in range(WIDTH):
                 score = lane(height, node) - math.log(rng.standard_exponential())
                 if score > best:
-                    best, effects[unit] = score, lane(z, node)
+                    best = score
+                    effects[unit] = lane(z, node)
             chunk = _next_chunk(chunk, first, height, peak)
             if chunk == first:
                 break
@@ -295,7 +320,8 @@ def independent_loglik(
 ) -> tuple[Floats, Floats, Floats]:
     """Each unit's log L with no effect to integrate out, and its derivatives by the bounds."""
     loglik = np.zeros(starts.size - 1)
-    d_lower, d_upper = np.full(lower.size, np.nan), np.full(lower.size, np.nan)
+    d_lower = np.full(lower.size, np.nan)
+    d_upper = np.full(lower.size, np.nan)
     for unit in range(loglik.size):
         for row in range(starts[unit], starts[unit + 1]):
             if not lower[row] < upper[row]:
@@ -305,5 +331,6 @@ def independent_loglik(
                 lower[row], upper[row], broadcast(0.0), logistic
             )
             loglik[unit] += lane(log(mantissa) - decay, 0)
-            d_lower[row], d_upper[row] = lane(low_slope, 0), lane(high_slope, 0)
+            d_lower[row] = lane(low_slope, 0)
+            d_upper[row] = lane(high_slope, 0)
     return loglik, d_lower, d_upper

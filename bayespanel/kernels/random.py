@@ -12,7 +12,8 @@ from bayespanel.kernels.lanes import WIDTH, broadcast, load, store
 from bayespanel.kernels.special import normal_quantile
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
 _MARGIN = 2.0**-40
 
 

@@ -24,7 +24,9 @@ from bayespanel.kernels.units import longest_unit
 
 # The arrays of inputs and of derivatives have these lines, and a column for each row of data.
 LOWER, UPPER, LOADING, BOUND, ALONG, ACROSS = range(6)
-_RHO, _SUMS, _SLOPES = 6, 7 * WIDTH, 4 * WIDTH
+_RHO = 6
+_SUMS = 7 * WIDTH
+_SLOPES = 4 * WIDTH
 # Past a loading of about 20 the lattice stops refining, so that wild proposals stay cheap.
 _CURVATURE_LIMIT = 400.0
 _FURTHEST = 46.0
@@ -53,9 +55,11 @@ def _is_valid(rows: Floats, begin: int, end: int, rho: float) -> bool:
 @inlined
 def _curvatures(rows: Floats, row: int, rho: float) -> tuple[float, float, float, float, float]:
     """The most that a row can add in z and in w, and the loadings and correlation that count."""
-    has_interval, has_bound = _has_interval(rows, row), rows[BOUND, row] < math.inf
+    has_interval = _has_interval(rows, row)
+    has_bound = rows[BOUND, row] < math.inf
     # A larger z lowers the edges and raises the bound.
-    a, b = -rows[LOADING, row] * has_interval, rows[ALONG, row] * has_bound
+    a = -rows[LOADING, row] * has_interval
+    b = rows[ALONG, row] * has_bound
     r = rho * (has_interval and has_bound)
     in_w = (rows[ACROSS, row] * has_bound) ** 2 / (1 - r * r)
     return (a * a - 2 * r * a * b + b * b) / (1 - r * r), in_w, a, b, r
@@ -64,7 +68,9 @@ def _curvatures(rows: Floats, row: int, rho: float) -> tuple[float, float, float
 @inlined
 def _precisions(rows: Floats, begin: int, end: int, rho: float) -> tuple[float, float, bool]:
     """Those that set the spacings in z and w, and whether w plays any part."""
-    of_z, of_w, crossed = 2.0, 2.0, False
+    of_z = 2.0
+    of_w = 2.0
+    crossed = False
     for row in range(begin, end):
         in_z, in_w, _, _, _ = _curvatures(rows, row, rho)
         of_z += in_z / (1 + in_z / _CURVATURE_LIMIT)
@@ -84,18 +90,25 @@ def _log_rows(
     slopes: Floats,
 ) -> Lanes:
     """The log of the product over the rows that depend on w, or over the others."""
-    product, logarithm, factors = broadcast(1.0), broadcast(0.0), 0
+    product = broadcast(1.0)
+    logarithm = broadcast(0.0)
+    factors = 0
     for row in range(span[0], span[1]):
         if _crosses(rows, row) != crossing:
             continue
-        at, lower, upper = _SLOPES * (row - span[0]), rows[LOWER, row], rows[UPPER, row]
+        at = _SLOPES * (row - span[0])
+        lower = rows[LOWER, row]
+        upper = rows[UPPER, row]
         bound = rows[ALONG, row] * z + (rows[BOUND, row] + rows[ACROSS, row] * w)
-        has_interval, has_bound = _has_interval(rows, row), rows[BOUND, row] < math.inf
+        has_interval = _has_interval(rows, row)
+        has_bound = rows[BOUND, row] < math.inf
         if has_interval and has_bound:
             shift = rows[LOADING, row] * z
             logarithm += log_strip(lower, upper, shift, bound, correlation, slopes, at)
             continue
-        mantissa, decay, slope = broadcast(1.0), broadcast(0.0), broadcast(0.0)
+        mantissa = broadcast(1.0)
+        decay = broadcast(0.0)
+        slope = broadcast(0.0)
         if has_bound:
             mantissa, decay, slope = normal_below(bound)
         elif has_interval:
@@ -106,7 +119,9 @@ def _log_rows(
             store(slopes, at + 2 * WIDTH, by_upper)
             store(slopes, at + 3 * WIDTH, slope)
         store(slopes, at, slope)
-        product, logarithm, factors = product * mantissa, logarithm - decay, factors + 1
+        product = product * mantissa
+        logarithm = logarithm - decay
+        factors = factors + 1
         if factors % SAFE_FACTORS == 0:
             product, logarithm = broadcast(1.0), logarithm + log(product)
     return logarithm + log(product)
@@ -173,15 +188,25 @@ def _walk(
     z_spacing, w_spacing, crossed, negligible = lattice
     z_offset, w_offset = (uniform(stream), uniform(stream)) if stream.size else (0.5, 0.5)
     mass = z_squares = w_squares = broadcast(0.0)
-    peak, so_far, chunk, first_node, middle_node = -1e300, 0.0, 0, 0, 0
+    peak = -1e300
+    so_far = 0.0
+    chunk = 0
+    first_node = 0
+    middle_node = 0
     while True:
         z = (lanes.lane_numbers() + (chunk * WIDTH - WIDTH // 2 + z_offset)) * z_spacing
         base = _log_rows(rows, span, False, z, 0.0, correlation, slopes) - 0.5 * z * z
         own_mass = own_w = broadcast(0.0)
-        profile, earlier_peak = broadcast(-math.inf), peak
-        node, top, top_node, first_height, last_height = first_node, -math.inf, 0, 0.0, -math.inf
+        profile = broadcast(-math.inf)
+        earlier_peak = peak
+        node = first_node
+        top = -math.inf
+        top_node = 0
+        first_height = 0.0
+        last_height = -math.inf
         while True:
-            w, height = (node + w_offset) * w_spacing * crossed, base
+            w = (node + w_offset) * w_spacing * crossed
+            height = base
             if crossed:
                 height += _log_rows(rows, span, True, z, w, correlation, slopes) - 0.5 * w * w
             highest = lanes.largest(height)
@@ -189,8 +214,10 @@ def _walk(
                 return math.nan, math.nan, math.nan, math.nan
             shrink = exp(broadcast(peak - highest)) if highest > peak else broadcast(1.0)
             peak = max(peak, highest)
-            weight, profile = exp(height - peak), if_less(profile, height, height, profile)
-            own_mass, own_w = own_mass * shrink + weight, own_w * shrink + weight * w
+            weight = exp(height - peak)
+            profile = if_less(profile, height, height, profile)
+            own_mass = own_mass * shrink + weight
+            own_w = own_w * shrink + weight * w
             w_squares = w_squares * shrink + weight * (w * w)
             if stream.size:
                 so_far = so_far * lane(shrink, 0) + total(weight)
@@ -200,7 +227,8 @@ def _walk(
             _gather(rows, span, True, (weight, weight * z, weight * w), shrink, slopes, sums)
 
             if highest > top:
-                top, top_node = highest, node
+                top = highest
+                top_node = node
             if node == first_node:
                 first_height = highest
             going_on = highest > peak - negligible or (highest > last_height and node != first_node)
@@ -208,18 +236,22 @@ def _walk(
             if going_on or node == first_node:
                 node += 1 if node >= first_node else -1
             elif node > first_node:
-                node, last_height = first_node - 1, first_height
+                node = first_node - 1
+                last_height = first_height
             else:
                 break
 
         shrink = exp(broadcast(earlier_peak - peak))
         _gather(rows, span, False, (own_mass, own_mass * z, own_w), shrink, slopes, sums)
-        mass, z_squares = mass * shrink + own_mass, z_squares * shrink + own_mass * z * z
-        first_node, middle_node = top_node, top_node if chunk == 0 else middle_node
+        mass = mass * shrink + own_mass
+        z_squares = z_squares * shrink + own_mass * z * z
+        first_node = top_node
+        middle_node = top_node if chunk == 0 else middle_node
         if chunk >= 0 and lane(profile, WIDTH - 1) > peak - negligible:
             chunk += 1
         elif chunk >= 0:
-            chunk, first_node = -1, middle_node
+            chunk = -1
+            first_node = middle_node
         elif lane(profile, 0) > peak - negligible:
             chunk -= 1
         else:
@@ -255,11 +287,17 @@ def selection_loglik(
 
     The draw is from their posterior, and is made only for a `seed` that is not negative.
     """
-    n_units, longest = starts.size - 1, longest_unit(starts)
-    loglik, by_rho = np.full(n_units, np.nan), np.full(n_units, np.nan)
-    partials, drawn = np.full(rows.shape, np.nan), np.full((n_units, 2), np.nan)
-    slopes, sums = np.empty(_SLOPES * longest), np.empty(_SUMS * longest)
-    stream, table, tabulated = np.zeros(1 if seed >= 0 else 0, np.uint64), empty_table(), math.nan
+    n_units = starts.size - 1
+    longest = longest_unit(starts)
+    loglik = np.full(n_units, np.nan)
+    by_rho = np.full(n_units, np.nan)
+    partials = np.full(rows.shape, np.nan)
+    drawn = np.full((n_units, 2), np.nan)
+    slopes = np.empty(_SLOPES * longest)
+    sums = np.empty(_SUMS * longest)
+    stream = np.zeros(1 if seed >= 0 else 0, np.uint64)
+    table = empty_table()
+    tabulated = math.nan
 
     for unit in range(n_units):
         span = begin, end = starts[unit], starts[unit + 1]
@@ -270,7 +308,8 @@ def selection_loglik(
             fill_table(table, tabulated)
         correlation = tabulated, math.atanh(abs(tabulated)), math.sqrt(1.3 / step), table
         of_z, of_w, crossed = _precisions(rows, begin, end, tabulated)
-        z_spacing, w_spacing = step / math.sqrt(of_z), step / math.sqrt(of_w)
+        z_spacing = step / math.sqrt(of_z)
+        w_spacing = step / math.sqrt(of_w)
         lattice = z_spacing, w_spacing, crossed, min(max(18 / step, 12.0), 36.0)
         sums[: _SUMS * (end - begin)] = 0.0
         if stream.size:
@@ -283,7 +322,9 @@ def selection_loglik(
         if crossed:
             loglik[unit] += math.log(w_spacing) + LOG_NORMAL_PEAK
         # The nodes move with the loadings. Counting that keeps the gradient exact on coarse rules.
-        by_log_z, by_log_w, own_rho = 1 - z_square, crossed - w_square, 0.0
+        by_log_z = 1 - z_square
+        by_log_w = crossed - w_square
+        own_rho = 0.0
         for row in range(begin, end):
             at = _SUMS * (row - begin)
             for column in range(6):
@@ -292,6 +333,7 @@ def selection_loglik(
             by_log_z += rows[LOADING, row] * partials[LOADING, row]
             by_log_z += rows[ALONG, row] * partials[ALONG, row]
             by_log_w += rows[ACROSS, row] * partials[ACROSS, row]
-        by_z, by_w = -by_log_z / (2 * of_z), -by_log_w / (2 * of_w)
+        by_z = -by_log_z / (2 * of_z)
+        by_w = -by_log_w / (2 * of_w)
         by_rho[unit] = own_rho + _through_spacings(rows, span, tabulated, by_z, by_w, partials)
     return loglik, partials, by_rho, drawn

@@ -14,7 +14,8 @@ from bayespanel.kernels.lanes import WIDTH, broadcast, load, store, total
 from bayespanel.kernels.special import exp
 
 # A table covers this many standard deviations, with at most so many nodes.
-_TABLE_REACH, MOST_NODES = 7.0, 160
+_TABLE_REACH = 7.0
+MOST_NODES = 160
 
 # Each row's lower, upper, loading and copies.
 type Rows = tuple[Floats, Floats, Floats, Ints]
@@ -52,10 +53,14 @@ def _multiply(weights: Floats, table: Floats, size: int, power: int) -> None:
 @inlined
 def _mean_slope(weights: Floats, slopes: Floats, size: int) -> tuple[float, float]:
     """The weighted sum of the slopes, and of them times the nodes' numbers from the middle."""
-    plain, moment, node = broadcast(0.0), broadcast(0.0), lanes.lane_numbers() + (0.5 - size // 2)
+    plain = broadcast(0.0)
+    moment = broadcast(0.0)
+    node = lanes.lane_numbers() + (0.5 - size // 2)
     for at in range(0, size, WIDTH):
         term = load(weights, at) * load(slopes, at)
-        plain, moment, node = plain + term, moment + node * term, node + WIDTH
+        plain = plain + term
+        moment = moment + node * term
+        node = node + WIDTH
     return total(plain), total(moment)
 
 
@@ -67,7 +72,8 @@ def from_tables(
 
     NaN for a unit that is too unlikely, or too far out, for the tables.
     """
-    (lower, upper, loading, copies), (pool, places, state) = rows, tables
+    (lower, upper, loading, copies) = rows
+    (pool, places, state) = tables
     if not spacing * MOST_NODES > 2 * _TABLE_REACH:
         return math.nan, math.nan
     # The pool begins with the nodes' prior weights, and with the unit's own.
@@ -95,17 +101,21 @@ def from_tables(
         if copies[row] & 1:
             _multiply(weights, pool[place:], size, 1)
 
-    mass, second_moment = broadcast(0.0), broadcast(0.0)
+    mass = broadcast(0.0)
+    second_moment = broadcast(0.0)
     centred = lanes.lane_numbers() + (0.5 - size // 2)
     for at in range(0, size, WIDTH):
-        weight, node = load(weights, at), centred + at
-        mass, second_moment = mass + weight, second_moment + weight * node * node
+        weight = load(weights, at)
+        node = centred + at
+        mass = mass + weight
+        second_moment = second_moment + weight * node * node
     whole = total(mass)
     if not whole > max(1e-200, 1e9 * (weights[0] + weights[size - 1])):
         return math.nan, math.nan
     share = 1 / whole
     for row in range(lower.size):
-        place, factor = places[kinds[row], 0] + size, share * copies[row]
+        place = places[kinds[row], 0] + size
+        factor = share * copies[row]
         low = high = 0.0, 0.0
         if lower[row] > -math.inf:
             low = _mean_slope(weights, pool[place:], size)

@@ -74,8 +74,10 @@ def scaled_normal_tail(x: Lanes) -> Lanes:
 # v = (depth + knee)^-1/2 down to p of about 1e-16.
 _QUANTILE_KNEE = 6.0
 _FITTED_DEPTH = 36.0
-_V_LOW, _V_HIGH = (_FITTED_DEPTH + _QUANTILE_KNEE) ** -0.5, _QUANTILE_KNEE**-0.5
-_V_CENTRE, _V_RADIUS = (_V_HIGH + _V_LOW) / 2, (_V_HIGH - _V_LOW) / 2
+_V_LOW = (_FITTED_DEPTH + _QUANTILE_KNEE) ** -0.5
+_V_HIGH = _QUANTILE_KNEE**-0.5
+_V_CENTRE = (_V_HIGH + _V_LOW) / 2
+_V_RADIUS = (_V_HIGH - _V_LOW) / 2
 
 
 def _quantile_factor(s: Floats) -> Floats:

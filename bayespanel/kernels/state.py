@@ -43,7 +43,8 @@ def _measure_row(
     bounds: tuple[float, float], loading: float, logistic: bool, nodes: Floats, cells: Floats
 ) -> float:
     """Leaves each node's probability, over exp of the result, and its two slopes in `cells`."""
-    size, least = nodes.size, math.inf
+    size = nodes.size
+    least = math.inf
     stride = (cells.size - size) // 3
     for at in range(0, size, WIDTH):
         mantissa, decay, low, high = shifted_interval(*bounds, loading * load(nodes, at), logistic)
@@ -62,11 +63,13 @@ def _measure_logistic_row(bounds: tuple[float, float], growth: Floats, cells: Fl
     """The same with no exponential per node, given exp(loading * z) and then its inverse."""
     size = growth.size // 2
     stride = (cells.size - size) // 3
-    below, above = math.exp(bounds[0]), math.exp(-bounds[1])
+    below = math.exp(bounds[0])
+    above = math.exp(-bounds[1])
     inside = 1 - below * above
     width_slope = below * above / inside
     for at in range(0, size, WIDTH):
-        odds_above, odds_below = above * load(growth, at), below * load(growth, size + at)
+        odds_above = above * load(growth, at)
+        odds_below = below * load(growth, size + at)
         both = 1.0 / ((1.0 + odds_above) * (1.0 + odds_below))
         store(cells, at, inside * both)
         store(cells, stride + at, -odds_below * (1.0 + odds_above) * both - width_slope)
@@ -79,7 +82,9 @@ def _measure(
 ) -> float:
     """Fill the first three quarters of `work`, and return the log of the scale taken out."""
     lower, upper, loading, effect, _ = rows
-    size, stride, scale = nodes.size, lower.size * nodes.size, 0.0
+    size = nodes.size
+    stride = lower.size * nodes.size
+    scale = 0.0
     for row in range(lower.size):
         bounds = lower[row] - effect[row] * a, upper[row] - effect[row] * a
         cells = work[row * size : 3 * stride + (row + 1) * size]
@@ -102,20 +107,23 @@ def _summarise(
 ) -> float:
     """Average over the smoothed states into `found`. A result above one asks for a wider grid."""
     nodes, _, spacing, band = grid
-    size, stride = nodes.size, carry.size * nodes.size
-    strain, previous = 0.0, 0.0
+    size = nodes.size
+    stride = carry.size * nodes.size
+    strain = 0.0
+    previous = 0.0
     for row in range(carry.size):
         first = second = third = place = broadcast(0.0)
         for at in range(0, size, WIDTH):
-            cell, z = row * size + at, load(nodes, at)
+            cell = row * size + at
+            z = load(nodes, at)
             weight = load(work, 3 * stride + cell)
             place += weight * z
             if task == GRADIENT:
-                low, high = (
-                    weight * load(work, stride + cell),
-                    weight * load(work, 2 * stride + cell),
-                )
-                first, second, third = first + low, second + high, third - z * (low + high)
+                low = weight * load(work, stride + cell)
+                high = weight * load(work, 2 * stride + cell)
+                first = first + low
+                second = second + high
+                third = third - z * (low + high)
             else:
                 second += weight * z * z
         mean = total(place)
@@ -144,11 +152,16 @@ def _integrate(
     results: Floats,
 ) -> tuple[float, float]:
     """One unit's log L on one grid, and the strain on that grid."""
-    (logistic, step, task), (growth, work, found, state), carry = settings, space, rows[4]
+    (logistic, step, task) = settings
+    (growth, work, found, state) = space
+    carry = rows[4]
     spacing = lattice.effect_spacing(rows[2], rows[3], carry, logistic, step)
     offset = uniform(state) if task == DRAW else 0.5
     belief = work[3 * carry.size * grid[0].size :]
-    node, peak, mass, strain = 0, -math.inf, 0.0, 0.0
+    node = 0
+    peak = -math.inf
+    mass = 0.0
+    strain = 0.0
     while True:
         a = (node + offset) * spacing
         height = _measure(rows, a, logistic, grid[0], growth, work) - 0.5 * a * a
@@ -167,7 +180,8 @@ def _integrate(
             share = weight / mass
         else:
             mass = 1.0
-        peak, strain = max(peak, height), strain + share * (own_strain - strain)
+        peak = max(peak, height)
+        strain = strain + share * (own_strain - strain)
         if task == DRAW:
             share = 1.0 if uniform(state) < share else 0.0
         for row in range(carry.size):
@@ -202,27 +216,33 @@ def _run_units(
 
     Returns that unit, and the sizes of work space and table that it needs.
     """
-    (logistic, step, task), (loglik, results) = settings, outputs
+    (logistic, step, task) = settings
+    (loglik, results) = outputs
     arena, tables, found, state = memory
     restart(state, seed, -1)
     # A shifted lattice makes the drawn states continuous.
-    offset, usual_reach = uniform(state) if task == DRAW else 0.5, lattice.first_reach(step)
-    is_fixed, laid_out = fixed_rule.size > 0, (0, 0.0)
+    offset = uniform(state) if task == DRAW else 0.5
+    usual_reach = lattice.first_reach(step)
+    is_fixed = fixed_rule.size > 0
+    laid_out = (0, 0.0)
     lower, upper, loading, effect, carry = inputs
 
     for unit in range(first, loglik.size):
         own = slice(starts[unit], starts[unit + 1])
         rows = lower[own], upper[own], loading[own], effect[own], carry[own]
-        spacing, reach = lattice.state_spacing(rows[2], rows[4], logistic, step), usual_reach
+        spacing = lattice.state_spacing(rows[2], rows[4], logistic, step)
+        reach = usual_reach
         while is_valid(rows):
             size = fixed_rule.shape[1] if is_fixed else lattice.lattice_size(reach, spacing)
             cells = 4 * size * (rows[0].size + 1) + WIDTH
             if cells > arena.size:
                 return unit, cells, 0
             grid = arena[:size], arena[size : 2 * size], 2 * reach / size, reach + 1
-            growth, work = arena[2 * size : 4 * size + 1], arena[4 * size + WIDTH :]
+            growth = arena[2 * size : 4 * size + 1]
+            work = arena[4 * size + WIDTH :]
             if laid_out != (size, reach):
-                laid_out, growth[-1] = (size, reach), math.nan
+                laid_out = (size, reach)
+                growth[-1] = math.nan
                 fill_lattice(grid[0], grid[1], grid[2], offset)
             if is_fixed:
                 grid = fixed_rule[0], fixed_rule[1], 0.0, 0.0
@@ -261,11 +281,16 @@ def state_loglik(
     `step` sets the lattices' fineness. If `fixed_rule` has columns, its rows are nodes and log
     weights for the state. An empty interval or an impossible correlation gives its unit NaN.
     """
-    loglik, results = np.full(starts.size - 1, np.nan), np.empty((5, inputs[0].size))
-    found, state = np.zeros((5, longest_unit(starts))), np.empty(1, dtype=np.uint64)
-    arena, tables, unit = aligned(1 << 12), new_tables(0), 0
+    loglik = np.full(starts.size - 1, np.nan)
+    results = np.empty((5, inputs[0].size))
+    found = np.zeros((5, longest_unit(starts)))
+    state = np.empty(1, dtype=np.uint64)
+    arena = aligned(1 << 12)
+    tables = new_tables(0)
+    unit = 0
     while unit < loglik.size:
-        settings, memory = (logistic, step, task), (arena, tables, found, state)
+        settings = (logistic, step, task)
+        memory = (arena, tables, found, state)
         unit, cells, table = _run_units(
             inputs, starts, settings, fixed_rule, seed, memory, unit, (loglik, results)
         )

@@ -23,7 +23,8 @@ type Grid = tuple[Floats, Floats, float, float]
 type Tables = tuple[Floats, Floats]
 
 # The innovation's variance, in squared spacings, over which the three weights give way.
-_BLEND_FROM, BLEND_TO = 0.5, 0.75
+_BLEND_FROM = 0.5
+BLEND_TO = 0.75
 _MOST_TABLES = 32
 _TAU = 2 * math.pi
 _COSINE = tuple((-1) ** k * _TAU ** (2 * k) / math.factorial(2 * k) for k in range(10))
@@ -72,21 +73,25 @@ def _on_lattice(grid: Grid, carry: float, source: Lanes, target: Lanes) -> tuple
     """The weights between nodes with these numbers, and their derivatives by the correlation."""
     nodes, _, spacing, _ = grid
     centre = -nodes[0] / spacing
-    variance, variance_slope = (1 - carry * carry) / spacing**2, -2 * carry / spacing**2
+    variance = (1 - carry * carry) / spacing**2
+    variance_slope = -2 * carry / spacing**2
     mean_slope = source - centre
     mean = centre + carry * mean_slope
     nearest = lanes.floor(mean + 0.5)
-    jump, overshoot = target - mean, mean - nearest
+    jump = target - mean
+    overshoot = mean - nearest
     share = min(max((variance - _BLEND_FROM) / (BLEND_TO - _BLEND_FROM), 0.0), 1.0)
 
     normal = normal_slope = broadcast(0.0)
     if share > 0:
         # By Poisson summation the density's sum over the lattice is 1 + ripple * cosine.
-        ripple, square = 2 * math.exp(-0.5 * _TAU**2 * variance), overshoot * overshoot
+        ripple = 2 * math.exp(-0.5 * _TAU**2 * variance)
+        square = overshoot * overshoot
         cosine = ripple * lanes.polynomial(_COSINE, square)
         sum_slope = ripple * overshoot * lanes.polynomial(_COSINE_SLOPE, square) * mean_slope
         sum_slope -= (0.5 * _TAU**2 * variance_slope) * cosine
-        pull, scale = jump * (1 / variance), 1.0 / (1.0 + cosine)
+        pull = jump * (1 / variance)
+        scale = 1.0 / (1.0 + cosine)
         normal = exp(-0.5 * jump * pull) * scale * (NORMAL_PEAK / math.sqrt(variance))
         normal = if_less(absolute(jump), _longest_jump(grid, carry), normal, 0.0)
         by_variance = (0.5 * variance_slope) * (pull * pull - 1 / variance)
@@ -95,7 +100,8 @@ def _on_lattice(grid: Grid, carry: float, source: Lanes, target: Lanes) -> tuple
         return normal, normal_slope
 
     # Far out, a mean between two nodes needs more variance than the innovation has.
-    wanted, least = variance + overshoot * overshoot, absolute(overshoot)
+    wanted = variance + overshoot * overshoot
+    least = absolute(overshoot)
     moment = if_less(wanted, least, least, wanted)
     least_slope = if_less(overshoot, 0.0, -mean_slope, mean_slope)
     moment_slope = if_less(
@@ -118,7 +124,8 @@ def _by_importance(
     carry: float, source: Lanes, target: Lanes, log_weight: Lanes
 ) -> tuple[Lanes, Lanes]:
     """weight * f(target | source) / f(target), and its derivative by the correlation."""
-    variance, jump = 1 - carry * carry, target - carry * source
+    variance = 1 - carry * carry
+    jump = target - carry * source
     pull = jump / variance
     weight = exp(log_weight + 0.5 * (target * target - jump * pull)) / math.sqrt(variance)
     return weight, weight * (pull * source - carry * (pull * pull - 1 / variance))
@@ -131,21 +138,28 @@ def _fill_table(pool: Floats, at: int, grid: Grid, carry: float, backward: bool)
     Going backward the outputs are the sources, and each input has weights and then derivatives.
     """
     nodes, log_weights, spacing, _ = grid
-    size, reach = nodes.size, _longest_jump(grid, carry)
+    size = nodes.size
+    reach = _longest_jump(grid, carry)
     centre = -nodes[0] / spacing if spacing else 0.0
     for block in range(0, size, WIDTH):
-        low, high = 0.0, size - 1.0
-        one, other = block - centre, block + WIDTH - 1 - centre
+        low = 0.0
+        high = size - 1.0
+        one = block - centre
+        other = block + WIDTH - 1 - centre
         if spacing and backward:
             low = centre + min(carry * one, carry * other) - reach
             high = centre + max(carry * one, carry * other) + reach
         elif spacing and abs(carry) > 1e-9:
-            one, other = (one - reach) / carry, (other + reach) / carry
-            low, high = centre + min(one, other), centre + max(one, other)
-        first, last = math.ceil(max(low, 0.0)), math.floor(min(high, size - 1.0))
+            one = (one - reach) / carry
+            other = (other + reach) / carry
+            low = centre + min(one, other)
+            high = centre + max(one, other)
+        first = math.ceil(max(low, 0.0))
+        last = math.floor(min(high, size - 1.0))
         pool[at], pool[at + 1] = first, max(last - first + 1, 0)
         at += WIDTH
-        numbers, own = lanes.lane_numbers() + block, load(nodes, block)
+        numbers = lanes.lane_numbers() + block
+        own = load(nodes, block)
         for node in range(first, last + 1):
             if spacing:
                 number = broadcast(float(node))
@@ -167,13 +181,15 @@ def _fill_table(pool: Floats, at: int, grid: Grid, carry: float, backward: bool)
 def find_table(tables: Tables, grid: Grid, carry: float, backward: bool) -> int:
     """Where a table begins in the pool. It is made if need be, and may displace all others."""
     pool, keys = tables
-    count, used = int(keys[_MOST_TABLES, 0]), int(keys[_MOST_TABLES, 1])
+    count = int(keys[_MOST_TABLES, 0])
+    used = int(keys[_MOST_TABLES, 1])
     size = grid[0].size * (1 if backward else -1)
     for slot in range(count):
         if keys[slot, 0] == carry and keys[slot, 1] == size and keys[slot, 2] == grid[2]:
             return int(keys[slot, 3])
     if count == _MOST_TABLES or used + table_size(grid, carry) > pool.size:
-        count, used = 0, 0
+        count = 0
+        used = 0
     keys[count, 0], keys[count, 1], keys[count, 2], keys[count, 3] = carry, size, grid[2], used
     keys[_MOST_TABLES, 0] = count + 1
     keys[_MOST_TABLES, 1] = _fill_table(pool, used, grid, carry, backward)

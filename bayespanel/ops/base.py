@@ -70,7 +70,8 @@ class UnitLikelihoodOp(Op):
 
     def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]:
         """The inputs for the units from first up to last."""
-        starts, found = self.unit_starts(inputs), []
+        starts = self.unit_starts(inputs)
+        found = []
         for position, value in enumerate(inputs):
             if value is starts:
                 value = starts[first : last + 1] - starts[first]

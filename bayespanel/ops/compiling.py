@@ -11,7 +11,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, graph_inputs
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.subtensor import AdvancedIncSubtensor
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
 from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
@@ -63,18 +63,17 @@ def interpreted(
     """
     data = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
     settable = [each for each in data if not hasattr(each.tag, "never_changes")]
-    data, n_given = (
-        [each for each in data if hasattr(each.tag, "never_changes")],
-        len(inputs) + len(settable),
-    )
+    data = [each for each in data if hasattr(each.tag, "never_changes")]
+    n_given = len(inputs) + len(settable)
     graph = FunctionGraph([*inputs, *settable, *data], list(outputs))
     MergeOptimizer().rewrite(graph)
-    slots = {each: at for at, each in enumerate(graph.variables)}
+    slots = {each: at for at, each in enumerate({*graph.variables, *graph.inputs})}
     constants = [each.data if isinstance(each, Constant) else None for each in slots]
     for variable, given in zip(graph.inputs[n_given:], data, strict=True):
         constants[slots[variable]] = given.container.data
     # What depends on the data alone is found once, unless it would be large to keep.
-    nodes, varying = [], set(graph.inputs[:n_given])
+    nodes = []
+    varying = set(graph.inputs[:n_given])
     for node in graph.toposort():
         if varying.isdisjoint(node.inputs) and inputs:
             with np.errstate(all="ignore"):
@@ -99,7 +98,8 @@ def interpreted(
     ]
 
     def call(*arguments: Floats) -> list[Any]:
-        values, given = constants.copy(), [*arguments, *(each.container.data for each in settable)]
+        values = constants.copy()
+        given = [*arguments, *(each.container.data for each in settable)]
         for variable, value in zip(graph.inputs[:n_given], given, strict=True):
             values[slots[variable]] = value
         # Searches try impossible values, and read the NaN that comes back.
@@ -131,12 +131,17 @@ def _as_function(node: Apply, zero_absorbs: bool) -> Callable[..., Sequence[Any]
         return lambda left, right: [_COMPARISONS[op.scalar_op](left, right)]
     if isinstance(op, Elemwise) and op.scalar_op == ps.switch:
         return lambda *terms: [np.where(*terms).astype(node.outputs[0].dtype, copy=False)]
+    if isinstance(op, AdvancedSubtensor) and _takes_rows(node):
+        # Each column stays contiguous, as the sums over a unit's rows want it.
+        return lambda matrix, where: [np.take(matrix.T, where, axis=1).T]
     if isinstance(op, DimShuffle) and not op.input_ndim:
         return lambda value: [np.asarray(value).reshape((1,) * len(op.new_order))]
     if isinstance(op, AdvancedIncSubtensor) and not op.set_instead_of_inc:
         kinds = [(each.type.ndim, each.type.dtype) for each in node.inputs]
         if kinds == [(1, "float64"), (1, "float64"), (1, "int64")] and not op.ignore_duplicates:
             return _scatter
+        if kinds == [(2, "float64"), (2, "float64"), (1, "int64")] and _by_first_axis(op):
+            return _scatter_rows
 
     def perform(*arguments: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
@@ -148,12 +153,28 @@ def _as_function(node: Apply, zero_absorbs: bool) -> Callable[..., Sequence[Any]
     return perform
 
 
+def _takes_rows(node: Apply) -> bool:
+    kinds = [(each.type.ndim, each.type.dtype) for each in node.inputs]
+    return kinds == [(2, "float64"), (1, "int64")] and not isinstance(node.op.idx_list[0], slice)
+
+
 def _absorbing(plain: Callable[..., Sequence[Any]], is_product: bool, *terms: Floats) -> list[Any]:
     (found,) = plain(*terms)
     if np.isnan(found).any():
         for term in terms if is_product else terms[:1]:
             found = np.where(term == 0, 0, found)
     return [found]
+
+
+def _by_first_axis(op: AdvancedIncSubtensor) -> bool:
+    return not op.ignore_duplicates and not isinstance(op.idx_list[0], slice)
+
+
+def _scatter_rows(base: Floats, terms: Floats, where: Ints) -> list[Floats]:
+    """As `_scatter` for a matrix, one column at a time."""
+    where = where % len(base)
+    terms = np.broadcast_to(terms, (where.size, base.shape[1]))
+    return [base + np.array([np.bincount(where, column, len(base)) for column in terms.T]).T]
 
 
 def _scatter(base: Floats, terms: Floats, where: Ints) -> list[Floats]:

@@ -60,6 +60,20 @@ def filter_loglik(
         The state's lattice covers (-reach, reach) with at least this many nodes, and with up to
         six times as many as rho nears 1 or -1. The accuracy is not checked here: the spacing
         should be below the width in z of the sharpest measurement.
+
+    Returns
+    -------
+    TensorVariable
+        One log-likelihood for each unit, in the order of their sorted labels.
+
+    Examples
+    --------
+    >>> import pytensor.tensor as pt
+    >>> def both_zero(z):
+    ...     return -pt.exp(z) * np.ones(2)  # Poisson counts
+    >>> loglik = bp.ops.filter_loglik(both_zero, 0.5, unit=[7, 7], time=[1, 2])
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.18]
     """
     require_count("nodes", nodes, least=WIDTH)
     if not 1 <= reach <= 36:
@@ -68,7 +82,8 @@ def filter_loglik(
     carry = carried(scalar_or_in_order(rho, order), gap)
     innovation = pt.sqrt(1 - disconnected_grad(carry**2).max() + 1e-12)
     # The comparison also catches the NaN of an impossible rho, which the kernel then reports.
-    most, wanted = _MOST_REFINEMENT * nodes, pt.maximum(2 * reach / innovation, nodes)
+    most = _MOST_REFINEMENT * nodes
+    wanted = pt.maximum(2 * reach / innovation, nodes)
     size = WIDTH * pt.ceil(pt.switch(wanted < most, wanted, most) / WIDTH).astype("int64")
     z = ((pt.arange(size) + 0.5) * (2 * reach / size) - reach)[:, None]
 

@@ -18,6 +18,14 @@ class GHKOp(UnitLikelihoodOp):
     """The Op behind `ghk_loglik`, for rows that are already grouped by unit.
 
     `covariance` holds the lower triangle of each unit's own matrix, row by row.
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> triangle, starts, exact = np.array([2.0, 1.0, 2.0]), np.array([0, 2]), np.zeros(2, bool)
+    >>> loglik = bp.ops.GHKOp().with_rule(lower, upper, triangle, starts, exact, bp.GHK())
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.333]
     """
 
     signature = (
@@ -119,8 +127,22 @@ def ghk_loglik(
     rule
         By default `GHK(draws=128)`. The accuracy is not checked here. After its exact rows, a
         unit's rows are simulated in the order of their coordinates.
+
+    Returns
+    -------
+    TensorVariable
+        One log-likelihood for each unit, in the order of their sorted labels.
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> covariance = np.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> loglik = bp.ops.ghk_loglik(lower, upper, covariance, unit=[7, 7], coordinate=[0, 1])
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.333]
     """
-    coordinate, covariance = np.asarray(coordinate), pt.as_tensor_variable(covariance)
+    coordinate = np.asarray(coordinate)
+    covariance = pt.as_tensor_variable(covariance)
     if coordinate.shape != np.shape(unit) or coordinate.dtype.kind not in "iu":
         raise BayespanelError("coordinate must hold one whole number for each row.")
     if covariance.ndim != 2:
@@ -132,7 +154,8 @@ def ghk_loglik(
     # Exact rows go first, so that the others are simulated given them.
     order, starts = group_rows(unit, coordinate, ~exact)
     later, earlier = packed_pairs(starts)
-    one, other = coordinate[order][later], coordinate[order][earlier]
+    one = coordinate[order][later]
+    other = coordinate[order][earlier]
     if np.any((one == other) & (later != earlier)):
         raise BayespanelError("A unit has the same coordinate twice: keep one row for each.")
     packed = covariance[np.maximum(one, other), np.minimum(one, other)]

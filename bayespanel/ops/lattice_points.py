@@ -19,12 +19,14 @@ def lattice_points(count: int, dimensions: int) -> Floats:
 def _generator(count: int, dimensions: int) -> tuple[int, ...]:
     """Each multiplier in turn minimises the worst error for smooth periodic integrands."""
     # Points k and count - k mirror each other, so half of them will do.
-    steps, candidates = np.arange(1, (count + 1) // 2), _candidates(count, dimensions)
+    steps = np.arange(1, (count + 1) // 2)
+    candidates = _candidates(count, dimensions)
     place = np.arange(count) / count
     # The sum over h != 0 of exp(2 pi i h place) / h^2.
     roughness = 2 * np.pi**2 * (place * (place - 1) + 1 / 6)
     table = roughness[np.outer(candidates, steps) % count]
-    product, chosen = np.ones(steps.size), []
+    product = np.ones(steps.size)
+    chosen = []
     for dimension in range(1, dimensions + 1):
         errors = table @ product
         # Ties are common, and rounding must not be what breaks them.

@@ -74,7 +74,8 @@ class NativeDensity:
             numbers += [array.ctypes.data, *array.shape]
         self.table = np.array([*numbers, 0], dtype=np.int64)
 
-        source, key = _SOURCE.format(views=", ".join(views)), _key([point, *data], density)
+        source = _SOURCE.format(views=", ".join(views))
+        key = _key([point, *data], density)
         names = {"np": np, "carray": numba.carray, "pointer": _pointer, "__name__": __name__}
 
         def build() -> Any:

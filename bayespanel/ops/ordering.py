@@ -27,12 +27,15 @@ def least_likely_first(
     Exact rows lead. Each later place goes to the row whose interval is least likely, given that the
     rows before it are at their truncated means: the ordering of Genz and Bretz.
     """
-    order, sizes = np.arange(lower.size), np.diff(starts)
+    order = np.arange(lower.size)
+    sizes = np.diff(starts)
     triangles = sizes * (sizes + 1) // 2
     packed_starts = np.cumsum(triangles) - triangles
     for size in np.unique(sizes[sizes > 1]):
-        units, own = np.flatnonzero(sizes == size), np.arange(size)
-        rows, later = starts[units, None] + own, np.maximum.outer(own, own)
+        units = np.flatnonzero(sizes == size)
+        own = np.arange(size)
+        rows = starts[units, None] + own
+        later = np.maximum.outer(own, own)
         square = later * (later + 1) // 2 + np.minimum.outer(own, own)
         matrices = covariance[packed_starts[units, None, None] + square]
         # Impossible values give a poor order, but still an order.
@@ -43,12 +46,16 @@ def least_likely_first(
 
 def _pivots(lower: Floats, upper: Floats, covariance: Floats, exact: Bools) -> Ints:
     """A pivoted Cholesky factorisation of units of one size, all at once."""
-    units, pivots = np.arange(len(lower)), np.empty(lower.shape, dtype=np.int64)
-    mean, variance = np.zeros(lower.shape), covariance.diagonal(axis1=1, axis2=2).copy()
-    factor, taken = np.zeros(covariance.shape), np.zeros(lower.shape, dtype=bool)
+    units = np.arange(len(lower))
+    pivots = np.empty(lower.shape, dtype=np.int64)
+    mean = np.zeros(lower.shape)
+    variance = covariance.diagonal(axis1=1, axis2=2).copy()
+    factor = np.zeros(covariance.shape)
+    taken = np.zeros(lower.shape, dtype=bool)
     for step in range(lower.shape[1]):
         scale = np.sqrt(variance)
-        low, high = (lower - mean) / scale, (upper - mean) / scale
+        low = (lower - mean) / scale
+        high = (upper - mean) / scale
         log_mass = _log_mass(low, high)
         score = np.select([taken, exact], [np.inf, -np.inf], np.nan_to_num(log_mass))
         # The earliest of the rows that tie, so that rounding does not decide.

@@ -83,7 +83,8 @@ def on_one_core() -> Iterator[None]:
 
 
 def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
-    (cores, executor), work = _WORKERS.get(), op.nanoseconds(inputs)
+    (cores, executor) = _WORKERS.get()
+    work = op.nanoseconds(inputs)
     cores = cores or available_cores()
     if executor is not None and work:
         count = max(4 * cores, sum(each.nbytes for each in inputs) // _MOST_BYTES_SENT + 1)
@@ -106,8 +107,10 @@ def _spans(op: Divisible, inputs: Sequence[Any], count: int) -> list[tuple[int, 
 
 
 def _on_threads(op: Divisible, inputs: Sequence[Any], count: int, cores: int) -> list[Any]:
-    size, spans = op.n_differentiable, _spans(op, inputs, count)
-    loglik, partials = np.empty(spans[-1][1]), [np.empty(each.shape) for each in inputs[:size]]
+    size = op.n_differentiable
+    spans = _spans(op, inputs, count)
+    loglik = np.empty(spans[-1][1])
+    partials = [np.empty(each.shape) for each in inputs[:size]]
     waiting = iter(spans)
 
     def work() -> None:

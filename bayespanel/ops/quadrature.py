@@ -45,6 +45,19 @@ class RandomEffectOp(LinkOp):
 
     A row stands for `copies` identical ones. `kinds` is empty, or equal for rows that are equal
     and whose units have the same loadings.
+
+    Parameters
+    ----------
+    link
+        "probit" or "logit".
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> op = bp.ops.RandomEffectOp("probit")
+    >>> loglik = op.with_rule(lower, upper, np.ones(2), np.array([0, 2]), bp.Quadrature())
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.333]
     """
 
     signature = (
@@ -84,9 +97,11 @@ class RandomEffectOp(LinkOp):
     ) -> Tensor:
         """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
         if isinstance(rule, GaussHermite):
-            step, table = 1.0, rule.table()
+            step = 1.0
+            table = rule.table()
         elif isinstance(rule, Quadrature):
-            step, table = rule.definite_step, np.empty((2, 0))
+            step = rule.definite_step
+            table = np.empty((2, 0))
         else:
             raise BayespanelError(
                 f"A random effect needs Quadrature or GaussHermite, not {rule!r}."
@@ -122,6 +137,18 @@ def random_effect_loglik(
         "probit" or "logit".
     rule
         By default `Quadrature(step=1.3)`. The accuracy is not checked here.
+
+    Returns
+    -------
+    TensorVariable
+        One log-likelihood for each unit, in the order of their sorted labels.
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> loglik = bp.ops.random_effect_loglik(lower, upper, 1.0, unit=[7, 7])
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.333]
     """
     order, starts = group_rows(unit)
     lower, upper, loading = (in_order(values, order) for values in (lower, upper, loading))

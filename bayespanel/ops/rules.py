@@ -57,6 +57,13 @@ class Quadrature(Rule):
         The distance between nodes, in units of the narrowest posterior that the unit's effect can
         have. Smaller is more accurate. By default it is chosen automatically, from 1.3 (1.8 for
         NUTS) down.
+
+    Examples
+    --------
+    >>> rule = bp.Quadrature(step=0.5)
+    >>> own = bp.Model("union ~ married", panel, errors="re", integration=rule)
+    >>> print(rule)
+    adaptive quadrature, step 0.5
     """
 
     step: float | None = None
@@ -96,6 +103,18 @@ class GaussHermite(FixedRule):
 
     For a latent state it is the recursion as Heiss (2006) prints it, whose likelihood grows
     without bound as rho nears 1.
+
+    Parameters
+    ----------
+    nodes
+        Their number.
+
+    Examples
+    --------
+    >>> rule = bp.GaussHermite(24)
+    >>> own = bp.Model("union ~ married", panel, errors="re", integration=rule)
+    >>> print(rule)
+    Gauss-Hermite, 24 nodes
     """
 
     nodes: int = 12
@@ -135,6 +154,13 @@ class GHK(Rule):
         number of leading elements to skip.
     seed
         Fixes the scrambling, the shifts and the pseudo-random numbers.
+
+    Examples
+    --------
+    >>> rule = bp.GHK(512, "halton")
+    >>> own = bp.Model("union ~ married", panel, errors="re+ar1", integration=rule)
+    >>> print(rule)
+    GHK, 512 Halton draws
     """
 
     draws: int | None = None
@@ -183,13 +209,17 @@ class GHK(Rule):
 
     def uniforms(self, starts: Ints) -> tuple[Floats, Floats]:
         """The kernel's points and shifts for units that start at these rows."""
-        n_units, size, draws = starts.size - 1, int(np.diff(starts).max()), self.definite_draws
-        rng, shifts = np.random.default_rng(self.seed), np.empty(0)
+        n_units = starts.size - 1
+        size = int(np.diff(starts).max())
+        draws = self.definite_draws
+        rng = np.random.default_rng(self.seed)
+        shifts = np.empty(0)
         if not self.reorders:
             remedy = 'Use method="lattice", whose points all units share.'
             require_room(4.0 * n_units * size * draws, f"The points of {self}", remedy)
         if self.method == "lattice":
-            sample, shifts = lattice_points(draws, size)[None], rng.random(starts[-1])
+            sample = lattice_points(draws, size)[None]
+            shifts = rng.random(starts[-1])
         elif self.method == "sobol":
             sample = scipy.stats.qmc.Sobol(size, rng=rng).random_base2((draws - 1).bit_length())[
                 None, :draws

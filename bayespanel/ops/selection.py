@@ -121,30 +121,39 @@ class JointRows:
     def conditioned(
         self, lower: Tensor, upper: Tensor, index: Tensor, errors: JointErrors
     ) -> Conditioned:
-        unit, n_units = as_data(self.unit), as_data(np.zeros(self.starts.size - 1))
-        ratio, rho = errors.sigma_alpha / errors.sigma_eps, errors.rho
-        centre, width, log_density = n_units, n_units + 1, n_units
+        unit = as_data(self.unit)
+        n_units = as_data(np.zeros(self.starts.size - 1))
+        ratio = errors.sigma_alpha / errors.sigma_eps
+        rho = errors.rho
+        centre = n_units
+        width = n_units + 1
+        log_density = n_units
         shock: Tensor = 0.0
         carried: Tensor = 0.0
         stretch: Tensor = 1.0
         if self.exact.any():
-            exact, count = as_data(self.exact), as_data(self._count(self.exact))
+            exact = as_data(self.exact)
+            count = as_data(self._count(self.exact))
             shock = exact * _finite(lower) / errors.sigma_eps
             precision = 1 + count * ratio**2
-            centre, width = ratio * n_units[unit].inc(shock) / precision, precision**-0.5
+            centre = ratio * n_units[unit].inc(shock) / precision
+            width = precision**-0.5
             squares = n_units[unit].inc(shock * shock) - precision * centre**2
             log_density = pt.log(width) - squares / 2
             log_density -= count * pt.log(math.sqrt(2 * math.pi) * errors.sigma_eps)
             # Given its outcome's shock, a response's shock has a mean and a smaller variance.
-            carried, stretch = rho * exact, pt.switch(exact, (1.0 - rho**2) ** -0.5, 1.0)
+            carried = rho * exact
+            stretch = pt.switch(exact, (1.0 - rho**2) ** -0.5, 1.0)
 
         sign = as_data(np.where(self.response < 0, 0.0, 2.0 * self.response - 1))
-        scale, on_z = sign * stretch, errors.shared - carried * ratio
+        scale = sign * stretch
+        on_z = errors.shared - carried * ratio
         bound = scale * (index + carried * shock + on_z * centre[unit])
         bound += as_data(np.where(self.response < 0, np.inf, 0.0))
         edges = [as_data(np.full(self.unit.size, end)) for end in (-np.inf, np.inf, 0.0)]
         if self.bounded.any():
-            shift, bounded = ratio * centre[unit], as_data(self.bounded)
+            shift = ratio * centre[unit]
+            bounded = as_data(self.bounded)
             for side, edge in enumerate((lower, upper)):
                 scaled = _finite(edge) / errors.sigma_eps - shift
                 edges[side] = pt.switch(bounded & ~pt.isinf(edge), scaled, edges[side])
@@ -161,20 +170,26 @@ class JointRows:
 
         Without intervals a unit has two kinds of rows: those with an exact outcome, and the rest.
         """
-        explained, size = self.response >= 0, self.unit.size
+        explained = self.response >= 0
+        size = self.unit.size
         mostly_exact = 2 * self._count(explained & self.exact) > self._count(explained)
         straight = explained & (self.exact == mostly_exact[self.unit])
         straight &= (self._count(self.bounded) == 0)[self.unit]
         if not straight.any():
             return along, across
         leader = np.minimum.reduceat(np.where(straight, np.arange(size), size), self.starts[:-1])
-        turns, leader = as_data(leader < size), as_data(np.minimum(leader, size - 1))
-        first, second = along[leader], across[leader]
+        turns = as_data(leader < size)
+        leader = as_data(np.minimum(leader, size - 1))
+        first = along[leader]
+        second = across[leader]
         # Rows without loadings give no direction.
         turns &= abs(first) + abs(second) > 1e-30
-        first, second = pt.switch(turns, first, 1.0), pt.switch(turns, second, 0.0)
-        length, unit = pt.sqrt(first**2 + second**2), as_data(self.unit)
-        cosine, sine = (first / length)[unit], (second / length)[unit]
+        first = pt.switch(turns, first, 1.0)
+        second = pt.switch(turns, second, 0.0)
+        length = pt.sqrt(first**2 + second**2)
+        unit = as_data(self.unit)
+        cosine = (first / length)[unit]
+        sine = (second / length)[unit]
         return along * cosine + across * sine, (across * cosine - along * sine) * as_data(~straight)
 
 
@@ -224,6 +239,19 @@ def selection_loglik(
         Data: the rows whose error equals `lower`, and so has a density.
     rule
         By default `Quadrature(step=1.3)`. The accuracy is not checked here.
+
+    Returns
+    -------
+    TensorVariable
+        One log-likelihood for each unit, in the order of their sorted labels.
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> errors = {"sigma_alpha": 1.0, "sigma_xi": 1.0, "rho_effects": 0.5, "rho_shocks": 0.5}
+    >>> loglik = bp.ops.selection_loglik(lower, upper, np.zeros(2), [1, 0], [7, 7], **errors)
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.105]
     """
     order, starts = group_rows(unit)
     answers = np.asarray(response)

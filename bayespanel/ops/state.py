@@ -100,18 +100,23 @@ def apply_state_rule(
     """Each unit's log L from lower, upper, loading, effect and carry, grouped by unit."""
     settings: tuple[Any, ...]
     if isinstance(rule, Quadrature):
-        op, settings = _FilterOp(link), (rule.definite_step, np.empty((2, 0)))
+        op = _FilterOp(link)
+        settings = (rule.definite_step, np.empty((2, 0)))
     elif isinstance(rule, GaussHermite | SequentialImportance):
-        op, settings = _FilterOp(link), (Quadrature().definite_step, rule.table())
+        op = _FilterOp(link)
+        settings = (Quadrature().definite_step, rule.table())
     elif isinstance(rule, JointSimulation | SparseGrid):
         longest = int(np.diff(starts).max())
         points, weights = rule.paths(longest + has_effect)
         if points.size and not has_effect:
             points = np.vstack([points, np.zeros_like(weights)])
-        stratified, seed = getattr(rule, "method", "") == "mlhs", getattr(rule, "seed", 0)
-        op, settings = _JointOp(link), (points, weights, stratified, seed)
+        stratified = getattr(rule, "method", "") == "mlhs"
+        seed = getattr(rule, "seed", 0)
+        op = _JointOp(link)
+        settings = (points, weights, stratified, seed)
     elif isinstance(rule, ParticleFilter):
-        op, settings = _ParticleOp(link), (rule.particles, rule.seed)
+        op = _ParticleOp(link)
+        settings = (rule.particles, rule.seed)
     else:
         raise BayespanelError(f"{rule!r} cannot integrate a latent state. Use bp.Quadrature().")
     return op(*rows, *map(as_data, (starts, *settings)))
@@ -182,6 +187,18 @@ def state_loglik(
         With a rho for each row, it is the one that leads to that row.
     rule
         By default `Quadrature(step=1.3)`. The accuracy is not checked here.
+
+    Returns
+    -------
+    TensorVariable
+        One log-likelihood for each unit, in the order of their sorted labels.
+
+    Examples
+    --------
+    >>> lower, upper = np.zeros(2), np.full(2, np.inf)
+    >>> loglik = bp.ops.state_loglik(lower, upper, 1.0, 0.5, unit=[7, 7], time=[1, 2])
+    >>> np.exp(loglik.eval(mode="FAST_COMPILE")).round(3).tolist()
+    [0.29]
     """
     if rule is not None and not rule.smooth:
         raise BayespanelError(f"The {rule} has no gradient, so a PyMC model cannot use it.")

@@ -20,6 +20,20 @@ class JointSimulation(FixedRule):
     """The average over simulated paths of the state. Each unit has its own, remade in each call.
 
     `method` is "random", or "mlhs" for modified Latin hypercube sampling.
+
+    Parameters
+    ----------
+    draws
+        Paths for each unit.
+    seed
+        Fixes the draws.
+
+    Examples
+    --------
+    >>> rule = bp.JointSimulation(500)
+    >>> own = bp.Model("union ~ married", panel, errors="state", integration=rule)
+    >>> print(rule)
+    joint simulation, 500 random draws
     """
 
     draws: int = 500
@@ -48,6 +62,18 @@ class SparseGrid(FixedRule):
 
     It is exact for polynomials of total degree 2 * level - 1. Some weights are negative, so a low
     level can give a unit a negative probability, and the log-likelihood is then NaN.
+
+    Parameters
+    ----------
+    level
+        From 1. The nodes grow quickly with it and with the waves.
+
+    Examples
+    --------
+    >>> rule = bp.SparseGrid(3)
+    >>> own = bp.Model("union ~ married", panel, errors="state", integration=rule)
+    >>> print(rule)
+    sparse grid, level 3
     """
 
     level: int = 5
@@ -91,7 +117,22 @@ class SparseGrid(FixedRule):
 
 @dataclass(frozen=True)
 class ParticleFilter(FixedRule):
-    """The bootstrap particle filter. Its value jumps with the parameters, so NUTS cannot use it."""
+    """The bootstrap particle filter. Its value jumps with the parameters, so NUTS cannot use it.
+
+    Parameters
+    ----------
+    particles
+        Their number for each unit.
+    seed
+        Fixes the draws.
+
+    Examples
+    --------
+    >>> rule = bp.ParticleFilter(500)
+    >>> own = bp.Model("union ~ married", panel, errors="state", integration=rule)
+    >>> print(rule)
+    particle filter, 500 particles
+    """
 
     particles: int = 200
     seed: int = 0
@@ -109,7 +150,20 @@ class ParticleFilter(FixedRule):
 
 @dataclass(frozen=True)
 class SequentialImportance(FixedRule):
-    """Sequential importance sampling on fixed nodes: equally likely quantiles of the state."""
+    """Sequential importance sampling on fixed nodes: equally likely quantiles of the state.
+
+    Parameters
+    ----------
+    nodes
+        Their number.
+
+    Examples
+    --------
+    >>> rule = bp.SequentialImportance(50)
+    >>> own = bp.Model("union ~ married", panel, errors="state", integration=rule)
+    >>> print(rule)
+    sequential importance sampling, 50 nodes
+    """
 
     nodes: int = 200
 

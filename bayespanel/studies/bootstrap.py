@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayespanel._types import Ints, Seed
 from bayespanel.data.rows import Rows
+from bayespanel.display.files import FilePath
+from bayespanel.display.tabular import Report
 from bayespanel.exceptions import BayespanelError, require_count
-from bayespanel.inference.files import FilePath
-from bayespanel.inference.result import Result, tails
-from bayespanel.inference.tabular import Report
+from bayespanel.inference.results.result import Result, tails
 from bayespanel.inference.weighting import UnitValues, by_unit
-from bayespanel.models.template import Template
+from bayespanel.model.template import Template
 from bayespanel.studies.study import REMARKS, as_numbers, name_of, replicate
 
 
@@ -30,6 +30,11 @@ class Bootstrap(Report):
         A row for each, as from `study`.
     notes
         How many were used.
+
+    Examples
+    --------
+    >>> bp.bootstrap(model, 10, random_seed=1, progressbar=False).table.index[-1]
+    'sigma_alpha'
     """
 
     def __init__(self, estimate: pd.Series, replications: pd.DataFrame, level: float) -> None:
@@ -69,11 +74,23 @@ def bootstrap(
         A column that is constant within units, or a Series indexed by unit, to draw whole groups.
     random_seed, executor, checkpoint, progressbar
         As in `study`.
+
+    Returns
+    -------
+    Bootstrap
+        The standard errors, biases and intervals.
+
+    Examples
+    --------
+    >>> spread = bp.bootstrap(model, 20, random_seed=1, progressbar=False)
+    >>> list(spread.table.columns)
+    ['estimate', 'std_error', 'bias', 'lower', 'upper']
     """
     require_count("replications", replications, least=2)
     tails(level)
-    template, statistic = Template(model), statistic or _fit_ml
-    group = model.panel._unit_code
+    template = Template(model)
+    statistic = statistic or _fit_ml
+    group = model.panel.unit_code
     if cluster is not None:
         rows = Rows(model.panel, np.ones(group.size, dtype=bool))
         group = pd.factorize(by_unit(model.panel, rows, cluster, "cluster"))[0][group]
@@ -82,7 +99,7 @@ def bootstrap(
     estimate = pd.Series(as_numbers(_values(statistic(model))))
     settings = {"model": checkpoint and template.digest(), "statistic": name_of(statistic)}
     settings["cluster"] = str(pd.util.hash_pandas_object(pd.Series(group)).sum())
-    task = partial(_resampled, template, model.panel._unit_code, group, statistic)
+    task = partial(_resampled, template, model.panel.unit_code, group, statistic)
     found = replicate(task, replications, settings, random_seed, executor, checkpoint, progressbar)
     return Bootstrap(estimate, found, level)
 

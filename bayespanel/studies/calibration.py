@@ -15,15 +15,15 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from bayespanel._types import Floats, Seed
-from bayespanel.analysis.style import literal, new_figure, series_styles
-from bayespanel.components.prior import Prior
-from bayespanel.components.prior_draws import prior_draws
+from bayespanel.display.files import FilePath
+from bayespanel.display.style import literal, new_figure, series_styles
+from bayespanel.display.tabular import Report
 from bayespanel.exceptions import BayespanelError, collecting_warnings, listing, require_count
-from bayespanel.inference.files import FilePath
-from bayespanel.inference.posterior import Posterior
-from bayespanel.inference.tabular import Report
-from bayespanel.models.base import PanelModel
-from bayespanel.models.template import Template
+from bayespanel.inference.results.posterior import Posterior
+from bayespanel.model.base import PanelModel
+from bayespanel.model.template import Template
+from bayespanel.parameters.prior import Prior
+from bayespanel.parameters.prior_draws import prior_draws
 from bayespanel.studies.study import REMARKS, name_of, replicate
 
 if TYPE_CHECKING:
@@ -33,7 +33,8 @@ type Sampler = Callable[[Any, np.random.Generator], Posterior]
 
 # Few enough draws to be nearly independent.
 _KEPT = 39
-_DEGREES, _LEVEL = 4, 0.01
+_DEGREES = 4
+_LEVEL = 0.01
 _LOGLIK = "log L"
 
 
@@ -50,14 +51,23 @@ class Calibration(Report):
         The smallest of those, times their number.
     ranks
         A row for each replication, as from `study`, with ranks between 0 and 1.
+
+    Examples
+    --------
+    >>> few = bp.Panel(df.head(160), "nr", "year")
+    >>> priors = {"beta": bp.Prior("Normal", sigma=0.5)}
+    >>> pooled = bp.Model("union ~ married", few, errors="iid", priors=priors)
+    >>> figure = bp.calibrate(pooled, 20, random_seed=1, progressbar=False).plot()
     """
 
     def __init__(self, ranks: pd.DataFrame) -> None:
-        self.ranks, used = ranks, ranks.drop(columns=REMARKS).dropna()
+        self.ranks = ranks
+        used = ranks.drop(columns=REMARKS).dropna()
         covered = used.apply(lambda own: own.between(0.05, 0.95).mean())
         pvalues = used.apply(_uniformity)
         table = pd.DataFrame({"mean_rank": used.mean(), "covered": covered, "pvalue": pvalues})
-        self.pvalue, self._used = min(1.0, float(pvalues.min()) * len(table)), used
+        self.pvalue = min(1.0, float(pvalues.min()) * len(table))
+        self._used = used
         verdict = "The ranks are consistent with a correct posterior"
         if self.pvalue < _LEVEL:
             failing = listing(table.index[pvalues * len(table) < _LEVEL])
@@ -71,7 +81,8 @@ class Calibration(Report):
         """Each histogram of ranks, with the band that holds a uniform bar 99% of the time."""
         from scipy import stats
 
-        count, lines = len(self._used), -(-self._used.shape[1] // 4)
+        count = len(self._used)
+        lines = -(-self._used.shape[1] // 4)
         figure, panels = new_figure(9, 0.6 + 1.6 * lines, lines, 4, sharex=True, sharey=True)
         colour = next(series_styles())["color"]
         for axes, (label, own) in zip(panels, self._used.items(), strict=False):
@@ -108,6 +119,21 @@ def calibrate(
         400 draws of the given `form`.
     random_seed, executor, checkpoint, progressbar
         As in `study`.
+
+    Returns
+    -------
+    Calibration
+        The ranks of the true values, and their tests of uniformity.
+
+    Examples
+    --------
+    >>> few = bp.Panel(df.head(160), "nr", "year")
+    >>> priors = {"beta": bp.Prior("Normal", sigma=0.5)}
+    >>> priors["sigma_alpha"] = bp.Prior("HalfNormal", sigma=1)
+    >>> small = bp.Model("union ~ married", few, priors=priors)
+    >>> check = bp.calibrate(small, 20, random_seed=1, progressbar=False)
+    >>> check.table.index.tolist()
+    ['beta[Intercept]', 'beta[married]', 'sigma_alpha', 'log L']
     """
     require_count("replications", replications, least=20)
     if not isinstance(model, PanelModel):
@@ -141,18 +167,20 @@ def _simulated(template: Template, rng: np.random.Generator) -> tuple[Floats, Pa
 
 def _with_fixed_priors(model: PanelModel) -> Template:
     """The model, with priors that are the same for all simulated data."""
-    template, rng, others = Template(model), np.random.default_rng(0), []
+    template = Template(model)
+    rng = np.random.default_rng(0)
+    others = []
     for _ in range(200):
         with suppress(BayespanelError), collecting_warnings():
             others.append(_simulated(template, rng)[1].priors)
         if len(others) == 3:
             break
-    if not all(np.allclose(each._centring, model.priors._centring) for each in others):
+    if not all(np.allclose(each.centring, model.priors.centring) for each in others):
         raise BayespanelError(
             "A prior is centred on regressors that change with the outcomes, so simulated data "
             'would have another. Give the intercepts and cuts a plain bp.Prior("Normal", sigma=1).'
         )
-    if not all(np.allclose(each._mixing, model.priors._mixing) for each in others):
+    if not all(np.allclose(each.mixing, model.priors.mixing) for each in others):
         # A lag's correlation with the other regressors changes with the outcomes.
         template.arguments["priors"] = {
             label: Prior(
@@ -170,7 +198,7 @@ def _ranks(template: Template, sampler: Sampler, rng: np.random.Generator) -> pd
         raise BayespanelError(f"Ranks need at least {_KEPT} draws.")
     vectors = np.vstack([truth, draws[np.linspace(0, len(draws) - 1, _KEPT).astype(int)]])
     # Every parameter's rank would be uniform if the data were ignored; this one's would not.
-    logliks = [model._likelihood(vector, model._rule)[0].sum() for vector in vectors]
+    logliks = [model.likelihood(vector, model.rule)[0].sum() for vector in vectors]
     values = np.column_stack([vectors, logliks])
     below = np.sum(values[1:] < values[0], axis=0)
     return pd.Series((below + rng.random(below.size)) / (_KEPT + 1), [*model.labels, _LOGLIK])

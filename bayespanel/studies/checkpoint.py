@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from bayespanel.display.files import FilePath, writable, write_text
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference.files import FilePath, writable, write_text
 
 FORMAT_VERSION = 1
 _VERSION = "bayespanel_study"
@@ -26,7 +26,8 @@ class Checkpoint:
         self._whole = content[: content.rfind(b"\n") + 1]
         try:
             settings, *records = map(json.loads, self._whole.splitlines())
-            self.settings, version = settings, int(settings.pop(_VERSION))
+            self.settings = settings
+            version = int(settings.pop(_VERSION))
             self.finished = {record.pop("replication"): record for record in records}
         except (ValueError, KeyError, TypeError, AttributeError):
             raise BayespanelError(

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.progress import Progress
 
 from bayespanel._types import Seed
+from bayespanel.display.files import FilePath
 from bayespanel.exceptions import BayespanelError, collecting_warnings, require_count, warn
-from bayespanel.inference.files import FilePath
 from bayespanel.ops.parallel import as_executor, on_one_core
 from bayespanel.studies.checkpoint import Checkpoint
 
@@ -48,6 +48,17 @@ def study(
         A Dask `Client` or any `concurrent.futures` executor. By default they run here, in turn.
     checkpoint
         A file that keeps each replication as it ends. Run again with it to resume, or to add more.
+
+    Returns
+    -------
+    DataFrame
+        A row for each replication.
+
+    Examples
+    --------
+    >>> rows = bp.study(lambda rng: {"z": rng.normal()}, 5, random_seed=1, progressbar=False)
+    >>> list(rows.columns)
+    ['z', 'warnings', 'error']
     """
     settings = {"function": name_of(function)}
     return replicate(
@@ -73,7 +84,8 @@ def replicate(
     require_count("replications", count)
     executor = None if executor is None else as_executor(executor)
     store = None if path is None else Checkpoint(path)
-    entropy, records = int(np.random.default_rng(seed).integers(2**62)), {}
+    entropy = int(np.random.default_rng(seed).integers(2**62))
+    records = {}
     if store:
         if seed is None and store.settings:
             entropy = store.settings["random_seed"]
@@ -101,7 +113,8 @@ def _in_turn(task: Callable[[int], Record], wanted: list[int]) -> Generator[tupl
 def _spread(
     task: Callable[[int], Record], wanted: list[int], executor: Executor
 ) -> Generator[tuple[int, Record]]:
-    waiting, pending = iter(wanted), dict[Future[Record], int]()
+    waiting = iter(wanted)
+    pending = dict[Future[Record], int]()
     try:
         while True:
             for at in islice(waiting, _MOST_PENDING - len(pending)):

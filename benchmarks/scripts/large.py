@@ -11,7 +11,8 @@ from benchmarks.harness import peak_gigabytes
 from benchmarks.simulated import TRUTH, binary_panel
 
 bp.ThresholdModel("y ~ x", bp.Panel(binary_panel(50, 10), "id", "t")).fit_ml()
-before, data = peak_gigabytes(), binary_panel(int(sys.argv[1]), 10)
+before = peak_gigabytes()
+data = binary_panel(int(sys.argv[1]), 10)
 began = time.perf_counter()
 fit = bp.ThresholdModel("y ~ x + z + w", bp.Panel(data, "id", "t")).fit_ml()
 fit.summary()

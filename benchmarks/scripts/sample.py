@@ -33,17 +33,17 @@ def bambi(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
     import pandas as pd
     from pymc.distributions.transforms import ordered
 
-    names, data, effect = case.regressors.split(" + "), case.data(), f"1|{case.unit}"
+    names = case.regressors.split(" + ")
+    data = case.data()
+    effect = f"1|{case.unit}"
     priors = {name: bmb.Prior("Normal", mu=0, sigma=scales[name]) for name in names}
     priors[effect] = bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=scales["sigma"]))
     options = {"family": "bernoulli", "link": "probit"}
     if case.family == "probit":
         priors["Intercept"] = bmb.Prior("Normal", mu=0, sigma=scales["level"])
     else:
-        data[case.outcome], options = (
-            pd.Categorical(data[case.outcome], ordered=True),
-            {"family": "cumulative"},
-        )
+        data[case.outcome] = pd.Categorical(data[case.outcome], ordered=True)
+        options = {"family": "cumulative"}
         priors["threshold"] = bmb.Prior(
             "Normal", mu=np.array([-0.1, 0, 0.1]), sigma=scales["level"], transform=ordered
         )
@@ -60,9 +60,11 @@ def by_hand(case: Case, draws: int, scales: dict[str, float]) -> Sampled:
     import pymc as pm
     import pytensor.tensor as pt
 
-    names, data = case.regressors.split(" + "), case.data()
+    names = case.regressors.split(" + ")
+    data = case.data()
     rows = data.groupby([case.unit, case.outcome, *names]).size().reset_index(name="copies")
-    x, unit = (rows[names] - data[names].mean()).to_numpy(), rows[case.unit].factorize()[0]
+    x = (rows[names] - data[names].mean()).to_numpy()
+    unit = rows[case.unit].factorize()[0]
     y = rows[case.outcome].factorize(sort=True)[0]
     with pm.Model():
         slopes = pm.Normal("slopes", 0, [scales[name] for name in names])

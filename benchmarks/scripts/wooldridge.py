@@ -9,5 +9,6 @@ import bayespanel as bp
 
 panel = bp.Panel(pd.read_csv(sys.argv[1]), "nr", "year")
 model = bp.ThresholdModel("union ~ lag(union) + married + C(year)", panel, initial=bp.Wooldridge())
-fit, label = model.fit_ml(), "beta[lag(union)]"
+fit = model.fit_ml()
+label = "beta[lag(union)]"
 print(json.dumps({"lag": fit.params[label], "std_error": fit.std_errors[label]}))

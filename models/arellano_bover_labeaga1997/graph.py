@@ -77,7 +77,8 @@ def marginal_model(panel: bp.Panel, outcome: str) -> pm.Model:
 
 def formula_model(panel: bp.Panel, outcome: str) -> bp.CensoredVAR:
     """The same model and priors as one of the library's."""
-    level, scale = bp.Prior("Normal", sigma=2.5), bp.Prior("HalfNormal", sigma=1.5)
+    level = bp.Prior("Normal", sigma=2.5)
+    scale = bp.Prior("HalfNormal", sigma=1.5)
     correlation = bp.Prior("Uniform", lower=-1, upper=1)
     return bp.CensoredVAR(
         outcome,

@@ -10,7 +10,7 @@ eigenvalues give values of beta whose product is -g / b.
 import numpy as np
 import pandas as pd
 
-from bayespanel.inference.result import Result
+from bayespanel.inference.results.result import Result
 
 _LABELS = [f"ar1[{one}, {other}]" for one in ("hours", "lwage") for other in ("hours", "lwage")]
 
@@ -20,7 +20,8 @@ def solutions(slopes: pd.DataFrame) -> pd.DataFrame:
     m, g, b, c = slopes[_LABELS].to_numpy().T
     with np.errstate(invalid="ignore"):
         root = np.sign(b) * np.sqrt((m - c) ** 2 + 4 * g * b)
-    rho, other = (m + c - root) / 2, (m + c + root) / 2
+    rho = (m + c - root) / 2
+    other = (m + c + root) / 2
     found = {"rho": rho, "beta": (m - rho) / b, "other rho": other, "other beta": (m - other) / b}
     return pd.DataFrame(found)
 

@@ -8,7 +8,10 @@ import pandas as pd
 
 import bayespanel as bp
 
-SLOPE, N_UNITS, N_WAVES, LABEL = 0.5, 2000, 5, "ar1[y, y]"
+SLOPE = 0.5
+N_UNITS = 2000
+N_WAVES = 5
+LABEL = "ar1[y, y]"
 STAGES = ("ols", "tobit", "scls", "heckman", "truncated")
 
 
@@ -17,8 +20,10 @@ def simulated_model(stage: str, n_units: int, seed: int) -> bp.CensoredVAR:
 
     For "ols" nothing is hidden. For "heckman" selection depends on the current shock and on z.
     """
-    rng, shape = np.random.default_rng(seed), (n_units, N_WAVES)
-    effect, shocks = 0.5 * rng.standard_normal(n_units), rng.standard_normal(shape)
+    rng = np.random.default_rng(seed)
+    shape = (n_units, N_WAVES)
+    effect = 0.5 * rng.standard_normal(n_units)
+    shocks = rng.standard_normal(shape)
     y = shocks.copy()
     y[:, 0] = 1.0 + effect / (1 - SLOPE) + shocks[:, 0] / np.sqrt(1 - SLOPE**2)
     for wave in range(1, N_WAVES):
@@ -30,9 +35,11 @@ def simulated_model(stage: str, n_units: int, seed: int) -> bp.CensoredVAR:
     if stage == "heckman":
         data["z"], own = rng.standard_normal((2, len(data)))
         data["s"] = 1 * (0.95 + data["z"] + 0.6 * shocks.ravel() + 0.8 * own > 0)
-        data["y"], options = data["y"].where(data["s"] == 1), {"selection": "s ~ z"}
+        data["y"] = data["y"].where(data["s"] == 1)
+        options = {"selection": "s ~ z"}
     elif stage == "truncated":
-        data, options = data[data["y"] > 0], {"lower": 0, "truncated": True}
+        data = data[data["y"] > 0]
+        options = {"lower": 0, "truncated": True}
     elif stage == "ols":
         options = {}
     else:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 import bayespanel as bp
-from bayespanel.inference.estimates import Estimates
+from bayespanel.inference.results.estimates import Estimates
 
 from . import life_cycle, monte_carlo, specification
 

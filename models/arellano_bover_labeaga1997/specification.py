@@ -5,7 +5,8 @@ import pandas as pd
 
 import bayespanel as bp
 
-OUTCOMES, CHILDREN = ["hours", "lwage"], ["under_6", "aged_6_to_9"]
+OUTCOMES = ["hours", "lwage"]
+CHILDREN = ["under_6", "aged_6_to_9"]
 # By equation: the first lags, the second lags, and the children. Near the paper's tables 2 and 3.
 _SLOPES = np.array([[0.4, 150, -0.05, 0, -220, -20], [0.0003, 0.15, 0.0001, 0.05, 0, 0]])
 _TERMS = [(f"ar{lag}", name) for lag in (1, 2) for name in OUTCOMES] + [
@@ -20,10 +21,13 @@ TRUTH = pd.Series(
 def simulated_data(n_units: int = 804, n_waves: int = 7, seed: int = 1997) -> pd.DataFrame:
     """Hours are censored at zero, and wages are then missing. About 60% of the rows have work."""
     rng = np.random.default_rng(seed)
-    education, age = rng.integers(9, 18, n_units), rng.integers(30, 56, n_units)
+    education = rng.integers(9, 18, n_units)
+    age = rng.integers(30, 56, n_units)
     effects = rng.multivariate_normal([0, 1.1], [[650**2, -60], [-60, 0.26**2]], n_units)
     effects += np.outer(education - 13, [15, 0.04])
-    children, past, waves = 1.0 * (rng.random((n_units, 2)) < 0.2), np.zeros((n_units, 4)), []
+    children = 1.0 * (rng.random((n_units, 2)) < 0.2)
+    past = np.zeros((n_units, 4))
+    waves = []
     for wave in range(-20, n_waves):
         children = 1.0 * (rng.random((n_units, 2)) < 0.08 + 0.55 * children)
         shocks = rng.multivariate_normal([0, 0], [[420**2, 20], [20, 0.3**2]], n_units)
@@ -33,7 +37,8 @@ def simulated_data(n_units: int = 804, n_waves: int = 7, seed: int = 1997) -> pd
             + shocks
             + np.array([35 + 5 * wave, 0])
         )
-        past, works = np.hstack([latent, past[:, :2]]), latent[:, 0] > 0
+        past = np.hstack([latent, past[:, :2]])
+        works = latent[:, 0] > 0
         rows = {
             "id": range(n_units),
             "year": 1978 + wave,

@@ -97,7 +97,8 @@ def formula_model(
     panel: bp.Panel, outcome: str, regressors: Sequence[str], initial: Sequence[str]
 ) -> bp.ThresholdModel:
     """The same model and priors as a formula."""
-    slope, habit = bp.Prior("Normal", sigma=1.5), f"lag(latent({outcome}))"
+    slope = bp.Prior("Normal", sigma=1.5)
+    habit = f"lag(latent({outcome}))"
     return bp.ThresholdModel(
         f"{outcome} ~ " + " + ".join([f"lag({outcome})", habit, *regressors]),
         panel,

@@ -11,7 +11,8 @@ _FAMILIES = {"probit": "probit", "ordered": "ordered_probit", "tobit": bp.Tobit(
 
 
 def _panel(rng: np.random.Generator, n_units: int, kind: str, lag: float, sigma: float) -> bp.Panel:
-    x, effect = rng.standard_normal((n_units, 4)), sigma * rng.standard_normal((n_units, 1))
+    x = rng.standard_normal((n_units, 4))
+    effect = sigma * rng.standard_normal((n_units, 1))
     latent = 0.7 * x + effect + rng.standard_normal(x.shape)
     for wave in 1, 2, 3:
         latent[:, wave] += lag * ((latent[:, wave - 1] > 0) - 0.5)
@@ -27,10 +28,8 @@ def _panel(rng: np.random.Generator, n_units: int, kind: str, lag: float, sigma:
 
 def sizes(replications: int, n_units: int = 2000, seed: int = 1) -> pd.DataFrame:
     """How often the test rejects a true random-effects model at the 5% level."""
-    rng, table = (
-        np.random.default_rng(seed),
-        pd.DataFrame(0.0, list(_FAMILIES), ["full", "diagonal"]),
-    )
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(0.0, list(_FAMILIES), ["full", "diagonal"])
     for kind, family in _FAMILIES.items():
         for _ in range(replications):
             model = bp.ThresholdModel("y ~ x", _panel(rng, n_units, kind, 0.0, 1.0), family)
@@ -40,7 +39,8 @@ def sizes(replications: int, n_units: int = 2000, seed: int = 1) -> pd.DataFrame
 
 def lag_bias(n_units: int = 50_000, seed: int = 1) -> pd.DataFrame:
     """Estimates from one large panel for each sigma_alpha. The lag's coefficient is 0.5."""
-    rng, rows = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    rows = {}
     for sigma in 0.25, 0.5, 1.0, 1.5:
         panel = _panel(rng, n_units, "probit", 0.5, sigma)
         model = bp.ThresholdModel("y ~ lag(y) + x", panel, initial=bp.Heckman("x", theta=1))

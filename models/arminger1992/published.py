@@ -26,4 +26,5 @@ TABLE_2 = pd.Series(
         "sigma_alpha^2": 0.194,
     }
 )
-CHI_SQUARE, DF = 7.44, 14
+CHI_SQUARE = 7.44
+DF = 14

@@ -13,12 +13,15 @@ INITIAL = " + ".join(list(published.INITIAL)[1:])
 
 def simulated_data(n_units: int = published.N_UNITS, seed: int = 1992) -> pd.DataFrame:
     """Outcomes from his estimates. He does not describe the regressors, so theirs are made up."""
-    rng, shape, truth = np.random.default_rng(seed), (n_units, 4), published.TABLE_2
+    rng = np.random.default_rng(seed)
+    shape = (n_units, 4)
+    truth = published.TABLE_2
 
     def per_unit(values: np.ndarray) -> np.ndarray:
         return np.repeat(values[:, None], 4, axis=1) * 1.0
 
-    spells, age = rng.poisson(0.6, n_units), per_unit(rng.integers(22, 56, n_units))
+    spells = rng.poisson(0.6, n_units)
+    age = per_unit(rng.integers(22, 56, n_units))
     months = np.minimum(rng.gamma(1.0, 7.0, n_units) * spells, 60).round()
     recent = (rng.random(shape) < 0.2) * rng.integers(1, 25, shape)
     x = {"ALD": per_unit(months), "ALDSQ": per_unit(months**2 / 100), "ALH": per_unit(spells)}
@@ -60,10 +63,8 @@ def unemployment_model(data: pd.DataFrame) -> bp.ThresholdModel:
 
 def union_model(wages: pd.DataFrame) -> bp.ThresholdModel:
     """The same design for union membership in wagepan's first four years."""
-    panel, regressors = (
-        bp.Panel(wages.query("year <= 1983"), "nr", "year"),
-        "married + educ + black + hisp",
-    )
+    panel = bp.Panel(wages.query("year <= 1983"), "nr", "year")
+    regressors = "married + educ + black + hisp"
     return paper_model(panel, f"union ~ lag(union) + {regressors}", regressors)
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayespanel.inference.distance_results import DistanceEstimates, ReducedForm
+from bayespanel.inference.results.distance_results import DistanceEstimates, ReducedForm
 
 
 def _with_t(result: ReducedForm | DistanceEstimates) -> pd.Series:
@@ -42,7 +42,8 @@ def proportional(reduced: ReducedForm) -> DistanceEstimates:
     start |= {f"lambda[{t + 1}]": 1.0 for t in range(1, len(waves))} | {"sigma_alpha^2": 0.1}
 
     def restrictions(p: dict[str, float]) -> dict[str, float]:
-        scales, found = [p.get(f"lambda[{t + 1}]", 1.0) for t in range(len(waves))], {}
+        scales = [p.get(f"lambda[{t + 1}]", 1.0) for t in range(len(waves))]
+        found = {}
         for t, wave in enumerate(waves):
             found[f"beta[{wave}, Intercept]"] = scales[t] * p[f"constant[{t + 1}]"]
             found |= {f"beta[{wave}, {name}]": scales[t] * p[name] for name in slopes}

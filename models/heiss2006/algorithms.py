@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import bayespanel as bp
-from bayespanel.analysis.style import series_styles
+from bayespanel.display.style import series_styles
 from bayespanel.ops.rules import Rule
 
 from .specification import state_model
@@ -37,14 +37,15 @@ def rules(most: int, most_sequential: int) -> Iterator[tuple[str, int, Rule]]:
 
 def likelihoods(data: pd.DataFrame, params: Mapping[str, float], most: int = 5000) -> pd.DataFrame:
     """For figures 1 and 2: each rule's error at fixed parameters, and its time."""
-    exact, records = state_model(data).loglik(params), []
+    exact = state_model(data).loglik(params)
+    records = []
     for name, size, rule in [*rules(most, 500), (_OURS, np.nan, bp.Quadrature(1.3))]:
         model = state_model(data, rule)
         # The public loglik would add the time of its accuracy check.
         vector = np.array([params[label] for label in model.labels])
-        model._likelihood(vector, rule)
+        model.likelihood(vector, rule)
         began = time.perf_counter()
-        error = model._likelihood(vector, rule)[0].sum() - exact
+        error = model.likelihood(vector, rule)[0].sum() - exact
         records.append((name, size, time.perf_counter() - began, error))
     return pd.DataFrame(records, columns=["algorithm", "R", "seconds", "error"])
 

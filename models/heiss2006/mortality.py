@@ -26,7 +26,9 @@ TRUTH = {
 def simulated_data(n_units: int = 2000, n_waves: int = 8, seed: int = 2006) -> pd.DataFrame:
     """One cohort, in biennial waves; `dies` marks a person's last row before death."""
     rng = np.random.default_rng(seed)
-    z, alive, waves = rng.standard_normal(n_units), np.ones(n_units, dtype=bool), []
+    z = rng.standard_normal(n_units)
+    alive = np.ones(n_units, dtype=bool)
+    waves = []
     for wave in range(n_waves):
         decades = wave / 5
         utility = TRUTH["slope"] * decades + TRUTH["sigma_state"] * z + rng.logistic(size=n_units)
@@ -40,8 +42,10 @@ def simulated_data(n_units: int = 2000, n_waves: int = 8, seed: int = 2006) -> p
 
 
 def joint_model(data: pd.DataFrame) -> pm.Model:
-    srhs, decades = data["srhs"].to_numpy(), data["decades"].to_numpy()
-    n_cuts, sign = int(srhs.max()), np.where(data["dies"], 1.0, -1.0)
+    srhs = data["srhs"].to_numpy()
+    decades = data["decades"].to_numpy()
+    n_cuts = int(srhs.max())
+    sign = np.where(data["dies"], 1.0, -1.0)
     with pm.Model() as model:
         slope = pm.Normal("slope", 0, 5)
         ordered = pm.distributions.transforms.ordered
@@ -55,7 +59,9 @@ def joint_model(data: pd.DataFrame) -> pm.Model:
         def health(z: pt.TensorVariable) -> pt.TensorVariable:
             # F(upper) - F(lower) = F(upper) F(-lower) (1 - exp(lower - upper)), exactly.
             edges = pt.concatenate([[-1e3], cut, [1e3]])
-            lower, upper, utility = edges[srhs], edges[srhs + 1], slope * decades + sigma * z
+            lower = edges[srhs]
+            upper = edges[srhs + 1]
+            utility = slope * decades + sigma * z
             tails = pt.softplus(utility - upper) + pt.softplus(lower - utility)
             return pt.log1mexp(lower - upper) - tails
 

@@ -2,7 +2,9 @@
 
 import pandas as pd
 
-N_UNITS, N_ROWS, N_COMPLETE = 25_353, 102_233, 7_173
+N_UNITS = 25_353
+N_ROWS = 102_233
+N_COMPLETE = 7_173
 LEVELS = ["poor", "fair", "good", "very good", "excellent"]
 
 # Per cent of all rows, and then of the rows that follow each level.

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 import bayespanel as bp
-from bayespanel.analysis.predictive import PredictiveCheck
-from bayespanel.inference.fit import Fit
+from bayespanel.inference.results.fit import Fit
+from bayespanel.postfit.checks.predictive import PredictiveCheck
 
 from . import algorithms, published, specification
 
@@ -76,7 +76,8 @@ def main() -> None:
 
     figures = {}
     if not options.tables_only:
-        values, fits = algorithms.likelihoods(data, truth), algorithms.estimates(data)
+        values = algorithms.likelihoods(data, truth)
+        fits = algorithms.estimates(data)
         show("Figures 1 and 2", values)
         show("Figures 3 and 4", fits)
         figures = algorithms.figures(values, fits)

@@ -112,7 +112,8 @@ def hrs_models(hrs: pd.DataFrame) -> dict[str, bp.ThresholdModel]:
 
 def rival_models(panel: bp.Panel, regressors: str) -> dict[str, bp.ThresholdModel]:
     """Heckman's equation keeps the first wave, so that all three explain the same rows."""
-    static, dynamic = f"srhs ~ {regressors}", f"srhs ~ lag(srhs) + {regressors}"
+    static = f"srhs ~ {regressors}"
+    dynamic = f"srhs ~ lag(srhs) + {regressors}"
     return {
         "Random effect": bp.ThresholdModel(static, panel, "ordered_logit", "re"),
         "Markov and random effect": bp.ThresholdModel(

@@ -23,7 +23,8 @@ def simulated_data(seed: int = 2014, n_units: int = 1000) -> tuple[pd.DataFrame,
     complete = balanced_model(frame).simulate(TRUTH, random_seed=rng)
     complete["ylag"] = bp.Panel(complete, "id", "wave").lag("y")
 
-    lot, wave = np.repeat(rng.random(n_units), 5), complete["wave"]
+    lot = np.repeat(rng.random(n_units), 5)
+    wave = complete["wave"]
     deleted = ((wave == 5) & (lot > 0.85)) | ((wave >= 4) & (lot < 0.10))
     deleted |= (wave == 3) & (lot > 0.25) & (lot <= 0.30)
     return complete, complete[~deleted]

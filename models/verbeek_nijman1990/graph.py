@@ -88,7 +88,8 @@ def formula_model(
 ) -> bp.SelectionModel:
     """The same model and priors as formulas. It adds the response to the panel, as `r`."""
     data = panel.data.assign(r=1 * panel.data[outcome].notna())
-    slope, scale = bp.Prior("Normal", sigma=1.5), bp.Prior("HalfNormal", sigma=1.5)
+    slope = bp.Prior("Normal", sigma=1.5)
+    scale = bp.Prior("HalfNormal", sigma=1.5)
     correlation = bp.Prior("Uniform", lower=-1, upper=1)
     return bp.SelectionModel(
         f"{outcome} ~ " + " + ".join(["1", *regressors]),

@@ -16,7 +16,8 @@ COLUMNS: dict[str, dict[str, float]] = {
 PANELS: dict[str, dict[str, float]] = {"A": {}, "B": {"rho_shocks": 0.0}, "C": {"by_mean": True}}
 
 # Table 2 is for this many units, and was estimated from a sample of that many.
-N_UNITS, N_SIMULATED = 500, 25_000
+N_UNITS = 500
+N_SIMULATED = 25_000
 
 
 def _table(rows: dict[tuple[str, str], tuple[float, ...]]) -> pd.DataFrame:
@@ -38,7 +39,8 @@ TABLE_1 = _table(
 )
 
 # The paper labels the second "RE(B~U), FE(B)~RE(U)"; the model card says why it is read so.
-_SEPARATE, _THREE = "B(FE~RE) & U(FE~RE)", "RE(B~U) & U(FE~RE)"
+_SEPARATE = "B(FE~RE) & U(FE~RE)"
+_THREE = "RE(B~U) & U(FE~RE)"
 
 # Decentrality parameters, under the names that bp.selectivity_tests gives the tests.
 TABLE_2 = _table(

@@ -23,7 +23,8 @@ def main() -> None:
     parser.add_argument("--units", type=int, default=100_000, help="for table 2; table 1 takes 10x")
     parser.add_argument("--panels", type=int, default=2000, help="for the size of the tests")
     options = parser.parse_args()
-    parts, seed = options.parts or _PARTS[:-1], options.seed
+    parts = options.parts or _PARTS[:-1]
+    seed = options.seed
 
     if "table1" in parts:
         ours = tables.table_1(10 * options.units, seed)
@@ -37,7 +38,8 @@ def main() -> None:
         show("Table 3: probabilities of rejection", tables.table_3(seed=seed), 2)
     if "corrections" in parts:
         model = tables.reference_model(5000, seed)
-        linear, posterior = bp.LinearModel("y ~ x", model.panel), model.sample(random_seed=seed)
+        linear = bp.LinearModel("y ~ x", model.panel)
+        posterior = model.sample(random_seed=seed)
         print(f"\nThe reference design, whose slope is {Design().slope:.4f}")
         print(bp.compare(linear.fit_re(), model.fit_two_step(), model.fit_ml(), posterior))
     if "size" in parts:

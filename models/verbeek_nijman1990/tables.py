@@ -9,12 +9,13 @@ import pandas as pd
 from scipy import stats
 
 import bayespanel as bp
-from bayespanel.analysis.simple_tests import SimpleTests
 from bayespanel.classical.hausman import FourEstimators
 from bayespanel.classical.linear import Components
-from bayespanel.data.survey import Survey
+from bayespanel.families.gaussian import Gaussian
+from bayespanel.formula.survey import Survey
 from bayespanel.inference.weighting import Weighting
-from bayespanel.models.selection.outcome import SurveyOutcome
+from bayespanel.postfit.checks.simple_tests import SimpleTests
+from bayespanel.presets.selection.outcome import SurveyOutcome
 
 from . import published
 from .specification import Design
@@ -36,7 +37,7 @@ def _true_components(design: Design) -> Components:
 
 def _as_in_the_paper(design: Design, panel: bp.Panel) -> SimpleTests:
     """With the true variance components, which users do not have."""
-    data = SurveyOutcome(Survey("y ~ x", None, panel, "missed", False), "gaussian")
+    data = SurveyOutcome(Survey("y ~ x", None, panel, "missed", False), Gaussian())
     weighting = Weighting("hessian", np.ones(1), None, None)
     return SimpleTests(data, True, weighting, _true_components(design))
 
@@ -77,7 +78,8 @@ def distances(ours: pd.DataFrame, n_units: int) -> pd.DataFrame:
 
 
 def table_3(draws: int = 1_000_000, seed: int = 1990) -> pd.DataFrame:
-    rng, like = np.random.default_rng(seed), published.TABLE_3
+    rng = np.random.default_rng(seed)
+    like = published.TABLE_3
     shares = [
         [
             np.mean(rng.noncentral_chisquare(df, shift, draws) > stats.chi2.isf(0.05, df))
@@ -92,7 +94,8 @@ def pvalues_without_selection(
     seeds: Iterable[int], n_units: int = published.N_UNITS
 ) -> pd.DataFrame:
     """A row for each panel of the reference design with both correlations at zero."""
-    design, rows = replace(Design(), rho_effects=0.0, rho_shocks=0.0), []
+    design = replace(Design(), rho_effects=0.0, rho_shocks=0.0)
+    rows = []
     for seed in seeds:
         panel = design.panel(n_units, seed)
         with warnings.catch_warnings():

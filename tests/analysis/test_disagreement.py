@@ -91,7 +91,7 @@ def test_integration_error_in_the_posterior():
 
 
 def test_unconverged_chains(regular):
-    chains = regular._chains.copy()
+    chains = regular.chain_array.copy()
     chains[0, :, 1] += 4 * regular.std_errors["beta[x]"]
     stray = from_chains(regular.model, chains)
     assert reasons(regular.model.fit_ml(), stray) == {"beta[x]": "unconverged chains"}

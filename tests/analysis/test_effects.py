@@ -187,8 +187,8 @@ def test_forecasts_are_unbiased_given_the_history(design):
     rows = model.simulate(params, random_seed=2)
     last = max(rows.t.max() - 2, 2)
     past, future = rows[rows.t <= last], rows[rows.t > last].sample(frac=1, random_state=1)
-    fitted = type(model)(panel=panel_of(past), **model._specification()[0])
-    future = future[future.id.isin(fitted._rows.units)]
+    fitted = type(model)(panel=panel_of(past), **model.recipe().arguments)
+    future = future[future.id.isin(fitted.rows.units)]
     if design is structures.simultaneous or design is selection:
         past = past[past.t == last]
     found = bp.forecast(fitted, future, params=params, draws=30, random_seed=1)
@@ -201,7 +201,7 @@ def test_a_forecast_is_the_ratio_of_two_likelihoods():
     model, params = threshold("probit", "re+ar1", "y ~ lag(y) + x", 0.5, initial=bp.Heckman())(25)
     future = model.panel.data.query("t == 5").assign(t=6, y=1)
     longer = type(model)(
-        panel=panel_of(pd.concat([model.panel.data, future])), **model._specification()[0]
+        panel=panel_of(pd.concat([model.panel.data, future])), **model.recipe().arguments
     )
     ratio = np.exp(
         longer.loglik(params, by_unit=True) - model.loglik(params, by_unit=True)

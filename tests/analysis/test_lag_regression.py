@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import bayespanel as bp
+from tests.checks import assert_shows_the_check
 from tests.panels import panel_of, simulate
 
 CUTS = (-3, -1, 1, 3)
@@ -36,9 +37,8 @@ def test_it_tells_a_state_from_a_unit_effect(tmp_path):
     }
     assert distances["state"] < 4 < distances["re"]
     assert check.test.pvalue < 1e-4
-    figure = check.plot()
-    figure.savefig(tmp_path / "lags.png")
-    assert len(figure.axes[0].get_xticks()) == 5
+    assert_shows_the_check(check, tmp_path / "lags.png")
+    assert len(check.plot().axes[0].get_xticks()) == 5
 
 
 def test_options_choose_the_lags_and_covariates():

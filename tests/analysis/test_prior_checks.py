@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 import bayespanel as bp
-from bayespanel.components.prior import _PARAMETERS
-from bayespanel.components.prior_draws import prior_draws
-from bayespanel.inference.coordinates import Unconstrained
+from bayespanel.inference.maximum.coordinates import Unconstrained
+from bayespanel.parameters.prior import _PARAMETERS
+from bayespanel.parameters.prior_draws import prior_draws
 from tests.checks import Z_LIMIT
 from tests.model_classes import CLASSES, small_model
 from tests.panels import panel_of, simulate
@@ -27,9 +27,9 @@ def test_each_family_is_drawn_from_its_truncated_density(family):
     given |= {"lower": -0.5, "upper": 1.5}
     prior = bp.Prior(family, **{name: given[name] for name in _PARAMETERS[family]})
     model = bp.ThresholdModel("b ~ 0", panel_of(FRAME), priors={"sigma_alpha": prior})
-    grid = np.geomspace(max(model.priors._low[0], 1e-4), min(model.priors._high[0], 1e4), 601)
+    grid = np.geomspace(max(model.priors.low[0], 1e-4), min(model.priors.high[0], 1e4), 601)
     middles = np.sqrt(grid[1:] * grid[:-1])
-    density = np.exp([model._likelihood.log_prior(at)[0] for at in middles[:, None]])
+    density = np.exp([model.likelihood.log_prior(at)[0] for at in middles[:, None]])
     mass = np.append(0, np.cumsum(density * np.diff(grid)))
     test = stats.kstest(drawn(model, 4000)[:, 0], lambda x: np.interp(x, grid, mass / mass[-1]))
     assert test.pvalue > 1e-4
@@ -56,13 +56,11 @@ def test_centred_cuts_have_that_density():
 
 
 def assert_stein(model, count=2000):
-    coordinates = Unconstrained(model.priors._low, model.priors._high, model._space.follows)
+    coordinates = Unconstrained(model.priors.low, model.priors.high, model.space.follows)
     vectors, size = drawn(model, count), len(model.labels)
-    assert all(map(model._space.in_order, vectors))
+    assert all(map(model.space.in_order, vectors))
     points = np.array([coordinates.point(vector) for vector in vectors])
-    scores = np.array(
-        [model._likelihood.log_prior(v)[1] @ coordinates.jacobian(v) for v in vectors]
-    )
+    scores = np.array([model.likelihood.log_prior(v)[1] @ coordinates.jacobian(v) for v in vectors])
     for at, step in enumerate(1e-5 * np.eye(size)):
         above, below = (coordinates.natural(points + sign * step)[1] for sign in (1, -1))
         scores[:, at] += (above - below) / 2e-5

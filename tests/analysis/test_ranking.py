@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
-from bayespanel.inference.explained import Explained
+from bayespanel.inference.results.explained import Explained
 from tests.panels import panel_of, selection_model, simulate, simulate_selection
 from tests.posteriors import approximated, around, sampled
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
-from bayespanel.analysis import page, report_checks
+from bayespanel.reporting import page, report_checks
 from tests.panels import panel_of, selection_model, simulate, simulate_selection
 
 POSTERIOR = Path(__file__).parents[1] / "inference" / "saved" / "format_1_posterior.nc"
@@ -58,7 +58,7 @@ def test_each_check_is_made_or_has_a_reason(written, fit):
     assert "response patterns" in made
     assert "transition_matrix for selection: This check needs categories" in absent
     assert "All checks of linear" in absent
-    assert all(check in text for check in report_checks._CHECKS)
+    assert all(check in text for check in report_checks.CHECKS)
 
 
 def test_each_outcome_of_an_autoregression_has_its_own_figure(written):

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
+from tests.checks import assert_shows_the_check
 from tests.model_classes import CLASSES, small_model
 from tests.panels import panel_of, simulate
 
@@ -38,7 +39,7 @@ def test_the_true_model_passes_and_a_wrong_one_fails(name, tmp_path):
     check = bp.ppc(fits, name, draws=300, random_seed=1)
     assert check.table.loc["re", "p"].between(0.001, 0.999).all()
     assert not check.table.loc["iid", "p"].between(0.001, 0.999).all()
-    check.plot().savefig(tmp_path / "check.png")
+    assert_shows_the_check(check, tmp_path / "check.png")
 
 
 def test_ties_count_half():
@@ -79,7 +80,7 @@ def test_a_series_is_matched_by_its_index(tmp_path):
     check = bp.ppc(fit, lambda f: f.groupby("t").y.mean().sort_values(), **FEW)
     plain = bp.ppc(fit, lambda f: f.groupby("t").y.mean(), **FEW)
     pd.testing.assert_frame_equal(check.table.sort_index(), plain.table)
-    check.plot().savefig(tmp_path / "check.png")
+    assert_shows_the_check(check, tmp_path / "check.png")
 
 
 @pytest.mark.parametrize("value", [None, "high", [1, 2], np.ones(2), {"a": "b"}, pd.DataFrame([1])])
@@ -93,5 +94,5 @@ def test_bad_requests_are_refused():
     assert "censored" in bp.ppc(system, "run_lengths", outcome="h", **FEW).observed
     with pytest.raises(bp.BayespanelError, match="Did you mean 'max_length'"):
         bp.ppc(system, "run_lengths", max_len=3)
-    with pytest.raises(bp.BayespanelError, match="needs categories or censoring"):
+    with pytest.raises(bp.BayespanelError, match="needs categories, censoring or counts"):
         bp.ppc(bp.ThresholdModel("x ~ z", system.panel, "gaussian"), "run_lengths")

@@ -117,9 +117,9 @@ def test_the_gradient_matches_finite_differences(rule):
     model, params = small(rule, lags=2)
     weights, point = np.linspace(0.5, 2, model.n_units), params.to_numpy()
     expected = oracles.central_differences(
-        lambda v: model._likelihood(v, model._rule)[0] @ weights, point
+        lambda v: model.likelihood(v, model.rule)[0] @ weights, point
     )
-    assert model._likelihood(point, model._rule, weights)[1] == pytest.approx(expected, abs=1e-5)
+    assert model.likelihood(point, model.rule, weights)[1] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("rule", ["censored", "selected"])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayespanel as bp
-from bayespanel.components.prior_draws import prior_draws
+from bayespanel.parameters.prior_draws import prior_draws
 from tests.panels import panel_of, simulate, simulate_selection
 
 FRAME = simulate(60).assign(year=lambda f: 1980 + f.t + f.id % 7)
@@ -39,7 +39,7 @@ def test_slopes_have_zellners_prior():
     level = draws[:, 0] + draws[:, 1:4] @ columns.mean(axis=0)
     standard = np.column_stack([draws[:, 1:4] @ triangle.T / 2.5, level / 5])
     np.testing.assert_allclose(np.cov(standard.T), np.eye(4), atol=4 * np.sqrt(2 / 4000))
-    heights = [model._likelihood.log_prior(np.append(draw[:4], 1.0))[0] for draw in draws[:5]]
+    heights = [model.likelihood.log_prior(np.append(draw[:4], 1.0))[0] for draw in draws[:5]]
     assert np.ptp(heights + np.sum(standard[:5] ** 2, axis=1) / 2) < 1e-6
 
 
@@ -54,7 +54,7 @@ def test_a_replaced_slope_leaves_the_others_their_joint_prior():
     points = np.random.default_rng(1).standard_normal((4, 3))
     expected = stats.norm(1, 0.1).logpdf(points[:, 0])
     expected += stats.multivariate_normal(cov=cov).logpdf(points[:, 1:])
-    found = [model._likelihood.log_prior(np.append(0, point))[0] for point in points]
+    found = [model.likelihood.log_prior(np.append(0, point))[0] for point in points]
     assert np.ptp(found - expected) < 1e-9
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayespanel as bp
-from bayespanel.components.prior_draws import prior_draws
+from bayespanel.parameters.prior_draws import prior_draws
 from tests.model_classes import CLASSES, small_model
 from tests.panels import panel_of, simulate
 
@@ -41,7 +41,7 @@ def ordered(formula, **options):
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
 def test_pymc_draws_the_librarys_own_prior_under_the_blocks_names(make):
     model, count = make(), 300
-    graph, blocks = model.to_pymc(), [block.name for block in model._space.blocks]
+    graph, blocks = model.to_pymc(), [block.name for block in model.space.blocks]
     assert set(blocks) <= {variable.name for variable in graph.free_RVs}
     theirs = np.column_stack(
         pm.draw([graph[name] for name in blocks], count, random_seed=1, **PYTHON)
@@ -49,8 +49,8 @@ def test_pymc_draws_the_librarys_own_prior_under_the_blocks_names(make):
     ours = np.array(
         list(itertools.islice(prior_draws(model.priors, np.random.default_rng(1)), 4000))
     )
-    assert np.all((theirs >= model._space.low) & (theirs <= model._space.high))
-    assert np.all(np.diff(theirs)[:, model._space.follows[1:]] > 0)
+    assert np.all((theirs >= model.space.low) & (theirs <= model.space.high))
+    assert np.all(np.diff(theirs)[:, model.space.follows[1:]] > 0)
     # In the values that are independent, a wrong centring or correlation would show.
     theirs, ours = (own @ model.priors._to_independent.T for own in (theirs, ours))
     assert stats.ks_2samp(theirs, ours).pvalue.min() > 0.001 / len(model.labels)

@@ -5,11 +5,11 @@ import pytest
 from scipy import optimize, stats
 
 import bayespanel as bp
-from bayespanel.components.densities import LOG_DENSITIES
-from bayespanel.components.prior import _PARAMETERS
-from bayespanel.inference.mode import pooled_whitening
-from bayespanel.inference.nuts import whitened_graph
+from bayespanel.inference.sampling.mode import pooled_whitening
+from bayespanel.inference.sampling.nuts import whitened_graph
 from bayespanel.ops.compiling import interpreted
+from bayespanel.parameters.densities import LOG_DENSITIES
+from bayespanel.parameters.prior import _PARAMETERS
 from tests import oracles
 from tests.panels import panel_of, simulate
 
@@ -83,7 +83,7 @@ def test_the_users_graph_has_the_density_that_is_sampled(options):
     """Both are carried to the parameters' own scale, where they may differ by a constant only."""
     model, rng = model_of(**options), np.random.default_rng(1)
     graph, whitening = model.to_pymc("marginal"), pooled_whitening(model)
-    blocks = graph.replace_rvs_by_values([graph[block.name] for block in model._space.blocks])
+    blocks = graph.replace_rvs_by_values([graph[block.name] for block in model.space.blocks])
     users = interpreted(graph.value_vars, [graph.logp(), *blocks])
     ours = whitened_graph(model, "marginal", whitening)
     sampled = interpreted(ours.value_vars, [ours.logp()])
@@ -111,7 +111,7 @@ def test_the_latent_graph_is_an_ordinary_model_with_the_usual_names():
     assert isinstance(graph, pm.Model)
     assert {"beta", "initial", "sigma_alpha", "theta", "alpha"} <= set(graph.named_vars)
     assert graph.coords["beta_dim"] == ("Intercept", "x", "z")
-    assert [rv.name for rv in graph.observed_RVs] == ["outcome", "initial_outcome"]
+    assert [rv.name for rv in graph.observed_RVs] == ["outcome"]
 
 
 @pytest.mark.parametrize(

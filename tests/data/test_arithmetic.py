@@ -8,8 +8,8 @@ import pyreadstat
 import pytest
 
 import bayespanel as bp
-from bayespanel.data.matrix import TermMatrix
-from bayespanel.data.variables import Variables
+from bayespanel.formula.matrix import TermMatrix
+from bayespanel.formula.variables import Variables
 from tests.panels import panel_of, simulate
 
 RNG = np.random.default_rng(3)

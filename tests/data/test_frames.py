@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import bayespanel as bp
-from bayespanel.data import size
+from bayespanel.formula import size
 from tests.panels import panel_of, simulate
 
 FRAME = simulate(60, 4, lag=0.5).assign(g=lambda frame: frame.id % 3)
@@ -98,6 +98,6 @@ def test_too_many_dummies_are_refused(monkeypatch):
         with pytest.raises(bp.BayespanelError, match=r"1,001 levels.*at most 1,000"):
             bp.LinearModel(f"y ~ {term}", panel)
     bp.LinearModel("y ~ I(name == 'p1')", panel)
-    monkeypatch.setattr(size, "_memory", lambda: 8e9)
+    monkeypatch.setattr(size, "memory", lambda: 8e9)
     with pytest.raises(bp.BayespanelError, match=r"250,000 dummies.*limit is 2.0 GB"):
         bp.LinearModel("y ~ C(id % 500):C(-id % 500)", panel)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
-from bayespanel.data.new_data import NewData
 from bayespanel.exceptions import collecting_warnings
+from bayespanel.formula.new_data import NewData
 from tests.panels import simulate
 
 RNG = np.random.default_rng(3)

@@ -161,7 +161,7 @@ def test_stata_labels_order_an_outcome_and_spare_numbers_and_keys(tmp_path):
     assert read(path, numeric=["y"]).data.y.equals(FRAME.y)
     for formula, family in ("y ~ x", "ordered_probit"), ("b ~ x", "probit"):
         models = [bp.ThresholdModel(formula, p, family, "iid") for p in (panel, panel_of(frame))]
-        samples = [model._design.outcomes[0].score for model in models]
+        samples = [model.design.outcomes[0].score for model in models]
         np.testing.assert_array_equal(*samples)
 
 

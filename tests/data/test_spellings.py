@@ -14,7 +14,7 @@ def test_wide_names_with_the_time_in_front(pattern, stubs):
     long = FRAME[["id", "t", "y"]].assign(q2=FRAME.x, q3=-FRAME.x)
     wide = long.pivot(index="id", columns="t")
     wide.columns = [pattern.format(v=v, t=t, letter="_abc"[t]) for v, t in wide.columns]
-    found = bp.Panel.from_wide(wide.assign(x1=1, x2=2), "id", "t", stubs=stubs)._rows
+    found = bp.Panel.from_wide(wide.assign(x1=1, x2=2), "id", "t", stubs=stubs).sorted_data
     pd.testing.assert_frame_equal(found[["id", "t", "y", "q2"]], long.drop(columns="q3"))
     assert {"x1", "x2"} < set(found)
 

@@ -6,7 +6,7 @@ import pytest
 
 import bayespanel as bp
 from bayespanel.data.format_1 import format_1_arithmetic
-from bayespanel.data.new_data import NewData
+from bayespanel.formula.new_data import NewData
 from tests.panels import simulate
 
 # Each is at the waves 0, 1, 2 and 4.
@@ -63,12 +63,12 @@ def panel_and_frame(request, tmp_path):
 @pytest.mark.parametrize("times", CODES)
 def test_codes_give_the_right_waves_also_to_one_new_row(panel_and_frame, times):
     panel, frame = panel_and_frame(times)
-    assert panel._rows.x.tolist() == [0, 1, 2, 3]
-    assert panel._wave.tolist() == [0, 1, 2, 4]
+    assert panel.sorted_data.x.tolist() == [0, 1, 2, 3]
+    assert panel.wave.tolist() == [0, 1, 2, 4]
     panel = pickle.loads(pickle.dumps(panel))
     for row, wave in enumerate([0, 1, 2, 4]):
         new = NewData(panel, ["id", "t", "x"], [], frame.iloc[[row]])
-        assert new.panel._wave.tolist() == [wave]
+        assert new.panel.wave.tolist() == [wave]
         assert new.rows_in(panel).tolist() == [row]
 
 
@@ -76,7 +76,7 @@ def test_the_column_is_left_alone_and_the_reading_is_noted():
     frame = frame_at(np.float32([2019.1, 2019.11, 2019.12, 2020.01]))
     panel = bp.Panel(frame, "id", "t")
     pd.testing.assert_frame_equal(panel.data, frame)
-    assert panel._wave.tolist() == [0, 1, 2, 3]
+    assert panel.wave.tolist() == [0, 1, 2, 3]
     assert panel.notes == ("The times in 't' are read as years and months.",)
 
 
@@ -94,7 +94,7 @@ def test_plain_numbers_stay_plain(times):
 
 def test_continuous_time_keeps_its_numbers():
     panel = bp.Panel(frame_at([2019.3, 2019.4, 2020.1]), "id", "t", "continuous")
-    np.testing.assert_allclose(panel._clock, [0, 0.1, 0.8])
+    np.testing.assert_allclose(panel.clock, [0, 0.1, 0.8])
 
 
 @pytest.mark.parametrize(
@@ -126,21 +126,21 @@ def test_ambiguous_times_are_refused(times, message):
 )
 def test_a_new_time_can_reveal_the_code(times, later):
     panel = bp.Panel(frame_at(times), "id", "t")
-    assert NewData(panel, ["id", "t"], [], frame_at([later])).panel._wave.tolist() == [3]
+    assert NewData(panel, ["id", "t"], [], frame_at([later])).panel.wave.tolist() == [3]
 
 
 def test_a_panel_like_another_keeps_its_code_where_that_fits():
     panel = bp.Panel(frame_at([2019.3, 2019.4, 2020.1]), "id", "t")
-    assert panel.like(frame_at([2019.1, 2019.2, 2020.1]))._wave.tolist() == [0, 1, 4]
-    assert panel.like(frame_at([1, 2, 4]))._wave.tolist() == [0, 1, 3]
+    assert panel.like(frame_at([2019.1, 2019.2, 2020.1])).wave.tolist() == [0, 1, 4]
+    assert panel.like(frame_at([1, 2, 4])).wave.tolist() == [0, 1, 3]
 
 
 def test_a_panel_of_format_1_keeps_its_plain_numbers():
     frame = frame_at([2019.3, 2019.4, 2020.1])
     with format_1_arithmetic(True):
         panel = bp.Panel(frame, "id", "t")
-    assert panel._wave.tolist() == panel.like(frame)._wave.tolist() == [0, 1, 8]
-    assert NewData(panel, ["id", "t"], [], frame[2:]).panel._wave.tolist() == [8]
+    assert panel.wave.tolist() == panel.like(frame).wave.tolist() == [0, 1, 8]
+    assert NewData(panel, ["id", "t"], [], frame[2:]).panel.wave.tolist() == [8]
 
 
 @pytest.mark.parametrize(

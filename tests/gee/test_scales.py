@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 import bayespanel as bp
-from bayespanel.inference import diagnostics
-from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.results.posterior import Posterior
+from bayespanel.inference.sampling import diagnostics
 from tests.checks import Z_LIMIT, assert_within
 from tests.panels import panel_of, simulate
 
@@ -82,9 +82,9 @@ def test_a_posterior_is_scaled_draw_by_draw(fits, monkeypatch):
     assert table.loc["beta[x]"].tolist() == pytest.approx(expected)
 
 
-def test_what_cannot_be_rescaled_is_left_and_named(fits, monkeypatch):
-    gee, ml = fits["probit"]
-    monkeypatch.setattr(bp.ThresholdModel, "_persistent_variance", lambda self, values: None)
+def test_what_cannot_be_rescaled_is_left_and_named(fits):
+    gee, plain = fits["probit"]
+    ml = bp.Model("y ~ x", plain.model.panel, heteroskedastic=True).fit_ml()
     comparison = bp.compare(gee, ml, bp.LinearModel("y ~ x", ml.model.panel).fit_fe())
     assert comparison.table["ML", "estimate"].equals(ml.params)
     assert "ML: not rescaled" in str(comparison)

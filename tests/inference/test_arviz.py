@@ -1,5 +1,6 @@
 """A posterior in PyMC's and ArviZ's own functions, and their traces in ours."""
 
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -10,6 +11,7 @@ import pytest
 import xarray as xr
 
 import bayespanel as bp
+from tests import posteriors
 from tests.model_classes import CLASSES, plain_values, small_model
 from tests.panels import panel_of, simulate
 
@@ -84,7 +86,7 @@ def test_arviz_plots_the_checks(plot, tree):
 
 def synthetic(model, count=30):
     """A trace that lies close around one point."""
-    space, rng = model._space, np.random.default_rng(1)
+    space, rng = model.space, np.random.default_rng(1)
     vectors = space.vector(plain_values(model)) + 1e-4 * rng.standard_normal((2, count, len(space)))
     values = space.split(vectors)
     dims = {block.name: [block.dimension] for block in space.blocks if block.entries}
@@ -100,7 +102,7 @@ def test_every_class_adopts_exports_and_saves(kind, tmp_path):
     tree = own.to_arviz(random_seed=1)
     assert "log_prior" not in tree.children
     name = next(iter(tree["observed_data"]))
-    column = model._observed.table()[model._rows.index, 0]
+    column = model.observed.table()[model.rows.index, 0]
     np.testing.assert_array_equal(tree["observed_data"][name], column)
     assert tree["posterior_predictive"][name].shape == (2, 60, column.size)
     expected = model.loglik(own.draws.iloc[0])
@@ -236,3 +238,18 @@ def test_the_samplers_options_take_effect(post):
 def test_or_are_refused(post, options, message):
     with pytest.raises(bp.BayespanelError, match=message):
         post.model.sample(10, progressbar=False, **options)
+
+
+def test_an_exported_tree_is_adopted_only_by_a_model_of_its_data():
+    frame = simulate(40, 4)
+    model = bp.Model("y ~ x", panel_of(frame))
+    tree = posteriors.approximated(model, 30).to_arviz(random_seed=1)
+    with warnings.catch_warnings(action="ignore", category=bp.ConvergenceWarning):
+        assert "Priors" not in str(model.adopt(tree))
+    others = {
+        "other values": frame.eval("y = y * (t > 1)"),
+        "160 values, not 120": frame.query("t < 4"),
+    }
+    for message, other in others.items():
+        with pytest.raises(bp.BayespanelError, match=message):
+            bp.Model("y ~ x", panel_of(other)).adopt(tree)

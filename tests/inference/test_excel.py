@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bayespanel as bp
-from bayespanel.inference.tabular import Report
+from bayespanel.display.tabular import Report
 from tests.panels import panel_of, simulate, simulate_selection
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bayespanel as bp
-from bayespanel.inference import interruption, nuts
+from bayespanel.inference.sampling import interruption, nuts
 from tests.panels import panel_of, simulate
 
 QUIET = {"progressbar": False, "random_seed": 1}

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayespanel as bp
-from bayespanel.inference import loo
+from bayespanel.inference.results import loo
 from tests.checks import Z_LIMIT
 from tests.model_classes import CLASSES, plain_values, small_model
 from tests.panels import panel_of, simulate
@@ -75,11 +75,11 @@ def test_every_class_gives_its_integrated_likelihood(kind):
     posterior = around(model, plain_values(model), draws=50)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Pareto k")
-        assert posterior.loo().table.index.equals(model._rows.units)
+        assert posterior.loo().table.index.equals(model.rows.units)
     errors = posterior.idata.log_likelihood["loglik"][0, 0].values - model.loglik(
         posterior.draws.iloc[0], by_unit=True
     )
-    assert np.linalg.norm(errors) < 10 * model._rule.tolerance
+    assert np.linalg.norm(errors) < 10 * model.rule.tolerance
     assert np.isfinite(bp.prior_sensitivity(posterior).table["likelihood"]).all()
 
 

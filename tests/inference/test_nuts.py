@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayespanel as bp
-from bayespanel.inference.posterior import Posterior
+from bayespanel.inference.results.posterior import Posterior
 from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior, assert_within
 from tests.panels import absorbed, panel_of, simulate
 
@@ -42,7 +42,7 @@ def exact_moments(model):
     frame = model.panel.data
     axes = np.linspace(-2.5, 3, 28), np.linspace(-0.7, 2.6, 24), np.linspace(0.05, 4.95, 50)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
-    density = np.array([model._likelihood(point, model._rule)[0].sum() for point in grid])
+    density = np.array([model.likelihood(point, model.rule)[0].sum() for point in grid])
     density += stats.norm(0, 5).logpdf(grid[:, 0] + frame.x.mean() * grid[:, 1])
     density += stats.norm(0, 2.5 / frame.x.std(ddof=0)).logpdf(grid[:, 1])
     weights = special.softmax(density + stats.halfnorm(0, 2.5).logpdf(grid[:, 2]))
@@ -107,8 +107,8 @@ def test_the_long_tail_of_a_weakly_identified_state_matches_importance_sampling(
     proposal = stats.multivariate_t(posterior.params, 1.3 * posterior.draws.cov(), df=5, seed=1)
     points = proposal.rvs(6000)
     points = points[(points[:, 1] < points[:, 2]) & (points[:, 3] > 0) & (abs(points[:, 4]) < 1)]
-    density = model._likelihood
-    heights = [density(at, model._rule)[0].sum() + density.log_prior(at)[0] for at in points]
+    density = model.likelihood
+    heights = [density(at, model.rule)[0].sum() + density.log_prior(at)[0] for at in points]
     weights = special.softmax(heights - proposal.logpdf(points))
     mean = pd.Series(weights @ points, model.labels)
     error = np.sqrt(weights**2 @ (points - mean.values) ** 2)

@@ -3,9 +3,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from bayespanel.inference.mode import unvisited_peaks
-from bayespanel.inference.optimise import polish
-from bayespanel.inference.ridge import follow_ridge
+from bayespanel.inference.maximum.optimise import polish
+from bayespanel.inference.maximum.ridge import follow_ridge
+from bayespanel.inference.sampling.mode import unvisited_peaks
 from bayespanel.ops.compiling import interpreted
 from models.plum2014.specification import union_model
 from tests import oracles

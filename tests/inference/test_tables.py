@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import bayespanel as bp
-from bayespanel.inference.tabular import Tabular
+from bayespanel.display.tabular import Tabular
 from tests.panels import panel_of, simulate, simulate_selection
 
 FORMATS = "text", "html", "markdown", "latex", "csv"

@@ -157,24 +157,24 @@ def oracle(unit, family, p):
 @pytest.mark.parametrize(("errors", "family", "method"), table())
 def test_likelihood_and_gradient(errors, family, method):
     if method == "no":
-        with pytest.raises(bp.BayespanelError, match=r"must be normal|cannot be identified"):
-            build(errors, family)
+        with pytest.raises(bp.BayespanelError, match=r"must be normal|cannot be i[dn]"):
+            build(errors, family)[0].fit_ml()
         return
     model, params = build(errors, family)
-    assert type(model._rule).__name__.lower() == method.lower()
+    assert type(model.rule).__name__.lower() == method.lower()
     point, frame = np.array(list(params.values())), data(family)
-    fine = {"GHK": bp.GHK(8192), "quadrature": bp.Quadrature(0.7)}.get(method, model._rule)
+    fine = {"GHK": bp.GHK(8192), "quadrature": bp.Quadrature(0.7)}.get(method, model.rule)
     # The oracle's grid grows with the rows that are not exact.
     short = frame.groupby("id").filter(lambda unit: len(unit) <= 4 or method == "exact")
     units = short.id.unique()[:6]
     expected = [oracle(frame[frame.id == unit], family, params) for unit in units]
-    found = model._likelihood(point, fine)[0][model._rows.units.get_indexer(units)]
+    found = model.likelihood(point, fine)[0][model.rows.units.get_indexer(units)]
     np.testing.assert_allclose(found, expected, atol=1e-9 if method == "exact" else 1e-3)
 
     weights = np.linspace(0.5, 2, model.n_units)
     rule = fine if method != "GHK" else bp.GHK(16)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0] @ weights, point)
-    np.testing.assert_allclose(model._likelihood(point, rule, weights)[1], slopes, atol=1e-5)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0] @ weights, point)
+    np.testing.assert_allclose(model.likelihood(point, rule, weights)[1], slopes, atol=1e-5)
 
 
 LATENT = [
@@ -198,6 +198,6 @@ def test_simulated_data_have_scores_with_mean_zero(errors, family):
     """Which holds only if the simulator draws from the likelihood's own distribution."""
     model, params = build(errors, family, 1500)
     frame, point = model.simulate(params, random_seed=1), np.array(list(params.values()))
-    again = type(model)(panel=panel_of(frame), **model._specification()[0])
-    scores = oracles.central_differences(lambda at: again._likelihood(at, again._rule)[0], point)
+    again = type(model)(panel=panel_of(frame), **model.recipe().arguments)
+    scores = oracles.central_differences(lambda at: again.likelihood(at, again.rule)[0], point)
     assert np.all(np.abs(scores.sum(axis=1)) < 4 * np.linalg.norm(scores, axis=1))

@@ -42,9 +42,9 @@ def test_a_poisson_outcome_matches_its_integral_and_recovers_its_parameters(tmp_
     )
     expected = special.logsumexp(terms.sum(axis=1) + special.log_softmax(-z * z / 2))
     assert model.loglik(truth, by_unit=True)[0] == pytest.approx(expected, abs=1e-6)
-    point, rule = np.array([*truth.values()]), bp.Quadrature(1.3)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
-    np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, rtol=1e-5)
+    point, rule = np.array([*truth.values()]), bp.Quadrature(0.5)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
+    np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, rtol=1e-5)
     assert_recovers(fit := model.fit_ml(), truth)
     assert bp.ppc(fit, draws=20, random_seed=1).table["p"].notna().all()
     zeros = bp.ppc(fit, lambda own: (own["y"] == 0).mean(), draws=20, random_seed=1).table

@@ -45,10 +45,10 @@ def test_the_likelihood_equals_the_oracle(errors):
         mean = 0.7 * unit.x.to_numpy()
         return oracles.mixed_normal_loglik(edges[t, y], edges[t, y + 1], mean, covariance)
 
-    point, rule = np.array([*params.values()]), bp.GHK(8192) if "ar1" in errors else model._rule
-    units, gradient = model._likelihood(point, rule)
+    point, rule = np.array([*params.values()]), bp.GHK(8192) if "ar1" in errors else model.rule
+    units, gradient = model.likelihood(point, rule)
     np.testing.assert_allclose(units, frame.groupby("id").apply(written_out), atol=1e-3)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
     np.testing.assert_allclose(gradient, slopes, atol=1e-5)
 
 
@@ -83,10 +83,11 @@ def test_a_dynamic_model_simulates_its_own_distribution(lag):
     params |= {"initial_cut[1]": -0.5, "initial_cut[2]": 0.6}
     params |= {"sigma_initial": 1.2} if "latent" in lag else {}
     again = bp.ThresholdModel(
-        panel=panel_of(model.simulate(params, random_seed=1)), **model._specification()[0]
+        panel=panel_of(model.simulate(params, random_seed=1)), **model.recipe().arguments
     )
-    point = again._space.vector(params)
-    scores = oracles.central_differences(lambda at: again._likelihood(at, bp.GHK(64))[0], point)
+    point = again.space.vector(params)
+    rule = bp.GHK(64) if "latent" in lag else bp.Quadrature(1.3)
+    scores = oracles.central_differences(lambda at: again.likelihood(at, rule)[0], point)
     assert np.all(np.abs(scores.sum(axis=1)) < Z_LIMIT * np.linalg.norm(scores, axis=1))
 
 

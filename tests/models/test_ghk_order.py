@@ -13,12 +13,12 @@ def model_of(frame=FRAME, errors="re+ar1", **options):
 
 
 def units(model, rule):
-    return model._likelihood(model._space.vector(PARAMS), rule)[0]
+    return model.likelihood(model.space.vector(PARAMS), rule)[0]
 
 
 def test_the_chosen_order_cuts_the_error():
     chosen, in_time = model_of(), model_of()
-    in_time._integrator.rough_values = None
+    object.__setattr__(in_time.plan.integrator.integrand, "rough_values", None)
     reference = units(in_time, bp.GHK(8192, seed=1))
     ours, plain = (np.linalg.norm(units(each, bp.GHK()) - reference) for each in (chosen, in_time))
     assert ours < plain / 3
@@ -26,12 +26,12 @@ def test_the_chosen_order_cuts_the_error():
 
 def test_values_depend_neither_on_the_rows_order_nor_on_earlier_calls():
     shuffled = model_of(FRAME.sample(frac=1, random_state=1))
-    shuffled._likelihood(np.full(4, 0.1), bp.GHK())
+    shuffled.likelihood(np.full(4, 0.1), bp.GHK())
     np.testing.assert_array_equal(units(shuffled, bp.GHK()), units(model_of(), bp.GHK()))
 
 
 @pytest.mark.parametrize("method", [None, "halton", "antithetic", "random"])
 def test_other_rules_choose_no_order(method):
     model = model_of(errors="re", integration=method and bp.GHK(16, method))
-    model._likelihood(np.ones(3), model._rule)
-    assert "_chosen_order" not in vars(model._integrator)
+    model.likelihood(np.ones(3), model.rule)
+    assert "_chosen_order" not in vars(model.plan.integrator)

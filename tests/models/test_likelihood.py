@@ -92,9 +92,9 @@ def test_weighted_gradient_matches_finite_differences(family, errors):
     _, model, params = dynamic_model(family, errors)
     weights, point = np.linspace(0.5, 2, model.n_units), np.array(list(params.values()))
     expected = oracles.central_differences(
-        lambda vector: model._likelihood(vector, model._rule)[0] @ weights, point
+        lambda vector: model.likelihood(vector, model.rule)[0] @ weights, point
     )
-    assert model._likelihood(point, model._rule, weights)[1] == pytest.approx(expected, abs=1e-6)
+    assert model.likelihood(point, model.rule, weights)[1] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1", "re+state"])
@@ -146,7 +146,7 @@ def test_a_unit_of_two_thousand_rows():
     model = bp.ThresholdModel("y ~ 1", with_unit([1] * 1000 + [0] * 1000))
     units = model.loglik({"beta[Intercept]": 0, "sigma_alpha": 1}, by_unit=True)
     assert units[-1] == pytest.approx(-1389.8694, abs=1e-4)
-    assert np.isfinite(model._likelihood(np.array([0.0, 1.0]), model._rule)[1]).all()
+    assert np.isfinite(model.likelihood(np.array([0.0, 1.0]), model.rule)[1]).all()
 
 
 @pytest.mark.parametrize("errors", ["iid", "re", "ar1", "state"])
@@ -160,7 +160,7 @@ def test_far_tails_are_neither_clipped_nor_flat(family, x, errors):
     params = {label: values.get(label, 0.0) for label in model.labels}
     assert model.loglik(params, by_unit=True)[-1] == pytest.approx(-804.608442, abs=1e-6)
     only_this_unit = np.eye(model.n_units)[0]
-    gradient = model._likelihood(np.array(list(params.values())), model._rule, only_this_unit)[1]
+    gradient = model.likelihood(np.array(list(params.values())), model.rule, only_this_unit)[1]
     # The inverse Mills ratio at 40.
     assert gradient[model.labels.index("beta[x]")] == pytest.approx(-abs(x) * 40.024969)
 
@@ -190,7 +190,7 @@ def test_repeated_rows_and_units_are_merged_without_changing_the_likelihood(fami
     frame[["x", "z"]] = (frame[["x", "z"]] > 1).astype(float)
     initial = bp.Heckman("z", gaps="restart")
     model = bp.ThresholdModel("y ~ lag(y) + x", panel_of(frame), family, "re", initial)
-    once = model._integrator._distinct
+    once = model.plan.integrator._distinct
     assert once.copies.max() > 1
     assert once.starts.size - 1 < model.n_units
 
@@ -199,5 +199,5 @@ def test_repeated_rows_and_units_are_merged_without_changing_the_likelihood(fami
     np.testing.assert_allclose(model.loglik(params, by_unit=True), expected, atol=1e-7)
     vector, rule = np.array(list(params.values())), bp.Quadrature(2.0)
     weights = np.linspace(0.5, 1.5, model.n_units)
-    slopes = oracles.central_differences(lambda v: weights @ model._likelihood(v, rule)[0], vector)
-    np.testing.assert_allclose(model._likelihood(vector, rule, weights)[1], slopes, atol=1e-6)
+    slopes = oracles.central_differences(lambda v: weights @ model.likelihood(v, rule)[0], vector)
+    np.testing.assert_allclose(model.likelihood(vector, rule, weights)[1], slopes, atol=1e-6)

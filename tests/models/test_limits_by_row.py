@@ -35,7 +35,7 @@ def build(frame, errors="re", family=BY_ROW, formula="y ~ x"):
 def test_the_likelihood_equals_the_oracle(errors):
     model, params = build(frame := data(40), errors)
     point, expected = np.array(list(params.values())), []
-    for unit in model._rows.units:
+    for unit in model.rows.units:
         own = frame[frame.id == unit].sort_values("t")
         apart = np.abs(own.t.to_numpy() - own.t.to_numpy()[:, None])
         covariance = 0.9**2 + 1.2**2 * params.get("rho", 0.0) ** apart
@@ -43,10 +43,10 @@ def test_the_likelihood_equals_the_oracle(errors):
         upper = np.where(own.y >= own.ceiling, np.inf, own.y)
         mean = 0.2 + 0.7 * own.x.to_numpy()
         expected.append(oracles.mixed_normal_loglik(lower, upper, mean, covariance))
-    rule = bp.GHK(8192) if "ar1" in errors else model._rule
-    np.testing.assert_allclose(model._likelihood(point, rule)[0], expected, atol=1e-3)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
-    np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, atol=1e-5)
+    rule = bp.GHK(8192) if "ar1" in errors else model.rule
+    np.testing.assert_allclose(model.likelihood(point, rule)[0], expected, atol=1e-3)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
+    np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, atol=1e-5)
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])

@@ -100,7 +100,7 @@ def test_a_probability_may_round_to_zero_at_nodes_without_weight(written, errors
     params |= {"sigma_alpha": 1.5} if errors == "re" else {"sigma_state": 1.5, "rho": 0.7}
     model = custom(written(pm.math.invprobit), "y ~ x", panel, errors=errors)
     vector, usual = np.array([*params.values()]), bp.ThresholdModel("y ~ x", panel, errors=errors)
-    found, expected = (own._likelihood(vector, bp.Quadrature(0.5)) for own in (model, usual))
+    found, expected = (own.likelihood(vector, bp.Quadrature(0.5)) for own in (model, usual))
     np.testing.assert_allclose(found[0], expected[0], atol=1e-6)
     np.testing.assert_allclose(found[1], expected[1], atol=1e-4)
 
@@ -174,7 +174,7 @@ def test_the_ops_refuse_a_missing_unit_label(label, missing):
 
 def test_a_message_offers_no_name_for_a_users_covariance():
     own = bp.Covariance(lambda p, t, s: p["a"] + (t == s), {"a": bp.Prior("HalfNormal", sigma=1)})
-    with pytest.raises(bp.BayespanelError, match="probit family with your Covariance"):
+    with pytest.raises(bp.BayespanelError, match="serially correlated shock must be normal"):
         bp.ThresholdModel("y ~ x", panel_of(FRAME), "logit", own)
 
 
@@ -199,4 +199,4 @@ def test_a_step_that_overflows_a_matrix_gives_nan_and_no_error():
     )
     values = dict.fromkeys(model.labels, 0.5) | {"beta[lag(latent(y))]": 1e60}
     with np.errstate(all="ignore"):
-        assert np.isnan(model._likelihood(model._space.vector(values), model._rule)[0]).all()
+        assert np.isnan(model.likelihood(model.space.vector(values), model.rule)[0]).all()

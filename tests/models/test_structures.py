@@ -63,7 +63,7 @@ def test_a_dynamic_system_matches_the_model_written_out(errors):
     model, p = dynamic_system(30, errors)
     # Data from these parameters, since the oracle's grid is too coarse far out in the tails.
     drawn = panel_of(model.simulate(p, random_seed=2))
-    model = bp.SystemModel(panel=drawn, **model._specification()[0])
+    model = bp.SystemModel(panel=drawn, **model.recipe().arguments)
     rho, r, eps = p.get("rho[b]", 0), p["rho_shocks[b, a]"], p["sigma_eps[b]"]
 
     def oracle(unit):
@@ -105,20 +105,20 @@ def test_a_dynamic_system_matches_the_model_written_out(errors):
         return oracles.mixed_normal_loglik(lower, upper, cells[:, 0], cells[:, 1:] @ cells[:, 1:].T)
 
     frame, point = model.panel.data.sort_values(["id", "t"]), np.array(list(p.values()))
-    found = model._likelihood(point, bp.GHK(8192))[0]
+    found = model.likelihood(point, bp.GHK(8192))[0]
     np.testing.assert_allclose(
         found[:3], [oracle(frame[frame.id == k]) for k in range(3)], atol=1e-3
     )
     rule = bp.GHK(16)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
-    np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, rtol=1e-5, atol=1e-5)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
+    np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
 def test_a_dynamic_system_simulates_its_own_distribution():
     model, params = dynamic_system(1200)
     frame, point = model.simulate(params, random_seed=1), np.array(list(params.values()))
-    again = bp.SystemModel(panel=panel_of(frame), **model._specification()[0])
-    scores = oracles.central_differences(lambda at: again._likelihood(at, bp.GHK(32))[0], point)
+    again = bp.SystemModel(panel=panel_of(frame), **model.recipe().arguments)
+    scores = oracles.central_differences(lambda at: again.likelihood(at, bp.GHK(32))[0], point)
     assert np.all(np.abs(scores.sum(axis=1)) < Z_LIMIT * np.linalg.norm(scores, axis=1))
 
 
@@ -170,7 +170,7 @@ def test_a_system_saves_checks_and_gives_a_pymc_graph(tmp_path):
         (["a ~ x", "a ~ z"], {}, "two equations"),
         (["a ~ x", "b ~ z"], {"family": {"a": "probit"}}, "no entry for b"),
         (["a ~ x", "b ~ z"], {"family": {"a": "logit", "b": "tobit"}}, "must be normal"),
-        (["a ~ x", "b ~ z"], {"errors": "ma1"}, "ThresholdModel has the others"),
+        (["a ~ x", "b ~ z"], {"errors": "ma1"}, "one formula has the others"),
         (["a ~ lag(latent(b))", "b ~ z"], {"initial": "exogenous"}, "cannot be conditioned on"),
         ([], {"factors": {"f": ["a", "b"]}, "errors": "iid"}, r"sigma_eps\[f\].* cannot be id"),
         ([], {"factors": {"x": ["a", "b"]}}, "has a column's name"),
@@ -220,7 +220,7 @@ def test_a_latent_lag_passes_a_missing_outcome_but_not_an_absent_row():
             model.formula, panel_of(frame), initial=bp.BhargavaSargan("x", gaps=gaps)
         )
         assert own.n_obs + sum(own.left_out.values()) == len(frame)
-        return own, np.exp(own._likelihood(own._space.vector(truth), bp.GHK(4096))[0][0])
+        return own, np.exp(own.likelihood(own.space.vector(truth), bp.GHK(4096))[0][0])
 
     either = [
         first_unit(frame.assign(y=frame.y.mask(frame.index == 2, value)))

@@ -93,10 +93,10 @@ def test_the_likelihood_equals_the_oracle(design):
     lower[:, ::2], upper[:, ::2] = np.where(y[:, ::2], 0, -np.inf), np.where(y[:, ::2], np.inf, 0)
     units = zip(lower, upper, mean, strict=True)
     expected = [oracles.mixed_normal_loglik(*unit, covariance) for unit in units]
-    point, rule = model._space.vector(truth), bp.GHK(16)
-    np.testing.assert_allclose(model._likelihood(point, bp.GHK(8192))[0], expected, atol=1e-3)
-    slopes = oracles.central_differences(lambda at: model._likelihood(at, rule)[0].sum(), point)
-    np.testing.assert_allclose(model._likelihood(point, rule)[1], slopes, rtol=1e-5, atol=1e-5)
+    point, rule = model.space.vector(truth), bp.GHK(16)
+    np.testing.assert_allclose(model.likelihood(point, bp.GHK(8192))[0], expected, atol=1e-3)
+    slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
+    np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -108,7 +108,7 @@ def test_the_latent_graph_integrates_to_the_likelihood(design):
 def test_ml_recovers_what_was_simulated_and_is_saved(design, tmp_path):
     model, truth, _ = build(design, 800)
     drawn = panel_of(model.simulate(truth, random_seed=1))
-    fit = bp.SystemModel(panel=drawn, **model._specification()[0]).fit_ml()
+    fit = bp.SystemModel(panel=drawn, **model.recipe().arguments).fit_ml()
     assert_recovers(fit, truth)
     fit.save(tmp_path / "fit.nc")
     assert bp.load(tmp_path / "fit.nc").model.labels == model.labels

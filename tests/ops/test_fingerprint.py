@@ -4,7 +4,7 @@ import pytest
 from pytensor.graph.op import Op
 
 import bayespanel as bp
-from bayespanel.inference import nuts
+from bayespanel.inference.sampling import nuts
 from bayespanel.ops.fingerprint import fingerprint
 from bayespanel.ops.native import data_inputs
 from bayespanel.ops.quadrature import IndependentOp

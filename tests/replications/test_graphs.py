@@ -159,7 +159,7 @@ def test_the_priors_are_the_formulas_and_the_names_lead_there(paper, form):
         terms = (pm.logp(graph[name], factor * np.array(own)) for name, own in case.graph.items())
         return sum(term.sum() for term in terms).eval(**PYTHON)
 
-    ours = [model._likelihood.log_prior_of_draw(own) for own in adopted.to_numpy()[[0, -1]]]
+    ours = [model.likelihood.log_prior_of_draw(own) for own in adopted.to_numpy()[[0, -1]]]
     assert log_prior(1.0) - log_prior(0.5) == pytest.approx(ours[0] - ours[1])
 
 
@@ -232,3 +232,24 @@ def test_data_that_a_graph_cannot_take_are_refused(change, message):
     panel = panel_of(change(simulated("plum2014", 60)))
     with pytest.raises(bp.BayespanelError, match=message):
         graph_of("plum2014").latent_model(panel, "y", ["x"], ["z"])
+
+
+@pytest.mark.parametrize("form", ["latent_model", "marginal_model"])
+@pytest.mark.parametrize(
+    ("paper", "recoded", "message"),
+    [
+        (
+            "heiss2006",
+            lambda y: y.map(dict(enumerate(["low", "mid", "high"]))).fillna("top"),
+            "order",
+        ),
+        ("plum2014", lambda y: y + 1, "must be 0, 1 or missing"),
+        ("arminger1992", lambda y: y + 1, "must be 0, 1 or missing"),
+    ],
+)
+def test_an_outcome_in_another_coding_is_refused(paper, recoded, message, form):
+    frame = simulated(paper, 20)
+    with pytest.raises(bp.BayespanelError, match=message):
+        getattr(graph_of(paper), form)(
+            panel_of(frame.assign(y=recoded(frame["y"]))), *CASES[paper].arguments
+        )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayespanel as bp
-from bayespanel.analysis.scales import common_scale
+from bayespanel.postfit.comparison.scales import common_scale
 from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior, assert_within
 from tests.panels import FAMILIES, panel_of, selection_model, selection_truth, simulate_selection
 
@@ -138,11 +138,11 @@ def test_the_two_step_recovers_the_slopes_and_the_covariances():
 def test_the_correction_terms_are_those_of_armingers_equations_69_and_71():
     from scipy import special, stats
 
-    from bayespanel.models.selection.parts import ResponsePart
+    from bayespanel.presets.selection.parts import ResponsePart
 
     frame = simulate_selection(20)
     model = selection_model(frame)
-    part = ResponsePart(model._grid, model._design.response, bp.Quadrature())
+    part = ResponsePart(model.grid, model.design.response, bp.Quadrature())
     xi, expected = 0.8 * np.linspace(-9, 9, 2001)[:, None], []
     for _, unit in frame.groupby("id"):
         sign, index = 2 * unit.s.values - 1, (0.5 + 0.5 * unit.x + 0.8 * unit.z).values + xi

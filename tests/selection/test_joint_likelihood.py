@@ -78,9 +78,9 @@ def test_the_weighted_gradient_matches_finite_differences(family, selection):
     point = np.array(list(selection_truth(model, **{"selection[y]": 0.6}).values()))
     weights = np.linspace(0.5, 2, model.n_units)
     expected = oracles.central_differences(
-        lambda vector: model._likelihood(vector, model._rule)[0] @ weights, point, 1e-4
+        lambda vector: model.likelihood(vector, model.rule)[0] @ weights, point, 1e-4
     )
-    assert model._likelihood(point, model._rule, weights)[1] == pytest.approx(expected, abs=2e-5)
+    assert model.likelihood(point, model.rule, weights)[1] == pytest.approx(expected, abs=2e-5)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "probit", "ordered_probit"])
@@ -139,6 +139,6 @@ def test_a_coarse_rule_is_flagged():
 def test_the_gradient_survives_the_rewrites_that_nuts_applies(family):
     model = selection_model(simulate_selection(30, 4, family), family)
     point, vector = np.array(list(selection_truth(model).values())), pt.dvector()
-    total = rewrite_pregrad(model._unit_loglik(model._space.split(vector), model._rule).sum())
+    total = rewrite_pregrad(model.unit_loglik(model.space.split(vector), model.rule).sum())
     found = interpreted([vector], [pt.grad(total, vector)])(point)[0]
-    assert found == pytest.approx(model._likelihood(point, model._rule)[1])
+    assert found == pytest.approx(model.likelihood(point, model.rule)[1])

@@ -87,7 +87,7 @@ def test_the_classical_lm_test_is_equation_29_on_the_joint_likelihood(family):
     frame = simulate_selection(150, 4, family, rho_effects=0.2, rho_shocks=0.2)
     model = selection_model(frame, family)
     null = model.fit_ml(fixed=IGNORABLE).params.to_numpy()
-    scores = oracles.central_differences(lambda v: model._likelihood(v, model._rule)[0], null, 1e-3)
+    scores = oracles.central_differences(lambda v: model.likelihood(v, model.rule)[0], null, 1e-3)
     total = scores.sum(axis=1)
     table = bp.selectivity_tests(
         "y ~ x", model.panel, "s ~ x + z", family=FAMILIES[family], cov="classical"

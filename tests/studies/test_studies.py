@@ -89,10 +89,10 @@ def test_the_bootstrap_of_a_mean_has_the_clustered_standard_error():
 def test_blocks_of_units_change_no_number(kind, monkeypatch):
     monkeypatch.setattr(parallel, "_SMALLEST_BLOCK", 1)
     model = small_model(kind)
-    vector, rule = model._space.vector(plain_values(model)), model._rule.ladder()[0]
-    whole = model._likelihood(vector, rule)
+    vector, rule = model.space.vector(plain_values(model)), model.rule.ladder()[0]
+    whole = model.likelihood(vector, rule)
     with parallel.working_on(cores=3):
-        np.testing.assert_equal(model._likelihood(vector, rule), whole)
+        np.testing.assert_equal(model.likelihood(vector, rule), whole)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +100,10 @@ def test_blocks_of_units_change_no_number(kind, monkeypatch):
 )
 def test_an_executor_changes_no_number(errors, rule):
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(30, missing=0.2)), errors=errors)
-    vector = model._space.vector(plain_values(model))
+    vector = model.space.vector(plain_values(model))
     with ThreadPoolExecutor(2) as pool, parallel.working_on(executor=pool):
-        spread = model._likelihood(vector, rule)
-    np.testing.assert_equal(spread, model._likelihood(vector, rule))
+        spread = model.likelihood(vector, rule)
+    np.testing.assert_equal(spread, model.likelihood(vector, rule))
 
 
 class LosingAWorker(ThreadPoolExecutor):

@@ -42,14 +42,19 @@ class _BlockDiagonal(cov_struct.CovStruct):
     ) -> None:
         super().__init__()
         self._offset = offset
-        self._matrix, self._outcome, self._logistic = matrix, outcome, logistic
-        self._working, self._scaled, self.dep_params = working, scaled, np.empty(0)
+        self._matrix = matrix
+        self._outcome = outcome
+        self._logistic = logistic
+        self._working = working
+        self._scaled = scaled
+        self.dep_params = np.empty(0)
 
     def update(self, params: Floats) -> None:
         moments = Moments(self._matrix @ params + self._offset, self._outcome, self._logistic)
         if not np.isfinite([*params, moments.pearson @ moments.pearson]).all():
             raise _Diverged
-        self.beta, self.moments = params.copy(), moments
+        self.beta = params.copy()
+        self.moments = moments
         if self.held:
             return
         self._sd = moments.sd

@@ -16,7 +16,8 @@ class Moments:
 
     def __init__(self, index: Floats, outcome: Floats, logistic: bool) -> None:
         log_cdf = special.log_expit if logistic else special.log_ndtr
-        yes, no = log_cdf(index), log_cdf(-index)
+        yes = log_cdf(index)
+        no = log_cdf(-index)
         log_slope = yes + no if logistic else -(index**2 + np.log(2 * np.pi)) / 2
         self.residual = np.where(outcome > 0, np.exp(no), -np.exp(yes))
         self.sd = np.exp(np.maximum(yes + no, _LEAST_LOG) / 2)

@@ -31,7 +31,8 @@ def solve_second_order(
     """Fisher scoring from the first-order solution."""
     equations = partial(_equations, matrix, offset, outcome, logistic, working, feedback)
     with np.errstate(all="ignore"):
-        found, length = equations(np.r_[start.beta, start.alpha]), 1.0
+        found = equations(np.r_[start.beta, start.alpha])
+        length = 1.0
         for _ in range(max_iterations):
             step = found.step
             if not np.linalg.norm(step) > 1e-8:
@@ -48,7 +49,8 @@ def solve_second_order(
             # root. The secant along the step tells how long it should have been.
             pull = np.diag(found.information) * step
             remaining = float(pull @ trial.step / (pull @ step))
-            found, length = trial, min(length / (1 - remaining), 1.0) if remaining < 1 else 1.0
+            found = trial
+            length = min(length / (1 - remaining), 1.0) if remaining < 1 else 1.0
     return found
 
 
@@ -65,15 +67,19 @@ def _equations(
     beta, alpha = np.split(point, [matrix.shape[1]])
     # The equations that the covariances enter.
     informed = slice(0 if feedback else beta.size, None)
-    inverses, moments = working.inverses(alpha), Moments(matrix @ beta + offset, outcome, logistic)
+    inverses = working.inverses(alpha)
+    moments = Moments(matrix @ beta + offset, outcome, logistic)
     width = beta.size + alpha.size
-    scores, information = np.zeros((len(working.rows.units), width)), np.zeros((width, width))
+    scores = np.zeros((len(working.rows.units), width))
+    information = np.zeros((width, width))
     # The diagonal's kind, -1, gets zeros.
     correlations = np.append(working.correlations(alpha), 0.0)
     by_alpha = np.vstack([working.slopes(alpha), np.zeros(alpha.size)])
     for batch, inverse in zip(working.batches, inverses, strict=True):
-        at, expected = batch.rows, correlations[batch.kinds]
-        pearson, of_mean = moments.pearson[at], (moments.slope / moments.sd)[at, None] * matrix[at]
+        at = batch.rows
+        expected = correlations[batch.kinds]
+        pearson = moments.pearson[at]
+        of_mean = (moments.slope / moments.sd)[at, None] * matrix[at]
         weighted = inverse @ of_mean
         scores[batch.units, : beta.size] = np.einsum("ntk,nt->nk", weighted, pearson)
         information[: beta.size, : beta.size] += np.tensordot(weighted, of_mean, ((0, 1), (0, 1)))

@@ -32,7 +32,8 @@ class Working:
     """A pair's kind settles its correlation. Here all are of one kind: it is exchangeable."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, sizes = rows, np.diff(rows.starts)
+        self.rows = rows
+        sizes = np.diff(rows.starts)
         # The distinct times, and each row's position among them.
         self.times, self.wave = np.unique(rows.clock, return_inverse=True)
         groups = []

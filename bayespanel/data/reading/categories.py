@@ -18,7 +18,8 @@ def labelled(
 
     With them comes each category's code, if those are numbers.
     """
-    seen, name = sorted(codes.dropna().unique().tolist()), codes.name
+    seen = sorted(codes.dropna().unique().tolist())
+    name = codes.name
     named = [code for code in seen if code in labels]
     if not named:
         return codes, {}

@@ -26,8 +26,11 @@ class Cleaned:
     def __init__(
         self, table: Table, options: Options, unit: str, time: str, stubs: Stubs | None
     ) -> None:
-        self._table, self._options, self._stubs = table, options, stubs
-        self._unit, self._time = unit, time
+        self._table = table
+        self._options = options
+        self._stubs = stubs
+        self._unit = unit
+        self._time = time
         self._text = {table.find(name) for name in as_list(options.text)}
         self._numeric = {table.find(name) for name in as_list(options.numeric)}
         self._orders = {table.find(name): order for name, order in options.categories.items()}
@@ -57,7 +60,8 @@ class Cleaned:
         table.notes += [f"Not usable yet: {fault}" for fault in self.faults.values()]
 
     def _as_texts(self, cells: pd.Series) -> TextColumn:
-        name, typed = cells.name, self._table.typed
+        name = cells.name
+        typed = self._table.typed
         stored = np.zeros(len(cells), bool) if typed is None else typed[name].eq(True).to_numpy()
         role = {self._unit: "unit", self._time: "time"}.get(name, "other")
         # A category that the caller lists, such as "NA", is no missing code.
@@ -66,9 +70,11 @@ class Cleaned:
         return TextColumn(cells, stored, self._codes.get(name, []), role, verbatim)
 
     def _column(self, cells: pd.Series, text: TextColumn | None) -> pd.Series:
-        name, table = cells.name, self._table
+        name = cells.name
+        table = self._table
         values = _plain(cells) if text is None else self._interpreted(text).rename(name)
-        values, labels = self._without_codes(values), table.labels.get(name)
+        values = self._without_codes(values)
+        labels = table.labels.get(name)
         is_key = name in (self._unit, self._time)
         if labels and not is_key and name not in self._numeric:
             codes = self._codes.get(name, [])
@@ -123,7 +129,8 @@ class Cleaned:
         return values.mask(absent)
 
     def _cell(self, name: str, rows: Bools, value: str) -> str:
-        first, count = int(rows.argmax()), int(rows.sum())
+        first = int(rows.argmax())
+        count = int(rows.sum())
         if self._stubs and name in self._stubs.columns:
             name = self._stubs.columns[name][self._table.cells[self._time].iloc[first]]
         more = f" (the first of {count:,} such cells)" * (count > 1)
@@ -131,7 +138,8 @@ class Cleaned:
         return f"Column {name!r} has {value[:60]!r} on {place}{more},"
 
     def _check_keys(self) -> None:
-        table, keys = self._table, [self._unit, self._time]
+        table = self._table
+        keys = [self._unit, self._time]
         for name in keys:
             if name in self.faults:
                 raise BayespanelError(self.faults[name])

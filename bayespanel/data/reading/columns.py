@@ -29,7 +29,8 @@ class Unreadable(Exception):
     """Some of a column's distinct texts stop it from being read; `problem` follows the first."""
 
     def __init__(self, culprits: Bools, problem: str) -> None:
-        self.culprits, self.problem = culprits, problem
+        self.culprits = culprits
+        self.problem = problem
 
 
 class TextColumn:
@@ -38,14 +39,16 @@ class TextColumn:
     def __init__(
         self, cells: pd.Series, typed: Bools, codes: list[Any], role: str, verbatim: bool
     ) -> None:
-        self.name, self._role = cells.name, role
+        self.name = cells.name
+        self._role = role
         self.notes: list[str] = []
         self.missing: Counter[str] = Counter()
         found, texts = pd.factorize(trimmed(cells))
         # The number 1.234 and the text "1.234" may be different values.
         self.codes, pairs = pd.factorize(pd.Series(2 * found + typed).where(found >= 0))
         at, stored = np.divmod(pairs.to_numpy(np.int64), 2)
-        self.texts, self._typed = pd.Series(texts[at], dtype="str"), stored.astype(bool)
+        self.texts = pd.Series(texts[at], dtype="str")
+        self._typed = stored.astype(bool)
         self._drop(self.texts.isin([str(code) for code in codes]).to_numpy())
         if not verbatim:
             words = {folded(code) for code in codes if isinstance(code, str) and _is_word(code)}
@@ -154,7 +157,8 @@ class TextColumn:
             return next(iter(marks))
         else:
             # Where commas separate the fields, a point is a decimal point.
-            mark, doubtful = ".", numbers.ambiguous & (numbers.holding(",") | (sep != ","))
+            mark = "."
+            doubtful = numbers.ambiguous & (numbers.holding(",") | (sep != ","))
         if doubtful.any():
             raise Unreadable(
                 doubtful,
@@ -164,7 +168,8 @@ class TextColumn:
         return mark
 
     def _as_numbers(self, mark: str) -> pd.Series:
-        numbers, name = self._numbers, self.name
+        numbers = self._numbers
+        name = self.name
         if (strays := ~numbers.fits[mark]).any():
             first = strays.argmax()
             if numbers.either[first]:

@@ -46,7 +46,8 @@ def read_delimited(raw: bytes, options: Options) -> Table:
         raise BayespanelError("The file is empty.")
     cells = pd.concat(parts).astype("str")
     if declared and cells.index[0] == 1:
-        cells, widths = cells.iloc[1:], widths[1:]
+        cells = cells.iloc[1:]
+        widths = widths[1:]
     table = Table(cells, notes, "line", widths=pd.Series(widths, cells.index), sep=sep)
     return under_header(table, options)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from bayespanel.data.frames import NO_TIME
 from bayespanel.data.names import composed
 from bayespanel.data.panel import Panel
 from bayespanel.data.reading.cleaning import Cleaned
@@ -59,7 +60,7 @@ _APPLIES: dict[str, tuple[_Reader, ...]] = {
 def read_panel(
     path: str | os.PathLike[str],
     unit: str,
-    time: str,
+    time: str | None = None,
     spacing: str = "step",
     *,
     wide: bool | Sequence[str] = False,
@@ -104,31 +105,47 @@ def read_panel(
         Columns of a Stata or SPSS file that keep their codes in spite of value labels.
     categories
         For each ordered column, its values from lowest to highest.
+
+    Returns
+    -------
+    Panel
+        With notes on what was detected.
+
+    Examples
+    --------
+    >>> df.to_csv("wages.csv", index=False)
+    >>> bp.read_panel("wages.csv", unit="nr", time="year").n_units
+    545
     """
-    keys, orders = (unit,) if wide else (unit, time), categories or {}
+    if time is None:
+        time = "time" if wide else NO_TIME
+    keys = (unit,) if wide or time == NO_TIME else (unit, time)
+    orders = categories or {}
     options = Options(
         keys, sheet, header, encoding, sep, decimal, dayfirst, missing, text, numeric, orders
     )
     if unit == time:
         raise BayespanelError(f"unit and time must be different columns, but both are {unit!r}.")
-    table, stubs = _read_table(path, options), None
+    table = _read_table(path, options)
+    stubs = None
     repeated = _rename_repeats(table)
     unit = table.find(tidy_name(unit))
     if wide:
         time = composed(time)
         stubs = Stubs(table.cells.columns, unit, time, None if wide is True else as_list(wide))
         _reshape(table, stubs)
-    time = table.find(tidy_name(time) if stubs is None else time)
+    if time != NO_TIME:
+        time = table.find(tidy_name(time) if stubs is None else time)
     for name in repeated:
         if name not in table.cells or name in (unit, time):
             raise BayespanelError(table.faults[name])
     cleaned = Cleaned(table, options, unit, time, stubs)
     panel = Panel(cleaned.frame, unit, time, spacing)
     panel.notes = (*table.notes, *(stubs.notes(cleaned.frame) if stubs else ()), *panel.notes)
-    panel._faults = cleaned.faults
-    panel._missing_codes.source = "file"
+    panel.faults = cleaned.faults
+    panel.missing_codes.source = "file"
     # A column that became categories has its labels already, spelt as its levels are.
-    panel._missing_codes.labels = {**table.labels, **panel._missing_codes.labels}
+    panel.missing_codes.labels = {**table.labels, **panel.missing_codes.labels}
     return panel
 
 

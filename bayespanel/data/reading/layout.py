@@ -34,7 +34,8 @@ def under_header(table: Table, options: Options) -> Table:
     grid = table.cells
     blank = grid.isna().all(axis=1)
     _skip(table, grid.index[(grid.index < line) & ~blank], "above the header")
-    body, names = grid[(grid.index > line) & ~blank], grid.loc[line]
+    body = grid[(grid.index > line) & ~blank]
+    names = grid.loc[line]
     if body.empty:
         raise BayespanelError(f"There are no rows below the header on {table.rows([line])}.")
     _skip(table, grid.index[(grid.index > line) & blank], "as blank")
@@ -42,7 +43,8 @@ def under_header(table: Table, options: Options) -> Table:
     widths = None if table.widths is None else table.widths[body.index]
     width = len(names) if table.widths is None else table.widths[line]
     if widths is not None and (widths == width + 1).all() and body[width].notna().any():
-        names, width = _with_row_names(table, names, body), width + 1
+        names = _with_row_names(table, names, body)
+        width = width + 1
     spelt = [folded(tidy_name(name)) for name in names.fillna("")]
     for key in options.keys:
         if folded(tidy_name(key)) not in spelt:
@@ -119,12 +121,15 @@ def _subheading(body: pd.DataFrame, keys: list[int]) -> pd.Index:
 
 def _footer(body: pd.DataFrame, keys: list[int], short: pd.Series, blank: pd.Series) -> pd.Index:
     """The last rows that hold a remark or totals, and belong to no unit above."""
-    units, start = body[keys[0]], len(body)
+    units = body[keys[0]]
+    start = len(body)
     numbered = units.iloc[: max(start // 2, 1)].str.isdigit().all()
     while start > max(len(body) - HEADER_WITHIN, 1):
         line = body.index[start - 1]
-        row, unit = body.loc[line].dropna(), units[line]
-        first, keyless = folded(row.iloc[0]), body.loc[line, keys].isna().any()
+        row = body.loc[line].dropna()
+        unit = units[line]
+        first = folded(row.iloc[0])
+        keyless = body.loc[line, keys].isna().any()
         if (units.iloc[: start - 1] == unit).any() and not re.fullmatch(_REMARK, first):
             break
         apart = blank.get(line - 1, False)

@@ -39,7 +39,8 @@ class Numbers:
         if (texts.str.endswith(")") | texts.str.endswith("-")).any():
             texts = texts.str.replace(r"^\((.+)\)$", r"-\1", regex=True)
             texts = texts.str.replace(r"^(.+)-$", r"-\1", regex=True)
-        self.texts, self._typed = texts, typed
+        self.texts = texts
+        self._typed = typed
         self.fits: dict[str, Bools] = {
             mark: typed | texts.str.fullmatch(spelling).to_numpy(bool)
             for mark, spelling in _SPELLINGS.items()

@@ -78,7 +78,8 @@ def read_spss(raw: bytes, options: Options) -> Table:
     frame, meta = _read("SPSS", "read_sav", raw, options, user_missing=True)
     counts = {}
     for name, ranges in meta.missing_ranges.items():
-        column, labels = frame[name], meta.variable_value_labels.get(name, {})
+        column = frame[name]
+        labels = meta.variable_value_labels.get(name, {})
         if column.dtype.kind in "iuf" or isinstance(ranges[0]["lo"], str):
             for ends in ranges:
                 frame[name] = frame[name].mask(column.between(ends["lo"], ends["hi"]))

@@ -25,7 +25,8 @@ def read_workbook(raw: bytes, options: Options) -> Table:
             sheets = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
             name = _chosen(book, sheets, options)
             sheet = book.get_sheet_by_name(name)
-            rows, merged = sheet.to_python(skip_empty_area=False), sheet.merged_cell_ranges
+            rows = sheet.to_python(skip_empty_area=False)
+            merged = sheet.merged_cell_ranges
         notes = [f"Sheet: {name!r}, of {len(sheets)}."] * (len(sheets) > 1) + _lost_cells(raw)
     if not rows:
         raise BayespanelError(f"The sheet {name!r} is empty.")

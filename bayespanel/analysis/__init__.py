@@ -1,1 +1,0 @@
-"""Comparisons, predictive checks and their plots."""

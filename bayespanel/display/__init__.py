@@ -1,0 +1,1 @@
+"""Tables and figures, and writing them to files."""

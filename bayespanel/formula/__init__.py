@@ -1,0 +1,1 @@
+"""The formula dialect, and its terms evaluated on a panel."""

@@ -1,0 +1,128 @@
+"""Maximum likelihood and the posterior mode."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import ConvergenceWarning, listing, warn
+from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
+from bayespanel.inference.maximum.curvature_error import std_error_change
+from bayespanel.inference.maximum.optimise import Optimum
+from bayespanel.inference.maximum.profile import is_bent
+from bayespanel.inference.maximum.search import Search
+from bayespanel.inference.prior_influence import prior_influence
+from bayespanel.inference.protocol import Optimisable
+from bayespanel.inference.results.fit import Fit, FitRecord
+from bayespanel.inference.weighting import Weighting
+
+_BENT = (
+    "The lag and the errors' persistence can stand in for each other, and the likelihood is far "
+    "from quadratic. So the intervals follow its profile. The standard errors, z and p do not: "
+    "test with lr_test()."
+)
+
+
+def estimate(
+    model: Optimisable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
+) -> Fit:
+    """Fit by "ML" or "MAP", refining the integration until it is accurate at the estimate."""
+    space = model.space
+    held = space.some({} if fixed is None else fixed)
+    start = model.starting_values(method, held)
+    search = Search(model, method, weighting, start)
+
+    ladder = model.rule.ladder()
+    optimum = None
+    automatic = len(ladder) > 1
+    while True:
+        optimum = search.run(ladder[0], optimum)
+        vector, slopes = search.coordinates.natural(optimum.point)
+        vector[list(held)] = list(held.values())
+        rule, comparison = first_adequate(model, vector, ladder, weighting.relative)
+        if rule != ladder[0]:
+            ladder = ladder[ladder.index(rule) :]
+            continue
+        basis = slopes[:, None] * optimum.basis
+        change = None
+        integrated = rule.smooth and rule.reference() != rule
+        if integrated and optimum.converged and basis.size and not search.is_degenerate(optimum):
+            at_estimate = vector, basis, optimum.scores, comparison
+            change = std_error_change(model, rule, weighting, *at_estimate)
+        check = replace(comparison.check, std_error_change=change)
+        if check.accurate or len(ladder) == 1:
+            break
+        ladder = ladder[1:]
+
+    units = comparison.reference_units if automatic else comparison.units
+    if rule != model.rule.ladder()[0] or weighting.kind:
+        units = evaluate_accurately(model, vector)[0]
+    moving = basis.any(axis=1)
+    shift = float(np.linalg.norm(comparison.gradient_error[moving] @ basis[moving]))
+    check = replace(check, shift=shift * math.sqrt(weighting.copies) if rule.smooth else None)
+
+    flat = search.flat(optimum)
+    search.at_boundary += [at for at in search.at_open_ends(vector) if at not in flat]
+    status = {at: "fixed" for at in held} | {at: "boundary" for at in search.at_boundary}
+    status |= {at: "not identified" for at in search.idle + flat}
+    status |= {at: "perfect predictor" for at in start.infinite}
+    spread = np.full_like(basis, np.nan)
+    if optimum.concave:
+        spread = basis @ weighting.spread(optimum.scores)
+    spread[list(status)] = np.nan
+
+    findings = [*start.notes, *_boundary_notes(model, search, vector)]
+    failures = _failures(model, optimum, flat, vector)
+    if method == "MAP" and not failures:
+        root = np.where(np.isnan(spread), 0.0, basis) / math.sqrt(weighting.copies)
+        findings += prior_influence(model, vector, root, held)
+    for message in findings:
+        warn(message)
+    for message in failures:
+        warn(message, ConvergenceWarning)
+    check.warn_if_inaccurate()
+    doubtful = [at for at in start.bends if at not in status]
+    regular = method == "ML" and rule.smooth and not failures
+    bent = regular and bool(doubtful) and is_bent(search, optimum, doubtful, weighting.copies)
+    record = FitRecord(
+        method=method,
+        loglik=float(np.sum(weighting.weights * units)),
+        converged=not failures,
+        status={space.labels[at]: status[at] for at in sorted(status)},
+        notes=findings + failures + search.remarks + [_BENT] * bent,
+        intervals="profile" if bent else "wald",
+    )
+    return Fit(model, vector, spread, record, weighting, check)
+
+
+def _boundary_notes(model: Optimisable, search: Search, vector: Floats) -> list[str]:
+    labels = model.space.labels
+    notes = [
+        f"{labels[at]} is at the boundary {vector[at]:g}, so it has no standard error; the others "
+        "are those of the model with it held there."
+        for at in search.at_boundary
+    ]
+    if search.idle and notes:
+        notes[-1] += f" Then {listing(labels[at] for at in search.idle)} has no effect."
+    return notes
+
+
+def _failures(model: Optimisable, optimum: Optimum, flat: list[int], vector: Floats) -> list[str]:
+    if not math.isfinite(optimum.distance) and (cause := model.why_not_finite(vector)):
+        return [f"The search did not converge: {cause}"]
+    if flat:
+        return [
+            f"The likelihood is flat along {listing(model.space.labels[at] for at in flat)}: the "
+            "data give no finite, unique estimate. Simplify the model, hold one of them with "
+            "fixed=, or use sample()."
+        ]
+    if optimum.converged:
+        return []
+    state = f"{optimum.distance:.2g} standard errors from a maximum"
+    return [
+        f"The search did not converge: it ended {state if optimum.concave else 'at no maximum'}. "
+        "A variance may be heading for infinity or a correlation for one. Simplify the errors, "
+        "or use sample()."
+    ]

@@ -1,0 +1,121 @@
+"""Sampling coordinates that follow a curved ridge of the posterior.
+
+A lagged outcome and a serially correlated error can stand in for each other, so the posterior lies
+along a ridge in rho that often has two peaks, and a chain crosses between them rarely. A weakly
+identified sigma_state makes such a ridge too, with one peak.
+
+Here the first coordinate moves along the ridge, with any valley squeezed until it is as dense as
+the lower peak; the others are whitened given it. The map is one to one and its Jacobian is counted,
+so its approximations affect only the speed.
+"""
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+import scipy
+from scipy import special
+
+from bayespanel._types import Floats, Tensor
+from bayespanel.inference.maximum.optimise import Objective, Optimum, climb, holding, polish
+from bayespanel.ops.base import as_data
+
+# In log density: the ridge is followed this far below its top, and valleys are raised this much.
+DEPTH = 10.0
+_MOST_SQUEEZE = 6.0
+# On the pivot's log or logit scale.
+_SHORTEST_STEP = 0.3
+_FURTHEST = 12.0
+
+
+class _Curve:
+    """A piecewise cubic for NumPy and PyTensor, continued by level or sloping lines."""
+
+    def __init__(self, cubic: "scipy.interpolate.PPoly", level_ends: bool) -> None:
+        ends = np.zeros((2, 4, *cubic.c.shape[2:]))
+        ends[:, 2], ends[:, 3] = (
+            (not level_ends) * cubic(cubic.x[[0, -1]], 1),
+            cubic(cubic.x[[0, -1]]),
+        )
+        pieces = np.concatenate([ends[:1], np.moveaxis(cubic.c, 1, 0), ends[1:]])
+        self._tables = cubic.x, np.append(cubic.x[0], cubic.x), np.ascontiguousarray(pieces)
+
+    def __call__(self, x: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
+        """The value and the slope at a scalar."""
+        knots, origins, pieces = self._tables if array is np else map(as_data, self._tables)
+        piece = (knots <= x).sum()
+        offset = x - origins[piece]
+        (a, b, c, d) = (pieces[piece, k] for k in range(4))
+        return ((a * offset + b) * offset + c) * offset + d, (3 * a * offset + 2 * b) * offset + c
+
+
+@dataclass(frozen=True, eq=False)
+class _Station:
+    """The best point with the pivot held, the spread around it, and the pivot's log density."""
+
+    point: Floats
+    root: Floats
+    height: float
+
+
+class Ridge:
+    """Maps standard coordinates to the unconstrained parameters."""
+
+    def __init__(self, stations: list[_Station], pivot: int, across: Floats, scale: float) -> None:
+        self.points = np.array([station.point for station in stations])
+        heights = np.array([station.height for station in stations])
+        self.shares = special.softmax(heights)
+        places = self.points[:, pivot]
+        self._across = np.ascontiguousarray(across)
+        self._centre = _Curve(scipy.interpolate.CubicSpline(places, self.points), level_ends=False)
+        roots = np.array([station.root for station in stations])
+        self._root = _Curve(scipy.interpolate.PchipInterpolator(places, roots), level_ends=True)
+
+        fine = np.linspace(places[0], places[-1], 6 * len(places))
+        height = scipy.interpolate.CubicSpline(places, heights)(fine)
+        filled = np.minimum(
+            np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1]
+        )
+        pace = np.exp(np.maximum(height - filled, -_MOST_SQUEEZE)) / scale
+        along = scipy.integrate.cumulative_trapezoid(pace, fine, initial=0)
+        along -= along[height.argmax()]
+        self._place = _Curve(scipy.interpolate.PchipInterpolator(along, fine), level_ends=False)
+
+    def __call__(self, standard: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
+        """The point, and the log Jacobian up to a constant."""
+        place, slope = self._place(standard[0], array)
+        centre = self._centre(place, array)[0]
+        root = self._root(place, array)[0]
+        across = self._across if array is np else as_data(self._across)
+        log_jacobian = array.log(slope) + array.log(array.diagonal(root)).sum()
+        return centre + across @ (root @ standard[1:]), log_jacobian
+
+
+def follow_ridge(objective: Objective, mode: Optimum, pivot: int, peaks: Floats) -> Ridge | None:
+    """Walk both ways from the mode, past the pivot's value at every peak. None if it is no use."""
+    scale = float(np.linalg.norm(mode.basis[pivot]))
+    if len(peaks) == 1 and scale < _SHORTEST_STEP / 4:
+        return None
+    across = holding(mode.basis, [pivot])
+    sizes = np.linalg.norm(mode.basis, axis=1, keepdims=True)
+    first = _Station(mode.point, np.eye(across.shape[1]), mode.value)
+    stations = [first]
+    for sign in -1, 1:
+        last = first
+        stride = sign * max(_SHORTEST_STEP, scale / 2) / scale**2
+        step = stride * (mode.basis @ mode.basis[pivot])
+        while abs(last.point[pivot]) < _FURTHEST and (
+            last.height > mode.value - DEPTH or np.any(sign * (peaks - last.point[pivot]) > 0)
+        ):
+            basis = across @ last.root
+            best = climb(objective, last.point + step, basis, 1e-3)[0]
+            found = polish(objective, best, basis, rough=True)
+            if not found.converged:
+                break
+            relative = np.linalg.lstsq(across / sizes, found.basis / sizes)[0]
+            root = np.linalg.cholesky(relative @ relative.T)
+            step = found.point - last.point
+            last = _Station(found.point, root, found.value + np.log(np.diag(root)).sum())
+            stations.append(last)
+    stations.sort(key=lambda station: station.point[pivot])
+    return Ridge(stations, pivot, across, scale) if len(stations) > 3 else None

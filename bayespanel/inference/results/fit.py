@@ -1,0 +1,310 @@
+"""The result of ML or MAP."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError, unknown_name
+from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.maximum.coordinates import Unconstrained
+from bayespanel.inference.maximum.profile import profile_intervals
+from bayespanel.inference.protocol import Optimisable
+from bayespanel.inference.results import hypotheses
+from bayespanel.inference.results.result import Result, tails, wald_table, z_table
+from bayespanel.inference.results.without_data import ModelWithoutData, lacks_data
+from bayespanel.inference.weighting import Weighting
+from bayespanel.ops.parallel import working_on
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    method: str
+    loglik: float
+    converged: bool
+    status: dict[str, str]
+    notes: list[str]
+    intervals: str = "wald"
+
+
+class Fit(Result):
+    """A maximum of the likelihood or of the posterior.
+
+    Attributes
+    ----------
+    loglik
+        The log-likelihood at the estimate, without the prior.
+    converged
+        Whether the estimate is within 0.005 standard errors of a strict maximum.
+    cov, cov_type
+        The estimates' covariance, and how it was found.
+    status
+        Why a parameter has no standard error: it is "fixed", on a "boundary", "not identified" or
+        a "perfect predictor".
+
+    Examples
+    --------
+    >>> fit.converged, round(fit.aic)
+    (True, 3352)
+    """
+
+    integration: IntegrationCheck
+
+    def __init__(
+        self,
+        model: Optimisable,
+        vector: Floats,
+        spread: Floats,
+        record: FitRecord,
+        weighting: Weighting,
+        integration: IntegrationCheck,
+    ) -> None:
+        self.model = model
+        self.integration = integration
+        self.method = record.method
+        self.loglik = record.loglik
+        self.converged = record.converged
+        self.status = record.status
+        self.notes = record.notes
+        self.cov_type = weighting.cov
+        # The covariance is kept as a square root, which loses half as many digits.
+        self.cov_root = spread
+        self.record = record
+        self.weighting = weighting
+        self._profiled: dict[float, Floats] = {}
+        labels = pd.Index(model.space.labels)
+        regular = ~labels.isin(list(self.status))
+        self.params = pd.Series(vector, labels, name="estimate")
+        covariance = np.where(np.outer(regular, regular), spread @ spread.T, np.nan)
+        self.cov = pd.DataFrame(covariance, labels, labels)
+        self.std_errors = pd.Series(np.sqrt(np.diag(covariance)), labels, name="std_error")
+
+    def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
+        """The lower and upper end of each parameter's interval.
+
+        Parameters
+        ----------
+        method
+            "wald", from the standard errors, on the log or logit scale for a sigma or a rho. Or,
+            for ML, "profile": the values that a likelihood-ratio test does not reject, which takes
+            a few fits' time. The default is "wald", unless the fit notes that its likelihood is
+            far from quadratic.
+
+        Returns
+        -------
+        DataFrame
+            The columns lower and upper, by label.
+
+        Examples
+        --------
+        >>> fit.conf_int(0.9).loc["sigma_alpha"].round(1).tolist()
+        [1.6, 1.9]
+        """
+        method = self.record.intervals if method is None else method
+        if method not in ("wald", "profile"):
+            raise unknown_name("method", method, ["wald", "profile"])
+        if method == "wald":
+            return self._wald_intervals(level)
+        if level not in self._profiled and lacks_data(self):
+            raise BayespanelError(
+                f"A profile at the level {level} needs the data, and the result was saved with "
+                'data=False. Use the level 0.95, or method="wald".'
+            )
+        if level not in self._profiled:
+            root = float(special.ndtri(tails(level)[1]))
+            with working_on():
+                self._profiled[level] = profile_intervals(self, root)
+        return pd.DataFrame(self._profiled[level], self.params.index, ["lower", "upper"])
+
+    def _wald_intervals(self, level: float) -> pd.DataFrame:
+        bounds = self.model.space if self.method == "ML" else None
+        low = bounds.low if bounds else self.model.priors.low
+        high = bounds.high if bounds else self.model.priors.high
+        known = self.std_errors.notna().to_numpy()
+        coordinates = Unconstrained(low[known], high[known], np.zeros(known.sum(), dtype=bool))
+        estimate = self.params.to_numpy()[known]
+        spread = self.std_errors.to_numpy()[known] / np.diag(coordinates.jacobian(estimate))
+        ends = np.full((known.size, 2), np.nan)
+        with np.errstate(over="ignore"):
+            points = coordinates.point(estimate) + np.outer(special.ndtri(tails(level)), spread)
+            ends[known] = np.sort(coordinates.natural(points)[0].T)
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
+
+    @property
+    def derived(self) -> pd.DataFrame:
+        """Functions of the parameters, with standard errors by the delta method."""
+        if isinstance(self.model, ModelWithoutData):
+            return self.model.derived
+        model = self.model
+        vector = self.params.to_numpy()
+        steps = vector + 1e-20j * np.eye(vector.size)
+        table = {}
+        for name, values in model.derived_parameters(model.space.split(steps)).items():
+            slopes = values.imag * 1e20
+            used = (slopes != 0) & [
+                self.status.get(label) != "fixed" for label in self.params.index
+            ]
+            error = np.linalg.norm(slopes[used] @ self.cov_root[used]) if used.any() else np.nan
+            table[name] = float(np.round(values.real[0], 15)), error
+        return pd.DataFrame.from_dict(table, orient="index", columns=["estimate", "std_error"])
+
+    @property
+    def aic(self) -> float:
+        """-2 log L + 2 k, where k counts the parameters that were not fixed."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float:
+        """-2 log L + k log N, where N counts units, not rows: only units are independent."""
+        return self._penalised(float(np.log(self.weighting.weights.sum())))
+
+    @property
+    def n_free(self) -> int:
+        return len(self.params) - list(self.status.values()).count("fixed")
+
+    def _penalised(self, price: float) -> float:
+        if self.method != "ML":
+            raise BayespanelError(
+                "AIC and BIC need the likelihood's maximum. Use fit_ml(), or sample() and loo()."
+            )
+        if self.weighting.kind == "sampling":
+            raise BayespanelError(
+                "With sampling weights log L is no likelihood, so AIC and BIC are not valid. Use "
+                "wald_test(), or fit without weights."
+            )
+        return price * self.n_free - 2 * self.loglik
+
+    def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
+        """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them.
+
+        A bare label is tested against zero, and a mapping gives each label's value.
+
+        Returns
+        -------
+        Test
+            Its statistic, degrees of freedom and p-value.
+
+        Examples
+        --------
+        >>> round(fit.wald_test("beta[educ] = 0").pvalue, 1)
+        0.3
+        """
+        found = hypotheses.wald_test(self, hypothesis)
+        if self.record.intervals == "wald":
+            return found
+        return replace(found, note="The likelihood is far from quadratic, so prefer lr_test().")
+
+    def lr_test(self, restricted: "Fit | Mapping[str, float] | None" = None) -> hypotheses.Test:
+        """Test against a nested ML fit, or against values at which to fix some parameters.
+
+        The default is sigma_alpha = 0, or in a selection model that non-response is ignorable.
+        With one parameter on its boundary, the p-value comes from the 50:50 mixture of chi-squares
+        (Self and Liang 1987). A fit is refused if this model's regressors and errors cannot
+        reproduce its own.
+
+        Returns
+        -------
+        Test
+            Its statistic, degrees of freedom and p-value.
+
+        Examples
+        --------
+        >>> smaller = bp.Model("union ~ married", panel).fit_ml()
+        >>> round(fit.lr_test(smaller).pvalue, 1)
+        0.3
+        """
+        from bayespanel.inference.maximum.point_estimate import estimate
+
+        hypotheses.require_true_likelihood(self)
+        if isinstance(restricted, Result):
+            return hypotheses.lr_test(self, restricted)
+        own = {label: self.params[label] for label, why in self.status.items() if why == "fixed"}
+        null = dict(self.model.null_hypothesis) if restricted is None else dict(restricted)
+        if not null:
+            raise BayespanelError(
+                "Give lr_test a nested fit, or the values at which to fix labels."
+            )
+        return hypotheses.lr_test(self, estimate(self.model, "ML", self.weighting, own | null))
+
+    def _table(self, level: float) -> pd.DataFrame:
+        table = wald_table(self, level, self.model.space.low == 0)
+        if self.status:
+            table["status"] = [self.status.get(label, "") for label in table.index]
+        return table
+
+    def pvalues_for_stars(self) -> pd.Series:
+        # The whole table may cost a profile.
+        return z_table(self, self.model.space.low == 0)["p"]
+
+    def method_lines(self) -> list[str]:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        return [
+            *self.model.describe_rows(),
+            f"Method: {self.method}, {state}; log L = {self.loglik:.4f}",
+            f"Standard errors: {self.weighting}"
+            + ". Intervals: profile likelihood" * (self.record.intervals == "profile"),
+        ]
+
+    def parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        return np.tile(self.params.to_numpy(), (count, 1))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        import xarray as xr
+
+        weighting = self.weighting
+        arrays = {
+            "estimate": ("parameter", self.params.to_numpy()),
+            "covariance_root": (("parameter", "direction"), self.cov_root),
+            "weight": ("unit", weighting.weights),
+        }
+        if weighting.clusters is not None:
+            arrays["cluster"] = ("unit", weighting.clusters)
+        facts = {
+            "kind": "fit",
+            "record": asdict(self.record),
+            "cov": weighting.cov,
+            "weight_type": weighting.kind,
+            "weight_column": weighting.column,
+            "integration": asdict(self.integration),
+        }
+        return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model.space.labels})}
+
+    def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
+        facts, groups = self._contents()
+        weighting = self.weighting
+        arrays = groups["fit"].drop_vars(["weight", "cluster"], errors="ignore")
+        # One stand-in for all units has their total weight, and the last cluster's number.
+        arrays["weight"] = ("unit", [weighting.weights.sum()])
+        if weighting.clusters is not None:
+            arrays["cluster"] = ("unit", [weighting.clusters.max()])
+        if self.record.intervals == "profile":
+            arrays["profile"] = (("parameter", "end"), self.conf_int().to_numpy())
+        return facts, {"fit": arrays}
+
+    @classmethod
+    def restore(cls, model: Optimisable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+        arrays = {name: array.to_numpy() for name, array in tree["fit"].data_vars.items()}
+        fit = cls(
+            model,
+            arrays["estimate"],
+            arrays["covariance_root"],
+            FitRecord(**facts["record"]),
+            Weighting(
+                facts["cov"],
+                arrays["weight"],
+                facts["weight_type"],
+                arrays.get("cluster"),
+                facts.get("weight_column"),
+            ),
+            IntegrationCheck(**facts["integration"]),
+        )
+        if "profile" in arrays:
+            fit._profiled[0.95] = arrays["profile"]
+        return fit

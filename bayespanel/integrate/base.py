@@ -1,0 +1,132 @@
+"""What an integrator is given, and what it offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.data.cells import Cells
+from bayespanel.exceptions import BayespanelError
+from bayespanel.latents.errors import CellErrors
+from bayespanel.latents.links import Links
+from bayespanel.ops.rules import Rule
+from bayespanel.parameters.space import Values
+
+
+class Evidence(Protocol):
+    """What the data say of the errors, given the parameters."""
+
+    cells: Cells
+    links: Links | None
+
+    def bounds(
+        self, values: Values, positions: Ints | None = None, scale: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
+        """For threshold families: each error's interval, over its scale, in all cells or some."""
+
+    def measurement(
+        self, values: Values, positions: Ints, scale: Tensor = None
+    ) -> Callable[[Tensor], Tensor]:
+        """For any one family: from the persistent terms in these rows to each one's log density.
+
+        The rows are the last axis. `scale` is that of any shock.
+        """
+
+    def row_kinds(self) -> Ints:
+        """Equal for rows that have the same interval, whatever the parameters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """The errors and the data.
+
+    GHK orders each unit's rows at `rough_values`, which gives parameters from the data alone; or
+    else as it would for the integrand `ordered_like`.
+    """
+
+    errors: CellErrors
+    evidence: Evidence
+    rough_values: Callable[[], Values] | None = None
+    ordered_like: "Integrand | None" = None
+
+    @property
+    def rows_are_independent(self) -> bool:
+        """Given the persistent terms."""
+        return self.errors.independent and not self.evidence.links
+
+    @property
+    def is_gaussian(self) -> bool:
+        cells = self.evidence.cells
+        return self.errors.family.normal and not np.any(cells.seen & ~cells.exact)
+
+
+class Drawer(NamedTuple):
+    """Tensors to evaluate at some parameters; and from a generator and their values, one draw."""
+
+    inputs: list[Tensor]
+    draw: Callable[..., Floats]
+
+
+class Integrator(ABC):
+    """One way to integrate the latent variables out."""
+
+    # Whether a unit's past is drawn as its persistent terms, and not as its whole errors.
+    draws_terms = True
+
+    def __init__(self, integrand: Integrand) -> None:
+        self.integrand = integrand
+        self._errors = integrand.errors
+        self._evidence = integrand.evidence
+        self._cells = integrand.evidence.cells
+        self._rows = self._cells.rows
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """For `print(model)`."""
+
+    @abstractmethod
+    def applies(self) -> bool:
+        """Whether it can integrate this structure."""
+
+    @property
+    @abstractmethod
+    def rules(self) -> tuple[type[Rule], ...]:
+        """The kinds of rule that set its accuracy. The first is the default."""
+
+    def own_rule(self, rule: Rule | None) -> Rule:
+        """The one that it uses, given one of those kinds or none."""
+        return rule or self.rules[0]()
+
+    @abstractmethod
+    def loglik(self, values: Values, rule: Rule) -> Tensor:
+        """One log-likelihood for each unit."""
+
+    @abstractmethod
+    def past_drawer(self, values: Values) -> Drawer:
+        """Of each seen cell's latent value less its mean, given the data; see `draws_terms`."""
+
+    def effect_drawer(self, values: Values) -> Drawer:
+        """Of each unit's effect, given the data."""
+        errors = self._errors
+        if errors.effect_scale is None:
+            if errors.n_effects and not errors.free_start:
+                raise BayespanelError(
+                    'For the unit effects of this model, sample with form="latent".'
+                )
+            hint = " For its states, use bp.states()." if errors.has_state else ""
+            start = " with a freely correlated start" if errors.free_start else ""
+            raise BayespanelError(f"{errors.as_written}{start} has no unit effects to draw.{hint}")
+        standard = self._standard_effects(values)
+
+        def draw(rng: np.random.Generator, scale: Floats, *inputs: Floats) -> Floats:
+            return scale * standard.draw(rng, *inputs)
+
+        return Drawer([values[errors.effect_scale], *standard.inputs], draw)
+
+    @abstractmethod
+    def _standard_effects(self, values: Values) -> Drawer:
+        """Of each unit's effect over its standard deviation."""

@@ -1,0 +1,1 @@
+"""Unit effects, states, factors and shocks, and how the first wave begins."""

@@ -1,0 +1,151 @@
+"""What the engine needs to know of the errors: the latent terms and the shocks."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.data.cells import Cells, Pairs, Places
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError
+from bayespanel.families.base import Family
+from bayespanel.latents.free_start import FreeStart
+from bayespanel.parameters.algebra import by_layout
+from bayespanel.parameters.space import Block, Values
+
+
+class CannotSimulate(BayespanelError):
+    """Each parameter is in its range, but together they describe no distribution."""
+
+
+class CellErrors(ABC):
+    """The joint distribution of a unit's errors, with one for each row and variable: a cell.
+
+    Covariances take numbers and tensors alike. A family without a shock has a nominal one of
+    variance 1 in them, which `shock_covariance` takes out again.
+
+    Attributes
+    ----------
+    family
+        That of the first variable. If there are several, all have normal shocks.
+    independent
+        Whether there is one variable, whose shocks are independent given the persistent terms.
+    n_effects
+        How many normal variables with one value for each unit it has.
+    standard
+        Whether every shock has the scale 1.
+    by_wave
+        Whether some parameter belongs to single waves.
+    effect_scale
+        The name of the parameter that is the one unit effect's standard deviation, if it has one.
+    """
+
+    name: str
+    cells: Cells
+    family: Family
+    free_start: FreeStart | None
+    independent: bool
+    n_effects: int
+    has_state: bool = False
+    standard: bool
+    by_wave: bool
+    effect_scale: str | None = None
+
+    @property
+    def as_written(self) -> str:
+        """For messages."""
+        return "your Covariance" if "custom" in self.name else f"errors={self.name!r}"
+
+    @abstractmethod
+    def blocks(self) -> list[Block]:
+        """Its parameters."""
+
+    @abstractmethod
+    def latent(self, values: Values) -> Tensor:
+        """Add any persistent terms to the PyMC model in context; their sum in each cell."""
+
+    @abstractmethod
+    def scales(self, values: Values, places: Places) -> Tensor:
+        """What multiplies each standard shock."""
+
+    @abstractmethod
+    def effect_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
+        """With one variable: what multiplies its standardised unit effect, if any, in some rows."""
+
+    def state_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
+        """The same for a state."""
+        raise BayespanelError(f"{self.as_written} has no state.")
+
+    def covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        if self.free_start:
+            return self.free_start.covariance(values, pairs, self._structured)
+        return self._structured(values, pairs)
+
+    def shock_covariance(self, values: Values, pairs: Pairs) -> Tensor:
+        """The covariance of what `latent` leaves."""
+        return self.covariance(values, pairs) if self.free_start else self._shocks(values, pairs)
+
+    @abstractmethod
+    def term_parameters(self) -> set[str]:
+        """The names of the blocks that act through what `latent` adds, and in no other way."""
+
+    def carried_shock(self, values: Values) -> Tensor | None:
+        """If the shocks are one AR(1) process: each row's correlation with the row before."""
+        return None
+
+    def derived(self, values: Values) -> dict[str, Tensor]:
+        return {}
+
+    def on(self, cells: Cells) -> Self:
+        """With the same parameters, in other cells."""
+        other = copy.copy(self)
+        other.cells = cells
+        return other
+
+    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+        """One draw for each cell."""
+        if len(rows) != len(self.cells.rows):
+            raise BayespanelError(
+                f"With {self.as_written}, units cannot be simulated past their absorption in "
+                "the data. Drop the rows that follow it."
+            )
+        return self._normal_draw(self.covariance, values, rng)
+
+    def simulate_shocks(self, values: Values, rng: np.random.Generator) -> Floats:
+        """One draw for each cell of what `latent` leaves."""
+        if self.independent:
+            return self.scales(values, self.cells.places) * self._standard(len(self.cells), rng)
+        return self._normal_draw(self.shock_covariance, values, rng)
+
+    @abstractmethod
+    def _structured(self, values: Values, pairs: Pairs) -> Tensor:
+        """The covariance, but for a freely correlated start."""
+
+    @abstractmethod
+    def _shocks(self, values: Values, pairs: Pairs) -> Tensor:
+        """The shocks' part of that."""
+
+    def _standard(self, count: int, rng: np.random.Generator) -> Floats:
+        shock = self.family.shock
+        return shock.draw(rng, count) if shock else np.zeros(count)
+
+    def _normal_draw(
+        self,
+        covariance: Callable[[Values, Pairs], Tensor],
+        values: Values,
+        rng: np.random.Generator,
+    ) -> Floats:
+        layouts = self.cells.layouts
+        try:
+            roots = np.linalg.cholesky(by_layout(layouts, covariance(values, layouts.pairs)))
+        except np.linalg.LinAlgError:
+            roots = np.full(layouts.shape, np.nan)
+        if np.isnan(roots).any():
+            raise CannotSimulate(
+                "At these parameters the errors' covariance is not positive definite. Make the "
+                "correlations smaller."
+            )
+        return layouts.multiply(roots, rng.standard_normal(len(self.cells)))

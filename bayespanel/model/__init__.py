@@ -1,0 +1,1 @@
+"""The engine: equations with families, which share latent terms."""

@@ -1,0 +1,1 @@
+"""Equations laid on a panel: their rows, columns and lags."""

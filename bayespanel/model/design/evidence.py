@@ -1,0 +1,135 @@
+"""What a design's data say of the errors, given the parameters."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespanel._types import Ints, Tensor
+from bayespanel.data.repeats import kinds
+from bayespanel.families.shocks import Bounds
+from bayespanel.model.design.design import Design
+from bayespanel.ops.base import as_data
+from bayespanel.parameters.algebra import gathered
+from bayespanel.parameters.space import Values
+
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+class DesignEvidence:
+    """A design as an integrator sees it: `integrate.base.Evidence`.
+
+    A graph may give each cell's linear `index`, in place of the one that the design computes.
+    """
+
+    def __init__(self, design: Design, index: Tensor = None) -> None:
+        self._design = design
+        self._index = index
+        self.cells = design.cells
+        self.links = design.links
+
+    def bounds(
+        self, values: Values, positions: Ints | None = None, scale: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
+        mean = self._mean(values, positions)
+        bounds = self.latent_bounds(values, positions)
+        if scale is None and isinstance(bounds.lower, np.ndarray):
+            lower, upper = bounds.with_infinities()
+            return as_data(lower) - mean, as_data(upper) - mean
+        # Infinity is added last, which keeps it out of the scale's gradient.
+        return standardised(bounds, mean, scale).with_infinities()
+
+    def latent_bounds(self, values: Values, positions: Ints | None = None) -> Bounds:
+        """Of the latent outcomes themselves, in all cells or in these."""
+        chosen = np.arange(len(self.cells)) if positions is None else positions
+        row, owner = np.divmod(chosen, self.cells.width)
+        parts = [
+            variable.bounds(values, row[owner == number])
+            for number, variable in enumerate(self._design.variables)
+            if variable.observation
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.argsort(owner, kind="stable"))
+        return Bounds(
+            lower=gathered(pt.concatenate([_as_tensor(part.lower) for part in parts]), order),
+            upper=gathered(pt.concatenate([_as_tensor(part.upper) for part in parts]), order),
+            open_below=np.concatenate([part.open_below for part in parts])[order],
+            open_above=np.concatenate([part.open_above for part in parts])[order],
+        )
+
+    def measurement(
+        self, values: Values, positions: Ints, scale: Tensor = None
+    ) -> Callable[[Tensor], Tensor]:
+        (variable,) = self._design.variables
+        family = variable.family
+        in_order = np.array_equal(positions, np.arange(len(self.cells)))
+        mean = self._mean(values, None if in_order else positions)
+        if family.shock is None:
+            y = as_data(variable.own[positions])
+            params = variable.family_values(values)
+            return lambda terms: family.checked_logp(y, mean + terms, params)
+
+        shock = family.shock
+        exact = variable.exact[positions]
+        bounds = widened(self.latent_bounds(values, positions), exact)
+
+        def log_density(terms: Tensor) -> Tensor:
+            errors = standardised(bounds, mean + terms, scale)
+            if not exact.any():
+                return shock.log_probability(errors)
+            density = -(errors.upper**2) / 2 - pt.log(scale) - LOG_ROOT_2PI
+            if exact.all():
+                return density
+            return pt.switch(as_data(exact), density, shock.log_probability(errors))
+
+        return log_density
+
+    def row_kinds(self) -> Ints:
+        rows = self._design.rows
+        if self._index is not None:
+            return np.arange(len(rows))
+        (variable,) = self._design.variables
+        kind = np.empty(len(rows), dtype=np.int64)
+        for equation in variable.equations:
+            # Columns with the most values go first, since they may settle it at once.
+            columns = sorted(equation.columns.T, key=lambda column: -np.unique(column[:1000]).size)
+            columns.append(variable.codes[equation.positions])
+            if variable.observation and variable.observation.limit_columns:
+                columns += [*variable.observed_at(equation.positions).limits.T]
+            if equation.role.cuts_by_wave:
+                columns.append(rows.wave[equation.positions])
+            kind[equation.positions] = kinds(columns, equation.positions.size)
+        return kinds([kind, rows.initial], len(rows))
+
+    def _mean(self, values: Values, positions: Ints | None) -> Tensor:
+        """Of the latent outcomes, with what latent regressors carry."""
+        variables = self._design.variables
+        index = self._index
+        if index is None and len(variables) > 1:
+            index = pt.stack([variable.index(values) for variable in variables], axis=1).ravel()
+        elif index is None and self.links:
+            index = variables[0].index(values)
+        elif index is None:
+            return variables[0].index(values, positions)
+        if self.links:
+            index = self.links.times(self.links.carry(values), index)
+        return index if positions is None else gathered(index, positions)
+
+
+def standardised(bounds: Bounds, mean: Tensor, scale: Tensor = None) -> Bounds:
+    lower = _as_tensor(bounds.lower) - mean
+    upper = _as_tensor(bounds.upper) - mean
+    if scale is not None:
+        lower, upper = lower / scale, upper / scale
+    return bounds._replace(lower=lower, upper=upper)
+
+
+def widened(bounds: Bounds, exact: np.ndarray) -> Bounds:
+    """With the exact values as upper ends, since a point's probability has no gradient."""
+    return bounds._replace(open_below=bounds.open_below | exact)
+
+
+def _as_tensor(ends: Tensor) -> Tensor:
+    return as_data(ends) if isinstance(ends, np.ndarray) else ends

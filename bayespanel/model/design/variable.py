@@ -1,0 +1,250 @@
+"""One latent variable of a model: what is seen of it, and its equations."""
+
+import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayespanel._types import Bools, Floats, Ints, Tensor
+from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.families.gaussian import Gaussian
+from bayespanel.families.observation import Observation
+from bayespanel.families.shocks import Bounds
+from bayespanel.families.threshold import Thresholds
+from bayespanel.formula.absorbing import Absorption, at_risk, rows_after
+from bayespanel.formula.outcome import Outcome
+from bayespanel.formula.terms import Terms
+from bayespanel.model.design.equation_index import EquationIndex
+from bayespanel.model.specification import Declaration
+from bayespanel.ops.base import as_data
+from bayespanel.parameters.space import Block, Values
+
+
+class Variable:
+    """An outcome or a factor.
+
+    Attributes
+    ----------
+    score
+        On the panel's sorted rows.
+    own, seen, exact, codes, initial
+        On the model's rows, once it is placed: the score, whether there is one, its `Classes`, and
+        whether the row follows the initial equation.
+    main, start
+        The index of its main equation, and of any initial one.
+    centre, size
+        Where its latent values lie, and their spread, for the priors.
+    anchored
+        Whether its initial values must be on the scale of the later ones.
+    """
+
+    terms: Terms
+    main: EquationIndex
+    start: EquationIndex | None = None
+
+    def __init__(self, declaration: Declaration, panel: Panel, absorbing: object) -> None:
+        self.declaration = declaration
+        self.name = declaration.outcome
+        self.family = declaration.family or Gaussian()
+        self.score: Floats = np.full(panel.n_rows, np.nan)
+        self.observation: Observation | None = None
+        self.categories: Outcome | None = None
+        self.absorption: Absorption | None = None
+        if declaration.family is not None:
+            self.observation = declaration.family.encode(declaration.outcome, panel)
+            self.name = self.observation.name
+            self.score = self.observation.score
+            self.categories = self.observation.categories
+        if absorbing is not None:
+            panel.require_time("absorbing=")
+            if self.categories is None:
+                raise BayespanelError("absorbing= names a category, and this outcome has none.")
+            self.categories, self.absorption = at_risk(panel, self.categories, absorbing)
+            self.score = np.where(self.absorption.after, np.nan, self.score)
+        self.centre = 0.0
+        self.size = self.family.index_size
+        self.anchored = self.observation is None
+
+    def on(self, panel: Panel, pending: Bools, score: Floats | None = None) -> Self:
+        """In other data, or with another `score`.
+
+        Rows that are `pending` get a stand-in for an outcome yet to be drawn.
+        """
+        other = copy.copy(self)
+        other.score = np.full(panel.n_rows, np.nan)
+        if self.observation:
+            at_risk = self.seen
+            if self.absorption:
+                at_risk = at_risk & (self.own != self.absorption.code)
+            other.observation = self.observation.on(panel, score)
+            other.observation.prepare_to_draw(pending)
+            other.score = np.where(pending, self.own[at_risk][0], other.observation.score)
+        if self.absorption:
+            after = rows_after(panel, other.score, self.absorption.code)
+            other.absorption = replace(self.absorption, after=after)
+            other.score[after] = np.nan
+        return other
+
+    @property
+    def equations(self) -> list[EquationIndex]:
+        return [self.main, self.start] if self.start else [self.main]
+
+    def equation_for(self, initial: bool) -> EquationIndex:
+        return self.start if initial and self.start else self.main
+
+    @property
+    def n_cuts(self) -> int:
+        return len(self.categories.levels) - 1 if self.categories and self.family.ordered else 0
+
+    @property
+    def has_level(self) -> bool:
+        """Otherwise cuts, or the intercepts of a factor's indicators, replace its intercept."""
+        return self.observation is not None and not self.family.ordered
+
+    @property
+    def dummies(self) -> bool:
+        """Whether it gives dummies as a regressor."""
+        return self.categories is not None and not self.family.binary
+
+    def as_regressor(self, score: Floats) -> pd.Series:
+        if self.categories is None:
+            return pd.Series(score)
+        codes = np.nan_to_num(score, nan=-1).astype(np.int64)
+        if not self.dummies:
+            return pd.Series(codes, dtype="Int64").mask(codes < 0)
+        levels = self.categories.levels
+        # No row at risk follows the absorbing level, so it needs no dummy.
+        ended = [levels[self.absorption.code]] if self.absorption else []
+        column = pd.Categorical.from_codes(codes, levels, ordered=True)
+        return pd.Series(column.remove_categories(ended))
+
+    def spell_rows(self, score: Floats) -> Bools:
+        """Which of the panel's rows are inside a spell, given these scores."""
+        assert self.observation
+        return self.observation.in_spell(np.nan_to_num(score)) & ~np.isnan(score)
+
+    def place(self, rows: Rows, initial: Bools) -> None:
+        self._rows = rows
+        self.initial = initial
+        self.own = self.score[rows.index]
+        self.seen: Bools = ~np.isnan(self.own)
+        self.exact: Bools = np.zeros(len(rows), dtype=bool)
+        self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
+        if self.observation:
+            classes = self.observed_at(self.seen).classify(self.own[self.seen])
+            self.exact[self.seen] = classes.exact
+            self.codes[self.seen] = classes.codes
+
+    def require_variation(self, left_out: dict[str, int]) -> None:
+        if self.observation is None:
+            return
+        values = np.unique(self.own[self.seen & ~self.initial])
+        if values.size < 2:
+            state = "is missing"
+            if values.size:
+                state = f"is always {self.observation.decode(values).tolist()[0]!r}"
+            raise BayespanelError(
+                f"The outcome {self.name!r} {state} in the rows of the main equation, so there is "
+                f"nothing to explain. Check its coding and the rows left out "
+                f"({listing(left_out) or 'none'})."
+            )
+        self.observed_at(self.seen).require_information(self.own[self.seen])
+
+    def measure(self) -> None:
+        """Find its centre and size."""
+        if self.observation is None:
+            return
+        offset = np.zeros(self.own.size)
+        for equation in self.equations:
+            offset[equation.positions] = equation.offset
+        scale = self.observed_at(self.seen).latent_scale(self.own[self.seen], offset[self.seen])
+        self.centre = scale.centre
+        self.size = scale.size
+
+    def family_blocks(self) -> list[Block]:
+        """The family's own parameters. In a system they have the variable's name as an entry."""
+        if not self.main.prefix:
+            return self.family.blocks()
+        return [replace(block, entries=(self.name,)) for block in self.family.blocks()]
+
+    def family_values(self, values: Values) -> Values:
+        """With the family's own parameters as scalars."""
+        if not self.main.prefix:
+            return values
+        return {**values, **{name: values[name][0] for name in self.family.parameters}}
+
+    def observed_at(self, positions: Ints | Bools, rows: Rows | None = None) -> Observation:
+        """Its observation at these positions among the model's rows, or among other `rows`."""
+        assert self.observation
+        return self.observation.at((rows or self._rows).index[positions])
+
+    def thresholds_at(self, positions: Ints | Bools) -> Thresholds:
+        """The same, for a threshold family."""
+        observation = self.observed_at(positions)
+        assert isinstance(observation, Thresholds)
+        return observation
+
+    def cuts(
+        self, values: Values, equation: EquationIndex, positions: Ints, rows: Rows | None = None
+    ) -> Tensor:
+        """At these positions of an equation: one vector, or one for each if they differ."""
+        if not self.family.ordered:
+            return self.observed_at(positions, rows).limits
+        owner = equation if equation.n_cuts else self.main
+        return owner.cuts_at(values, rows or self._rows, positions)
+
+    def index(self, values: Values, positions: Ints | None = None) -> Tensor:
+        """In all of the model's rows, or in these."""
+        if self.start is None:
+            return self.main.index(values, positions)
+        chosen = np.arange(self.initial.size) if positions is None else positions
+        initial = self.initial[chosen]
+        later = self.main.index(values, np.searchsorted(self.main.positions, chosen[~initial]))
+        first = self.start.index(values, np.searchsorted(self.start.positions, chosen[initial]))
+        in_order = np.argsort(np.argsort(initial, kind="stable"))
+        return pt.concatenate([later, first])[as_data(in_order)]
+
+    def bounds(self, values: Values, positions: Ints) -> Bounds:
+        """Of the latent outcome, in rows that are seen."""
+        thresholds = self.thresholds_at(positions)
+        score = self.own[positions]
+        if not self.family.ordered:
+            return thresholds.bounds(score, thresholds.limits)
+        owners = [equation for equation in self.equations if equation.n_cuts]
+        # Each row's first cut, among all equations' end to end.
+        first = np.full(positions.size, self.n_cuts * len(self.main.cut_waves))
+        by_main = ~self.initial[positions] | (len(owners) == 1)
+        first[by_main] = self.n_cuts * self.main.cut_sets(self._rows, positions[by_main])
+        cuts = pt.concatenate([owner.cuts(values) for owner in owners])
+        return thresholds.bounds(score, cuts, first)
+
+    def unseen_levels(self) -> list[str]:
+        """A sentence for each set of cuts whose rows lack some category."""
+        sentences = []
+        for equation in (each for each in self.equations if each.n_cuts):
+            assert self.categories
+            seen = equation.positions[self.seen[equation.positions]]
+            sets = equation.cut_sets(self._rows, seen)
+            for number, wave in enumerate(equation.cut_waves):
+                unseen = np.setdiff1d(np.arange(self.n_cuts + 1), self.codes[seen[sets == number]])
+                if unseen.size:
+                    levels = listing(repr(self.categories.levels[code]) for code in unseen)
+                    where = f"{equation.title} in {wave}" if wave else equation.title
+                    sentences.append(
+                        f"Level {levels} of {self.name!r} never occurs in the {where}."
+                    )
+        return sentences
+
+    def describe(self) -> str:
+        if self.observation is None:
+            return f"Factor: {self.name}"
+        text = "Outcome: " + self.observed_at(self.seen).describe(self.own[self.seen])
+        if self.absorption and self.categories:
+            count = np.sum(self.own == self.absorption.code)
+            text += f"; {self.categories.levels[self.absorption.code]!r} absorbs {count:,} units"
+        return text

@@ -1,0 +1,301 @@
+"""The observed variable of a model's graph. Its draws are the simulator's."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.abstract import _logprob
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, graph_inputs
+from pytensor.raise_op import Assert
+from pytensor.tensor.random.op import RandomVariable
+
+from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.integrate.base import Integrand
+from bayespanel.integrate.planner import choose_integrator
+from bayespanel.latents.errors import CannotSimulate, CellErrors
+from bayespanel.model.design.design import Design
+from bayespanel.model.design.evidence import DesignEvidence
+from bayespanel.model.graph.conditional import conditional_logp
+from bayespanel.model.simulate import Simulator
+from bayespanel.ops.base import as_data
+from bayespanel.ops.rules import Rule
+from bayespanel.parameters.space import Values
+
+# A table by unit and wave may have this many times the columns that the longest unit needs.
+_SPARSEST = 4
+
+
+class OutcomeForm(ABC):
+    """The outcomes' distribution given the index. `values` are the graph's parameters."""
+
+    def __init__(self, design: Design, errors: CellErrors, values: Values) -> None:
+        self._design = design
+        self._errors = errors
+        self._values = values
+        self._is_system = design.specification.is_system
+        # The others act through the index alone.
+        through_index = self._through_index() if errors.family.is_stable else set()
+        self._names = [name for name in values if name not in through_index]
+        self._zeros = {block.name: np.zeros(len(block.labels)) for block in design.blocks}
+
+    def observe(self, index: Tensor, position: Tensor = None) -> None:
+        """Add the variable `outcome` to the model in context."""
+        graph = pm.modelcontext(None)
+        dims = self._add_dims(graph)
+        if self._is_system:
+            graph.add_coord("outcome_name", [outcome.name for outcome in self._design.outcomes])
+            dims += ("outcome_name",)
+        inputs = [index, *(self._values[name] for name in self._names)]
+        inputs += [] if position is None else [position]
+        observed = self._laid_out(self._design.scores)
+        is_whole = all(outcome.categories for outcome in self._design.outcomes)
+        dtype = "int64" if is_whole and not self._may_lack_values(observed) else "float64"
+        operation = _OutcomeRV.of(self, inputs, observed.shape, dtype)
+        rng = pt.random.shared_rng(seed=None)
+        _, variable = operation(*inputs, rng=rng, return_next_rng=True)
+        # As a constant, since PyMC would impute the NaN of an array.
+        graph.register_rv(
+            variable, "outcome", observed=pt.constant(observed.astype(dtype)), dims=dims
+        )
+
+    @property
+    def title(self) -> str:
+        """Such as DynamicProbit."""
+        design = self._design
+        family = str(self._errors.family).partition("(")[0].title().replace("_", "")
+        name = "System" if len(design.variables) > 1 else family
+        return f"Dynamic{name}" if design.lags or (design.links and design.links.lagged) else name
+
+    def draw(self, rng: np.random.Generator, index: Floats, *others: Floats) -> Floats:
+        design = self._design
+        if index.size != len(design.cells):
+            raise BayespanelError(
+                f"This graph has {len(design.rows):,} rows, which set_data cannot change. For "
+                "other rows use bp.predict or bp.forecast, or make a model of them."
+            )
+        values = self._as_values(others)
+        try:
+            errors = self._draw_errors(values, rng)
+            errors += index.ravel() - _static_index(design, values)
+            return self._laid_out(self._simulator.given(values, errors, rng))
+        except CannotSimulate as error:
+            warn(f"Some draws of the outcome are NaN. {error}")
+            return self._laid_out(np.full(design.scores.shape, np.nan))
+
+    def logp(self, value: Tensor, index: Tensor, *others: Tensor) -> Tensor:
+        """Which rows are censored, and what the lags are, is fixed with the outcomes' values."""
+        roots = list(graph_inputs([value]))
+        is_data = all(isinstance(root, Constant | SharedVariable) for root in roots)
+        given = value.eval(mode="FAST_COMPILE") if is_data else self._laid_out(self._design.scores)
+        design = self._with_outcomes(np.asarray(given, dtype=float))
+        values = self._as_values(others)
+        index = index.ravel() + _lagged_index(design, values)
+        if not all(isinstance(root, Constant) for root in roots):
+            refuse = Assert(
+                "To change a bayespanel graph's outcomes, use pm.observe with an array."
+            )
+            index = refuse(index, pt.all(pt.eq(value, given) | (pt.isnan(value) & np.isnan(given))))
+        position = others[-1].ravel() if len(others) > len(self._names) else None
+        return self._logp(design, self._errors.on(design.cells), values, index, position)
+
+    def _through_index(self) -> set[str]:
+        return {"initial"} if self._design.lags or self._design.links else {"initial", "beta"}
+
+    def _as_values(self, given: tuple[Tensor, ...]) -> Values:
+        return self._zeros | dict(zip(self._names, given, strict=False))
+
+    def _may_lack_values(self, observed: Floats) -> bool:
+        """Free correlations that are drawn from their priors may make no covariance."""
+        has_any_covariance = self._errors.by_wave or self._errors.free_start or self._is_system
+        return bool(np.isnan(observed).any() or self._design.absorption or has_any_covariance)
+
+    def _with_outcomes(self, given: Floats) -> Design:
+        design = self._design
+        own = self._laid_out(design.scores)
+        if np.array_equal(given, own, equal_nan=True):
+            return design
+        if given.shape != own.shape or not np.array_equal(np.isnan(given), np.isnan(own)):
+            raise BayespanelError(
+                f"Other values of outcome must have the shape {own.shape}, with NaN just where the "
+                "data have it. For other rows, make a model of them."
+            )
+        scores = design.scores
+        scores[design.rows.index] = given[self._places].reshape(len(design.rows), -1)
+        for outcome, score in zip(design.outcomes, scores.T, strict=True):
+            assert outcome.observation
+            outcome.observation.require_scores(score)
+        other = design.on(design.panel, scores=scores)
+        if len(other.rows) != len(design.rows):
+            raise BayespanelError(
+                "With these outcomes some units are absorbed before their last row."
+            )
+        return other
+
+    def _laid_out(self, scores: Floats) -> Floats:
+        """From the panel's sorted rows to the variable's shape."""
+        own = scores[self._design.rows.index]
+        table = np.full((*(place.max() + 1 for place in self._places), own.shape[1]), np.nan)
+        table[self._places] = own
+        return table if self._is_system else table[..., 0]
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._design, self._errors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "_values"}
+
+    @property
+    @abstractmethod
+    def _places(self) -> tuple[Ints, ...]:
+        """Where each of the model's rows is in the variable."""
+
+    @abstractmethod
+    def _add_dims(self, graph: pm.Model) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats: ...
+
+    @abstractmethod
+    def _logp(
+        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
+    ) -> Tensor:
+        """`index` has a value for each cell, with the lagged terms."""
+
+
+class LatentForm(OutcomeForm):
+    """By row, given an index that holds the effects and states. Its log density is by row too."""
+
+    @property
+    def _places(self) -> tuple[Ints, ...]:
+        return (np.arange(len(self._design.rows)),)
+
+    def _add_dims(self, graph: pm.Model) -> tuple[str, ...]:
+        return ("row",)
+
+    def _through_index(self) -> set[str]:
+        return super()._through_index() | self._errors.term_parameters()
+
+    def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self._errors.simulate_shocks(values, rng)
+
+    def _logp(
+        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
+    ) -> Tensor:
+        return conditional_logp(design, errors, values, index, position)
+
+
+class MarginalForm(OutcomeForm):
+    """By unit and wave, with NaN where a unit has no row. Its log density is by unit."""
+
+    def __init__(self, design: Design, integrand: Integrand, values: Values, rule: Rule) -> None:
+        super().__init__(design, integrand.errors, values)
+        self._integrand = integrand
+        self._rule = rule
+        rows = design.rows
+        is_dense = len(rows.times) <= _SPARSEST * (rows.rank.max() + 1)
+        self._by_wave = is_dense and not rows.continuous
+
+    @property
+    def title(self) -> str:
+        return f"Marginal{super().title}"
+
+    @property
+    def _places(self) -> tuple[Ints, ...]:
+        rows = self._design.rows
+        return rows.unit, np.unique(rows.wave if self._by_wave else rows.rank, return_inverse=True)[
+            1
+        ]
+
+    def _add_dims(self, graph: pm.Model) -> tuple[str, ...]:
+        rows = self._design.rows
+        if self._by_wave:
+            graph.add_coord("wave", rows.times)
+            return "unit", "wave"
+        graph.add_coord("visit", range(1, rows.rank.max() + 2))
+        return "unit", "visit"
+
+    def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self._errors.simulate(values, self._design.rows, rng)
+
+    def _logp(
+        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
+    ) -> Tensor:
+        # GHK orders the rows at rough parameters, and so by the design's own index.
+        reference = replace(self._integrand, errors=errors, evidence=DesignEvidence(design))
+        integrand = Integrand(errors, DesignEvidence(design, index), ordered_like=reference)
+        plan = choose_integrator(integrand, self._rule)
+        return plan.integrator.loglik(values, plan.rule)
+
+
+def _static_index(design: Design, values: Values) -> Floats:
+    """What the simulator adds to each cell by itself, and a graph's index has already."""
+    index = design.index_values(values)
+    for column, variable in enumerate(design.variables):
+        main = variable.main
+        lagged = main.reading([outcome.name for outcome in design.outcomes])
+        index[main.positions, column] -= main.columns[:, lagged] @ main.slopes(values)[lagged]
+    return index.ravel()
+
+
+def _lagged_index(design: Design, values: Values) -> Tensor:
+    """In each cell, the terms that read past outcomes."""
+    total = 0.0
+    for column, variable in enumerate(design.variables):
+        main = variable.main
+        lagged = np.flatnonzero(main.reading([outcome.name for outcome in design.outcomes]))
+        if lagged.size:
+            columns = np.zeros((len(design.cells), lagged.size))
+            columns[main.positions * design.cells.width + column] = main.columns[:, lagged]
+            total += as_data(columns) @ main.slopes(values)[lagged]
+    return total
+
+
+class _OutcomeRV(RandomVariable):
+    """PyTensor copies an Op from its class, so each graph has a subclass."""
+
+    form: ClassVar[OutcomeForm]
+    shape: ClassVar[tuple[int, ...]]
+
+    @classmethod
+    def of(
+        cls, form: OutcomeForm, inputs: list[Tensor], shape: tuple[int, ...], dtype: str
+    ) -> "_OutcomeRV":
+        def axes(name: str, count: int) -> str:
+            return "(" + ",".join(f"{name}_{axis}" for axis in range(count)) + ")"
+
+        given = ",".join(axes(f"in{number}", each.ndim) for number, each in enumerate(inputs))
+        attributes = {
+            "form": form,
+            "shape": shape,
+            "name": form.title,
+            "signature": f"{given}->{axes('out', len(shape))}",
+            "dtype": dtype,
+            "_print_name": (form.title, rf"\operatorname{{{form.title}}}"),
+        }
+        return type(form.title, (cls,), attributes)()
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
+        return tuple(pt.constant(length, dtype="int64") for length in self.shape)
+
+    def rng_fn(self, rng: np.random.Generator, *inputs: Any) -> Floats:
+        *given, size = inputs
+        if size:
+            raise BayespanelError("The outcome is drawn one panel at a time.")
+        drawn = self.form.draw(rng, *given)
+        if self.dtype == "int64" and np.isnan(drawn).any():
+            raise BayespanelError("At these parameters the outcome cannot be drawn.")
+        return drawn
+
+
+@_logprob.register(_OutcomeRV)
+def _outcome_logp(
+    op: _OutcomeRV, values: list[Tensor], rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    return op.form.logp(values[0], *inputs)

@@ -1,0 +1,453 @@
+"""The model: equations, each with a family, that share latent terms."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayespanel._types import Bools, Floats, Seed, Tensor
+from bayespanel.console import printable
+from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.sample import Sample
+from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.families.observation import Observation
+from bayespanel.formula.new_data import NewData
+from bayespanel.formula.terms import Terms
+from bayespanel.inference import graphs
+from bayespanel.inference.nesting import Outline
+from bayespanel.inference.protocol import Recipe, Start
+from bayespanel.integrate.base import Drawer, Integrand
+from bayespanel.integrate.lattices import Lattice
+from bayespanel.integrate.planner import NoIntegrator, choose_integrator, choose_smoother
+from bayespanel.integrate.state import StateIntegrator
+from bayespanel.latents.identification import require_identified_errors, unidentified
+from bayespanel.latents.initial import Initial
+from bayespanel.latents.names import Errors
+from bayespanel.latents.single import ErrorStructure
+from bayespanel.model import prediction
+from bayespanel.model.chain import Chain
+from bayespanel.model.design.description import describe_model
+from bayespanel.model.design.design import Design
+from bayespanel.model.design.evidence import DesignEvidence
+from bayespanel.model.errors import errors_on
+from bayespanel.model.forecast import Forecaster
+from bayespanel.model.moments import Moments
+from bayespanel.model.outline import model_outline
+from bayespanel.model.simulate import Simulator
+from bayespanel.model.specification import Families, Formulas, SomeTerms, Specification
+from bayespanel.model.staged import StagedModel
+from bayespanel.model.start import pooled_start
+from bayespanel.model.starting import refuse_or_keep_unseen_levels
+from bayespanel.model.surface import ModelSurface
+from bayespanel.ops.rules import Exact, Quadrature, Rule
+from bayespanel.parameters.prior import Prior
+from bayespanel.parameters.priors import Priors
+from bayespanel.parameters.space import ParameterSpace, Values
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class Model(StagedModel):
+    """One outcome or several, each of which a family makes of an index with latent terms.
+
+        index_it = x_it' beta + alpha_i + state_it,    y_it ~ family(index_it)
+
+    A threshold family adds a shock to the index, and shows in which interval the sum lies. If that
+    shock is normal, it can correlate over time and between equations.
+
+    Parameters
+    ----------
+    formula
+        Such as "union ~ lag(union) + married + mean(married)", or an `Equation`. A list of those
+        is a system, whose labels begin with their outcome's name.
+    panel
+        The data.
+    family
+        The name of one, such as "probit", "ordered_logit", "gaussian" or "poisson"; `Tobit(...)`,
+        `Interval(...)` or your own `Family`. In a system, a dict can give each outcome's. By
+        default "probit" for one formula, and "gaussian" for a system or for interval(low, high).
+    errors
+        Terms joined by "+". Persistent: "re", a normal effect per unit; "state", a latent AR(1)
+        state; "factor(k)". The shock: "iid" or, if it is normal, "ar1", "ar(p)", "ma1",
+        "unstructured" or a `Covariance`, which goes in a list with any other terms. A system
+        takes "iid", "re", "ar1", "re+ar1" or "unstructured", or a dict with each variable's.
+    initial
+        `Heckman(...)`, `Wooldridge(...)`, `BhargavaSargan(...)` or "exogenous": how a unit's first
+        outcome is treated. A system takes the first, without theta, or the last.
+    absorbing
+        For one formula: a value of the outcome, such as death, that ends a unit's time at risk.
+        Its later rows play no part, and may be absent.
+    mundlak
+        For one formula: regressors whose unit means are added, as "x1 + x2" or a list. True takes
+        all that vary both over time and between units.
+    varying
+        Terms that have a coefficient for each wave, as "x1 + x2" or a list. True takes all that
+        vary between units.
+    heteroskedastic
+        Whether the shock's scale varies by wave, under common cuts. In a system, a list can name
+        the variables whose does; True means all but the indicators of factors.
+    cuts_by_wave
+        Whether an ordered outcome has cuts of its own in each wave, such as cut[1@1981].
+    factors
+        For each factor's name, the outcomes that measure it. The first has the loading 1. A factor
+        or an indicator needs a formula only if it has regressors.
+    correlated
+        In a system, the variables whose effects, and whose shocks, correlate. True means all but
+        indicators.
+    priors
+        A `Prior` for each label, such as "beta[married]", or block, such as "beta", to replace.
+    integration
+        The rule that integrates the latent variables out. By default the model's structure picks
+        the method, and its accuracy is chosen by trial against a finer one.
+
+    Attributes
+    ----------
+    outcomes
+        Their names.
+    priors
+        By label.
+
+    Examples
+    --------
+    >>> model = bp.Model("union ~ lag(union) + married", panel, initial=bp.Wooldridge(""))
+    >>> model.fit_ml().params.round(1).to_dict()  # doctest: +NORMALIZE_WHITESPACE
+    {'beta[Intercept]': -1.9, 'beta[lag(union)]': 0.9, 'beta[married]': 0.1,
+     'beta[initial(union)]': 1.5, 'sigma_alpha': 1.1}
+    """
+
+    def __init__(
+        self,
+        formula: Formulas,
+        panel: Panel,
+        family: Families = None,
+        errors: Errors | Mapping[str, str] = "re",
+        initial: Initial = None,
+        *,
+        absorbing: Any = None,
+        mundlak: SomeTerms = None,
+        varying: SomeTerms = None,
+        heteroskedastic: bool | Sequence[str] = False,
+        cuts_by_wave: bool = False,
+        factors: Mapping[str, Sequence[str]] | None = None,
+        correlated: bool | Sequence[str] = True,
+        priors: Mapping[str, Prior] | None = None,
+        integration: Rule | None = None,
+    ) -> None:
+        require_panel(panel)
+        self.panel = panel
+        self.specification = Specification.read(
+            formula,
+            family,
+            errors,
+            initial,
+            absorbing=absorbing,
+            mundlak=mundlak,
+            varying=varying,
+            heteroskedastic=heteroskedastic,
+            cuts_by_wave=cuts_by_wave,
+            factors=factors,
+            correlated=correlated,
+        )
+        self.design = Design(self.specification, panel)
+        self.error_structure = errors_on(self.design)
+        self._show_settings()
+        self._lay_out_parameters()
+        self.priors = Priors(self.space, priors)
+
+        integrand = Integrand(self.error_structure, DesignEvidence(self.design), self._rough_values)
+        self.plan = choose_integrator(integrand, integration)
+        self.rule = self.plan.rule
+        self.has_likelihood = not isinstance(self.plan.integrator, NoIntegrator)
+        self._require_identification()
+        self._warn_of_exogenous_start()
+
+    @property
+    def n_obs(self) -> int:
+        return int(self.design.explained.sum())
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The number of the panel's rows that the model does not explain, by reason."""
+        return dict(self.design.sample.left_out)
+
+    def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
+        """The panel's data frame with new outcomes in the rows that the model explains.
+
+        Lags of the outcomes are regenerated wave by wave. Other rows keep their outcomes.
+
+        Parameters
+        ----------
+        params
+            A value for each label, such as a result's `params`.
+        random_seed
+            A number or a NumPy generator, for the same draws each time.
+
+        Returns
+        -------
+        DataFrame
+            The data with new outcomes.
+
+        Examples
+        --------
+        >>> model.simulate(fit.params, random_seed=1).shape == df.shape
+        True
+        """
+        values = self.space.split(self.space.vector(params))
+        simulator = self.simulator
+        if self.design.absorption:
+            simulator = Simulator(self.design, self.error_structure, outlive=True)
+        return self.as_frame(_as_sample(simulator(values, np.random.default_rng(random_seed))))
+
+    def to_pymc(
+        self, form: str = "latent", *, add_to_index: graphs.FurtherTerm | None = None
+    ) -> "pm.Model":
+        """An ordinary PyMC model, with the parameters, an `index` and the observed `outcome`.
+
+        Parameters
+        ----------
+        form
+            "latent" has the effects and states as random variables. "marginal" integrates them
+            out, and unless `integration` sets its accuracy, takes a search for the mode.
+        add_to_index
+            A function of the model's rows of the data, which is called inside the PyMC model. It
+            may add variables, and returns a term with a value for each row. In a system it returns
+            a dict from outcomes to terms.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> def by_year(rows):
+        ...     return pm.ZeroSumNormal("year_effect", 0.2, shape=8)[rows["year"] - 1980]
+        >>> graph = bp.Model("union ~ married", panel).to_pymc(add_to_index=by_year)
+        >>> [variable.name for variable in graph.free_RVs]
+        ['beta', 'sigma_alpha', 'year_effect', 'alpha_standard']
+        """
+        from bayespanel.model.graph import builder
+
+        rule = self._rule_for_graph(form)
+        with graphs.with_priors(self) as (graph, values):
+            if form == "latent":
+                builder.add_latent_form(self.design, self.error_structure, values, add_to_index)
+            else:
+                self._require_likelihood()
+                integrand = self.plan.integrator.integrand
+                builder.add_marginal_form(self.design, integrand, values, add_to_index, rule)
+        return graph
+
+    def __repr__(self) -> str:
+        integration = f"Integration: {self.plan.integrator.title}"
+        return printable("\n".join([*self.heading(), integration, "", "Priors", repr(self.priors)]))
+
+    # What inference needs: `inference.protocol.Estimable`.
+
+    def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        return self.plan.integrator.loglik(values, rule)
+
+    def add_latent_likelihood(self, values: Values) -> None:
+        from bayespanel.model.graph import builder
+
+        builder.add_latent_form(self.design, self.error_structure, values, None)
+
+    def effect_drawer(self, values: Values) -> Drawer:
+        return self.plan.drawer.effect_drawer(values)
+
+    def starting_values(self, method: str, fixed: Mapping[int, float]) -> Start:
+        unseen = [text for variable in self.design.variables for text in variable.unseen_levels()]
+        if unseen:
+            refuse_or_keep_unseen_levels(" ".join(unseen), method)
+        return pooled_start(self.design, self.error_structure, self.space, fixed, method != "ML")
+
+    def why_not_finite(self, vector: Floats) -> str:
+        if not self.is_users_graph:
+            return ""
+        return (
+            f"near these values, {self.error_structure.family}.logp or its derivative is NaN or "
+            "infinite for an index that matters. Check that every outcome is possible, and that "
+            "logp gives a value for each row. Write it on the log scale, with pm.logcdf, "
+            "pt.log1mexp or pt.softplus, so that no probability rounds to 0 or 1."
+        )
+
+    def derived_parameters(self, values: Values) -> dict[str, Tensor]:
+        return self.error_structure.derived(values)
+
+    def heading(self) -> list[str]:
+        return describe_model(self.design, self.error_structure)
+
+    def recipe(self) -> Recipe:
+        specification = self.specification
+        integration = Quadrature(self.rule.step) if isinstance(self.rule, Lattice) else self.rule
+        equations = list(specification.equations)
+        arguments = {
+            "formula": equations if specification.is_system else equations[0],
+            "family": specification.family,
+            "errors": specification.errors,
+            "initial": self.initial,
+            "absorbing": specification.absorbing,
+            "mundlak": specification.mundlak,
+            "varying": specification.varying,
+            "heteroskedastic": specification.heteroskedastic,
+            "cuts_by_wave": specification.cuts_by_wave,
+            "factors": specification.factors,
+            "correlated": specification.correlated,
+            "priors": dict(self.priors),
+            "integration": None if isinstance(integration, Exact) else integration,
+        }
+        return Recipe(arguments, self.design.columns)
+
+    # What the tools after the fit need: expected values, simulation, and latents given the data.
+
+    def surface(self, new: NewData | None) -> prediction.Surface:
+        return ModelSurface(self.design, self.error_structure, self.space, new)
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.design, self.error_structure)
+
+    def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
+        drawn = _as_sample(self.simulator(values, rng))
+        if not self.design.absorption:
+            return drawn, None
+        # Absorption ends the data and the replication in different rows.
+        ended = self.involved & np.isnan(drawn.score)
+        return drawn, Sample(np.where(ended, np.nan, self.observed.score)) if ended.any() else None
+
+    def forecaster(self, panel: Panel, pending: Bools) -> prediction.Forecaster:
+        return Forecaster(self.design, self.plan.drawer, self.space, panel, pending)
+
+    def state_integrator(self) -> StateIntegrator:
+        return choose_smoother(self.plan.drawer.integrand) or super().state_integrator()
+
+    def chain(self) -> Chain:
+        if self.specification.is_system or not self.categories or 1 not in self.design.lags:
+            return super().chain()
+        return Chain(self.design, self.error_structure, self.space)
+
+    def unit_specific_blocks(self) -> list[prediction.UnitSpecific]:
+        errors = self.error_structure
+        family = errors.family
+        if not isinstance(errors, ErrorStructure) or family.shock is None or family.scaled:
+            return []
+
+        def persistent_variance(values: Values) -> float | None:
+            if errors.by_wave or self.design.links or not errors.standard:
+                return None
+            return float(sum(values[term.scale] ** 2 for term in errors.persistent))
+
+        return [prediction.UnitSpecific("beta", family.shock.link, persistent_variance)]
+
+    def outline(self) -> Outline:
+        return model_outline(self.design, self.error_structure)
+
+    def observations(self) -> list[Observation]:
+        return [each.observation for each in self.design.variables if each.observation]
+
+    def covariates(self, text: str | None) -> Terms:
+        if text is not None:
+            return super().covariates(text)
+        variables = self.design.variables
+        text = " + ".join(f"({variable.terms.text})" for variable in variables)
+        return self.design.data.terms(text, True, [each.name for each in variables]).without_lags()
+
+    @property
+    def outcome_columns(self) -> set[str]:
+        return self.design.outcome_columns
+
+    @property
+    def has_outcome(self) -> Bools:
+        return np.asarray(~np.isnan(self.design.scores).all(axis=1))
+
+    def _show_settings(self) -> None:
+        specification = self.specification
+        design = self.design
+        self.formula: Any = [equation.formula for equation in specification.equations]
+        self.family: Any = specification.family
+        if specification.is_system:
+            self.null_hypothesis = {}
+        else:
+            (equation,) = specification.equations
+            self.formula = equation.formula
+            self.family = equation.family or self.family or str(self.error_structure.family)
+        self.errors = specification.errors
+        self.initial = design.initial
+        self.outcomes = [outcome.name for outcome in design.outcomes]
+
+        self.rows = design.rows
+        self.grid = design.panel
+        self.observed = _as_sample(design.scores)
+        self.involved = design.involved
+        self.categories = design.outcomes[0].categories if len(design.outcomes) == 1 else None
+        self.is_users_graph = not self.error_structure.family.is_stable
+
+    def _lay_out_parameters(self) -> None:
+        design = self.design
+        others = self.error_structure.blocks()
+        others += [block for outcome in design.outcomes for block in outcome.family_blocks()]
+        self.space = ParameterSpace(design.blocks + others)
+        for label, equation in design.doubtful_levels.items():
+            if label in self._unidentified():
+                design.drop_level(equation)
+                self.space = ParameterSpace(design.blocks + others)
+        if not len(self.space):
+            raise BayespanelError("The model has no parameters. Write 'y ~ 1' for an intercept.")
+
+    def _rough_values(self) -> Values:
+        start = pooled_start(self.design, self.error_structure, self.space, {}, with_prior=True)
+        return self.space.split(start.point)
+
+    def _require_likelihood(self) -> None:
+        if isinstance(self.plan.integrator, NoIntegrator):
+            self.plan.integrator.refuse()
+
+    def _require_identification(self) -> None:
+        errors = self.error_structure
+        family = errors.family
+        # Counts and their like show the variance of what is added to their index.
+        if family.shock is None and not family.binary:
+            return
+        remedy = "Add waves or regressors, or simplify the errors."
+        if not isinstance(errors, ErrorStructure):
+            remedy = (
+                "Give each latent regressor a regressor of its own that the other equation lacks, "
+                "and each factor more indicators; or use correlated=False, simpler errors or more "
+                "waves."
+            )
+        elif not self.design.links and (family.scaled or not self.specification.heteroskedastic):
+            return require_identified_errors(errors)
+        if labels := self._unidentified():
+            raise BayespanelError(
+                f"{listing(labels, 12)} cannot be identified: other values of them give the same "
+                f"distribution of the data. {remedy}"
+            )
+
+    def _unidentified(self) -> list[str]:
+        start = pooled_start(self.design, self.error_structure, self.space, {}, with_prior=True)
+        moments = Moments(self.design, self.error_structure)
+        # Steps of about a tenth of the latent spread, whatever the number of units.
+        basis = start.basis * 0.1 * math.sqrt(self.n_units + 20)
+        is_lost = unidentified(
+            lambda vector: moments.standardised(self.space.split(vector)), start.point, basis
+        )
+        return [label for label, lost in zip(self.labels, is_lost, strict=True) if lost]
+
+    def _warn_of_exogenous_start(self) -> None:
+        design = self.design
+        is_persistent = self.error_structure.name != "iid"
+        if (
+            design.lags
+            and is_persistent
+            and self.initial is None
+            and not design.conditions_on_start
+        ):
+            warn(
+                "With a lagged outcome and persistent errors, taking the first outcome as "
+                "exogenous biases the lag's coefficient, as a rule upwards. Pass "
+                'initial=bp.Heckman(...) or bp.Wooldridge(), or "exogenous" if it is.'
+            )
+
+
+def _as_sample(scores: Floats) -> Sample:
+    return Sample(scores[:, 0] if scores.shape[1] == 1 else scores)

@@ -1,0 +1,238 @@
+"""All that a user says of a model, before it meets any data."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.families.base import Family
+from bayespanel.families.registry import FamilySetting, nearest_normal, read_family
+from bayespanel.formula.parsing import interval_ends, split_formula
+from bayespanel.latents.initial import (
+    BhargavaSargan,
+    Heckman,
+    Initial,
+    as_terms_or_all,
+    read_initial,
+)
+from bayespanel.latents.names import ErrorNames, Errors, read_errors
+from bayespanel.model.equation import Equation
+
+type Formulas = str | Equation | Sequence[str | Equation]
+type Families = FamilySetting | Mapping[str, FamilySetting] | None
+type SomeTerms = str | Sequence[str] | bool | None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One latent variable: an outcome, or a factor, which has no family since it is never seen."""
+
+    outcome: str
+    regressors: str
+    family: Family | None
+    # The factors that it measures, and those of them whose scale it sets.
+    measures: tuple[str, ...] = ()
+    marks: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> str:
+        return self.regressors + "".join(f" + latent(`{name}`)" for name in self.measures)
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The arguments of `Model`, checked and in one form each.
+
+    In a system, every label begins with its variable's name.
+    """
+
+    equations: tuple[Equation, ...]
+    is_system: bool
+    family: Families
+    errors: Errors | Mapping[str, str]
+    initial: Initial
+    absorbing: Any
+    mundlak: str | bool
+    varying: str | bool
+    heteroskedastic: bool | Sequence[str]
+    cuts_by_wave: bool
+    factors: Mapping[str, Sequence[str]]
+    correlated: bool | Sequence[str]
+
+    @classmethod
+    def read(
+        cls,
+        formula: Formulas,
+        family: Families = None,
+        errors: Errors | Mapping[str, str] = "re",
+        initial: Initial = None,
+        *,
+        absorbing: Any = None,
+        mundlak: SomeTerms = None,
+        varying: SomeTerms = None,
+        heteroskedastic: bool | Sequence[str] = False,
+        cuts_by_wave: bool = False,
+        factors: Mapping[str, Sequence[str]] | None = None,
+        correlated: bool | Sequence[str] = True,
+    ) -> "Specification":
+        is_several = isinstance(formula, Iterable) and not isinstance(formula, str)
+        given: Any = formula if is_several else [formula]
+        by_outcome = isinstance(family, Mapping) or isinstance(errors, Mapping)
+        is_system = is_several or by_outcome or bool(factors)
+        return cls(
+            equations=tuple(
+                each if isinstance(each, Equation) else Equation(each) for each in given
+            ),
+            is_system=is_system,
+            family=family,
+            errors=errors
+            if is_system or isinstance(errors, Mapping)
+            else read_errors(errors).setting,
+            initial=read_initial(initial),
+            absorbing=absorbing,
+            mundlak=as_terms_or_all("mundlak", mundlak),
+            varying=as_terms_or_all("varying", varying),
+            heteroskedastic=heteroskedastic if is_system else bool(heteroskedastic),
+            cuts_by_wave=bool(cuts_by_wave),
+            factors=_read_factors(factors),
+            correlated=correlated,
+        )
+
+    def __post_init__(self) -> None:
+        if self.is_system:
+            self._check_system()
+        elif self.correlated is not True:
+            raise BayespanelError("correlated= is for a list of equations. Leave it out.")
+        for declaration in self.declarations:
+            if declaration.family is not None:
+                self._check_family(declaration.family)
+
+    @cached_property
+    def declarations(self) -> list[Declaration]:
+        written = {}
+        for equation in self.equations:
+            outcome, regressors = split_formula(equation.formula)
+            written[_plain(outcome)] = Declaration(outcome, regressors, None)
+        if len(written) < len(self.equations):
+            raise BayespanelError("An outcome has two equations. Give it one.")
+        own_families = dict(zip(written, (each.family for each in self.equations), strict=True))
+        for factor, indicators in self.factors.items():
+            for name in factor, *indicators:
+                written.setdefault(name, Declaration(f"`{name}`", "1", None))
+        outcomes = [name for name in written if name not in self.factors]
+        if not outcomes:
+            raise BayespanelError(
+                'A system needs equations, such as ["y1 ~ x", "y2 ~ latent(y1)"].'
+            )
+        families = self._families(outcomes, own_families)
+
+        declarations = []
+        for name, each in written.items():
+            if name in self.factors:
+                declarations.append(Declaration(name, each.regressors, None))
+                continue
+            measures = tuple(factor for factor, own in self.factors.items() if name in own)
+            marks = tuple(factor for factor in measures if self.factors[factor][0] == name)
+            declarations.append(
+                Declaration(each.outcome, each.regressors, families[name], measures, marks)
+            )
+        return declarations
+
+    @property
+    def error_names(self) -> list[ErrorNames]:
+        """Each setting that is given."""
+        settings = self.errors.values() if isinstance(self.errors, Mapping) else [self.errors]
+        return [read_errors(setting) for setting in settings]
+
+    @property
+    def by_wave(self) -> bool:
+        """Whether the errors have parameters that belong to single waves."""
+        return bool(self.heteroskedastic) or any(names.by_wave for names in self.error_names)
+
+    @property
+    def habit_start(self) -> Initial:
+        """How the first wave is treated if there is a latent lag, and no `initial` is given."""
+        if self.is_system:
+            return None
+        stationary = self.errors in ("re", "iid") and not self.heteroskedastic
+        return BhargavaSargan() if stationary else Heckman()
+
+    @property
+    def has_free_start(self) -> bool:
+        return isinstance(self.initial, Heckman) and self.initial.correlation == "free"
+
+    def _families(
+        self, outcomes: list[str], own: Mapping[str, FamilySetting | None]
+    ) -> dict[str, Family]:
+        """An equation's own comes first, then the model's, and then the default."""
+        if isinstance(self.family, Mapping):
+            require_known("outcome in family", self.family, outcomes)
+            shared = dict(self.family)
+        else:
+            shared = {name: self.family or self._default_family(name) for name in outcomes}
+        settings = shared | {name: family for name, family in own.items() if family is not None}
+        if lacking := [name for name in outcomes if name not in settings]:
+            raise BayespanelError(f"family has no entry for {listing(lacking)}. Add one for each.")
+        return {name: read_family(settings[name]) for name in outcomes}
+
+    def _default_family(self, outcome: str) -> str:
+        return "gaussian" if self.is_system or interval_ends(outcome) else "probit"
+
+    def _check_system(self) -> None:
+        has_theta = isinstance(self.initial, Heckman) and self.initial.theta is not None
+        if has_theta or not isinstance(self.initial, Heckman | str | None):
+            raise BayespanelError(
+                'A system starts by bp.Heckman(...), without theta, or "exogenous". For '
+                "Wooldridge's approach, put initial(y) and mean(x) in its formulas."
+            )
+        if self.absorbing is not None:
+            raise BayespanelError("absorbing= is for one formula, which is not in a list.")
+        if self.mundlak:
+            raise BayespanelError("In a system, put mean(x) in the formulas in place of mundlak=.")
+
+    def _check_family(self, family: Family) -> None:
+        if family.normal:
+            return
+        serial = any(names.has_serial_shock for names in self.error_names)
+        if serial and not self.is_system:
+            remedy = nearest_normal(family) if family.ordered or family.binary else "."
+            raise BayespanelError(
+                f"A serially correlated shock must be normal, and the family {family} has "
+                f'{"another" if family.shock else "none"}{remedy} errors="state" gives serial '
+                "correlation with any family."
+            )
+        if serial or len(self.declarations) > 1:
+            raise BayespanelError(f"Correlated shocks must be normal{nearest_normal(family)}")
+        if self.has_free_start:
+            raise BayespanelError(
+                f"With a freely correlated start the errors must be normal{nearest_normal(family)}"
+            )
+        if self.heteroskedastic and not family.shock:
+            raise BayespanelError(
+                f"The family {family} has no shock to scale. Leave heteroskedastic= out."
+            )
+
+
+def require_known(kind: str, given: Iterable[str], known: list[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise unknown_name(kind, name, known)
+
+
+def _plain(outcome: str) -> str:
+    is_quoted = outcome.count("`") == 2 and outcome[0] == outcome[-1] == "`"
+    return outcome[1:-1] if is_quoted else outcome
+
+
+def _read_factors(factors: object) -> dict[str, list[str]]:
+    given = {} if factors is None else factors
+    if not isinstance(given, Mapping) or any(
+        isinstance(indicators, str) or not len(indicators) for indicators in given.values()
+    ):
+        raise BayespanelError('Write factors as {"health": ["pain", "sleep", "walking"]}.')
+    for name, indicators in given.items():
+        for each in name, *indicators:
+            if not isinstance(each, str) or "`" in each:
+                raise BayespanelError(f"{each!r} cannot name a factor or an indicator. Rename it.")
+    return {name: list(indicators) for name, indicators in given.items()}

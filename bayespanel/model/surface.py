@@ -1,0 +1,121 @@
+"""A model's expected outcomes, given the regressors alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespanel._types import Bools, Floats, Ints
+from bayespanel.families.expectations import Spread
+from bayespanel.formula.new_data import Extended, NewData
+from bayespanel.latents.errors import CellErrors
+from bayespanel.model.design.design import Design
+from bayespanel.model.prediction import Changes, Expected, Surface
+from bayespanel.parameters.algebra import by_layout
+from bayespanel.parameters.space import ParameterSpace, Values
+
+
+class _LatentMoments(NamedTuple):
+    """By row and variable."""
+
+    mean: Floats
+    variance: Floats
+
+
+class ModelSurface(Surface):
+    """A change acts in each row's own wave, with the past and the units' summaries as they are."""
+
+    def __init__(
+        self, design: Design, errors: CellErrors, space: ParameterSpace, new: NewData | None
+    ) -> None:
+        place = Extended.plain(design.panel)
+        if new is not None:
+            place = new.with_history() if design.reads_other_rows else Extended.plain(new.panel)
+            design = design.on(place.panel, asked=place.asked)
+        self._design = design
+        self._errors = errors.on(design.cells)
+        self._space = space
+        self._mains = [variable.main for variable in design.variables]
+        matrices = [main.terms for main in self._mains]
+        super().__init__(place, design.rows.index, matrices, ~design.rows.initial)
+        is_used = np.isin(np.arange(self.grid.n_rows), self.grid_rows)
+        for outcome in design.outcomes:
+            assert outcome.observation
+            outcome.observation.require_limits(is_used)
+        self._cells = np.arange(len(design.cells))
+        # A cell with itself, for each distinct variance; and which of those each cell has.
+        self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
+
+    def inestimable(self, changes: Changes) -> Bools:
+        refused = np.zeros(self.rows.size, dtype=bool)
+        for equation in (
+            each for variable in self._design.variables for each in variable.equations
+        ):
+            if equation.dropped:
+                terms = equation.terms.with_constants({} if equation.role.initial else changes)
+                refused[equation.positions] |= equation.inestimable_rows(terms, self._design.rows)
+        return refused
+
+    def has_parameters_by_wave(self, vector: Floats) -> bool:
+        if any(main.by_wave for main in self._mains):
+            return True
+        variances = self._errors.covariance(self._space.split(vector), self._pairs)[self._kind]
+        variances = variances.reshape(self.rows.size, -1)[~self._design.rows.initial]
+        return self._errors.by_wave and not np.allclose(variances, variances[:1])
+
+    def expected(self, changes: Changes) -> Expected:
+        design = self._design
+        moved_columns = {}
+        for number, main in enumerate(self._mains):
+            if changes.keys() & main.terms.known.keys():
+                terms = main.terms.with_constants(changes)
+                changed = main.completed(terms, design.rows, main.positions)
+                moved_columns[number] = changed - main.columns
+
+        def evaluate(vector: Floats) -> dict[str, Floats]:
+            values = self._space.split(vector)
+            moments = self._moments(values)
+            shift = np.zeros_like(moments.mean)
+            for number, columns in moved_columns.items():
+                main = self._mains[number]
+                shift[main.positions, number] = columns @ main.slopes(values)
+            if design.links:
+                shift = shift @ design.links.within_row(values, np.zeros(len(self._mains), bool)).T
+            return self._expectations(values, moments.mean + shift, moments.variance)
+
+        return evaluate
+
+    def _expectations(self, values: Values, mean: Floats, variance: Floats) -> dict[str, Floats]:
+        quantities: dict[str, Floats] = {}
+        for number, variable in enumerate(self._design.variables):
+            for equation in variable.equations if variable.observation else []:
+                rows = equation.positions
+                expected = variable.observed_at(rows).expectations(
+                    mean[rows, number],
+                    self._spread(values, variance[rows, number], rows),
+                    variable.cuts(values, equation, rows),
+                    variable.family_values(values),
+                )
+                for name, each in expected.items():
+                    quantities.setdefault(name, np.empty(len(mean)))[rows] = each
+        return quantities
+
+    def _moments(self, values: Values) -> _LatentMoments:
+        links = self._design.links
+        index = self._design.index_values(values)
+        if not links:
+            variance = self._errors.covariance(values, self._pairs)[self._kind]
+            return _LatentMoments(index, variance.reshape(index.shape))
+        layouts = self._design.cells.layouts
+        carry = links.carry(values)
+        structural = by_layout(layouts, self._errors.covariance(values, layouts.pairs))
+        variance = (carry @ structural @ carry.mT).ravel()[layouts.flat(self._cells, self._cells)]
+        mean = layouts.multiply(carry, index.ravel())
+        return _LatentMoments(mean.reshape(index.shape), variance.reshape(index.shape))
+
+    def _spread(self, values: Values, variance: Floats, positions: Ints) -> Spread:
+        family = self._errors.family
+        if family.normal:
+            return Spread(variance)
+        shock = self._errors.shock_covariance(values, self._pairs)[self._kind[positions]]
+        logistic = np.sqrt(shock) / family.index_size if family.logistic else None
+        return Spread(variance - shock, logistic)

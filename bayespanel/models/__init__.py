@@ -1,1 +1,0 @@
-"""The model classes: their graphs and simulators."""

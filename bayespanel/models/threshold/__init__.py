@@ -1,1 +1,0 @@
-"""Outcomes that are seen through thresholds of latent variables: one outcome, or a system."""

@@ -1,0 +1,1 @@
+"""Parameters, their priors, and the linear index that most of them belong to."""

@@ -1,0 +1,1 @@
+"""Whether a model fits: predictive checks, and tests of selectivity."""

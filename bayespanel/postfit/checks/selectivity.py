@@ -1,0 +1,145 @@
+"""Tests of whether non-response biases an outcome equation (Verbeek and Nijman 1990)."""
+
+import numpy as np
+
+from bayespanel._types import Bools
+from bayespanel.classical.hausman import score_statistic
+from bayespanel.data.panel import Panel, require_panel
+from bayespanel.exceptions import (
+    BayespanelError,
+    unknown_name,
+)
+from bayespanel.families.registry import FamilySetting, limit_columns, read_normal_family
+from bayespanel.formula.survey import Survey
+from bayespanel.inference.weighting import UnitValues, Weighting, read_weighting
+from bayespanel.ops.rules import Quadrature
+from bayespanel.postfit.checks.selectivity_table import (
+    CORRECTIONS,
+    MULTIPLIER,
+    TOO_FEW,
+    Finding,
+    SelectivityTests,
+    tabulate,
+    wald_finding,
+)
+from bayespanel.postfit.checks.simple_tests import SimpleTests
+from bayespanel.presets.selection.design import SelectionDesign, given_rows
+from bayespanel.presets.selection.model import has_effect
+from bayespanel.presets.selection.outcome import SurveyOutcome
+from bayespanel.presets.selection.parts import without_boundary_warnings
+from bayespanel.presets.selection.two_step import TwoSteps
+
+
+def selectivity_tests(
+    formula: str,
+    panel: Panel,
+    selection: str | None = None,
+    *,
+    family: FamilySetting = "gaussian",
+    errors: str = "re",
+    selection_errors: str | None = None,
+    absorbing: bool = False,
+    complete_first_wave: bool | None = None,
+    absent: str = "missed",
+    correlated: str = "both",
+    cov: str = "robust",
+    cluster: UnitValues | None = None,
+    level: float = 0.05,
+) -> SelectivityTests:
+    """Test whether it matters that some units miss waves.
+
+    Returns a DataFrame with the columns statistic, df and pvalue, which prints with its conclusion.
+    The quasi-Hausman tests contrast fixed (FE) and random effects (RE) on the balanced (B) and the
+    unbalanced (U) panel. Three tests add a summary of the responses to the outcome equation.
+
+    Parameters
+    ----------
+    selection
+        A response equation, which adds the Lagrange multiplier test and the Wald test of the
+        correction terms. It and the arguments not listed here are those of `SelectionModel`.
+    correlated
+        What those two test: "both" correlations, or that of the "effects" or the "shocks" alone,
+        with the other taken as zero.
+    cov, cluster
+        "robust" to any correlation within units, or within `cluster`; or "classical", as in the
+        paper, which needs errors that follow the random-effects model.
+    level
+        The significance level at which the conclusion is drawn.
+
+    Returns
+    -------
+    SelectivityTests
+        A row for each test.
+
+    Examples
+    --------
+    >>> hidden = bp.Panel(df.assign(lwage=df["lwage"].where(df["union"] == 1)), "nr", "year")
+    >>> bp.selectivity_tests("lwage ~ exper", hidden).columns.tolist()
+    ['statistic', 'df', 'pvalue']
+    """
+    require_panel(panel)
+    if cov not in ("robust", "classical", "cluster"):
+        raise unknown_name("cov", cov, ["robust", "classical", "cluster"])
+    if correlated not in ("both", "effects", "shocks"):
+        raise unknown_name("correlated", correlated, ["both", "effects", "shocks"])
+    if not 0 < level < 1:
+        raise BayespanelError(f"level must be between 0 and 1, such as 0.05, not {level!r}.")
+    effects = (
+        has_effect(errors),
+        has_effect(errors if selection_errors is None else selection_errors),
+    )
+    survey = Survey(formula, selection, panel, absent, complete_first_wave, limit_columns(family))
+    data = SurveyOutcome(survey, read_normal_family(family))
+
+    def weighting(entries: Bools) -> Weighting:
+        rows = given_rows(survey, np.flatnonzero(entries))
+        return read_weighting(panel, rows, cov.replace("classical", "hessian"), cluster)
+
+    simple = SimpleTests(data, effects[0], weighting(data.usable))
+    findings = simple.hausman() | simple.added_variables()
+    if selection is not None and np.all(survey.attendance.responded):
+        findings |= dict.fromkeys([MULTIPLIER, CORRECTIONS], "no unit is incomplete")
+    elif selection is not None:
+        design = SelectionDesign(data, absorbing, *effects)
+        used = np.isin(np.arange(survey.grid.n_rows), design.rows.index)
+        findings |= _with_response_equation(design, weighting(used), correlated)
+    without_row = int(np.sum(survey.attendance.source < 0))
+    facts = [
+        f"Selectivity tests: {formula}" + f"; {selection}" * bool(selection),
+        f"{data.usable.sum():,} of {data.usable.size:,} eligible waves have the outcome and its "
+        f"regressors" + f"; {without_row:,} of the others have no row" * bool(without_row),
+        f"{simple.complete.sum():,} of {simple.complete.size:,} units that have any are complete",
+        *(f"{count:,} rows left out: {why}" for why, count in survey.attendance.left_out.items()),
+        f"Covariance: {'classical' if cov == 'classical' else simple.weighting}",
+    ]
+    return tabulate(findings, facts, level, bool(np.all(simple.present)))
+
+
+def _with_response_equation(
+    design: SelectionDesign, weighting: Weighting, correlated: str
+) -> dict[str, Finding]:
+    both_tests = [MULTIPLIER, CORRECTIONS]
+    robust = weighting.cov != "hessian"
+    if design.response_reads_outcome:
+        return dict.fromkeys(both_tests, "the response equation holds the outcome")
+    two_effects = design.outcome.has_effect and design.response.has_effect
+    if correlated == "effects" and not two_effects:
+        return dict.fromkeys(both_tests, "an equation has no effect")
+    held: dict[str, float | None] = {
+        "rho_effects": None if two_effects and correlated != "shocks" else 0,
+        "rho_shocks": None if correlated != "effects" else 0,
+    }
+    with without_boundary_warnings():
+        steps = TwoSteps(design, held, Quadrature())
+        if not steps.first.fit.converged:
+            return dict.fromkeys(both_tests, "the response's fit did not converge")
+        (own, others) = steps.null_scores()
+        second = steps.second
+    scores = own if robust else np.hstack([own, others])
+    statistic, rank = score_statistic(scores, weighting.clusters)
+    multiplier: Finding = (statistic, min(rank, own.shape[1])) if rank else TOO_FEW
+    if not second.fit.converged:
+        return {MULTIPLIER: multiplier, CORRECTIONS: "its fit did not converge"}
+    at = [steps.outcome.space.position(name) for name in steps.names]
+    spread = steps.spread(weighting) if robust else second.basis
+    return {MULTIPLIER: multiplier, CORRECTIONS: wald_finding(second.vector[at], spread[at])}

@@ -1,0 +1,1 @@
+"""Estimators, models and priors side by side."""

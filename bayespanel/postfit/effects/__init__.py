@@ -1,0 +1,1 @@
+"""What a model implies: effects, predictions, transitions and states."""

@@ -1,0 +1,54 @@
+"""A table of quantities with their intervals, and its plot."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayespanel.display.style import literal, new_figure, series_styles
+from bayespanel.display.tabular import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Quantities(Report):
+    """Functions of the parameters, with their uncertainty.
+
+    Attributes
+    ----------
+    table
+        The columns estimate, std_error, lower and upper, under an index of two levels.
+    notes
+        How they were found, and what was left out.
+
+    Examples
+    --------
+    >>> bp.effects(fit).table.index.names
+    FrozenList(['quantity', 'regressor'])
+    """
+
+    def __init__(self, title: str, table: pd.DataFrame, notes: list[str], level: float) -> None:
+        super().__init__(title, table, notes)
+        self._level = level
+
+    def plot(self) -> "Figure":
+        """A panel for each value of the outer index."""
+        groups = {name: own.droplevel(0) for name, own in self.table.groupby(level=0, sort=False)}
+        sizes = [len(own) + 1.0 for own in groups.values()]
+        lines = max(len(textwrap.wrap(str(name), 36)) for _, name in self.table.index)
+        height = 1.0 + max(0.26, 0.18 * lines) * sum(sizes) + 0.5 * len(groups)
+        figure, panels = new_figure(6.5, height, len(groups), height_ratios=sizes)
+        for axes, (name, own) in zip(panels, groups.items(), strict=True):
+            heights = np.arange(len(own))
+            style = next(series_styles())
+            axes.axvline(0, color="0.7", linewidth=0.8)
+            axes.hlines(heights, own["lower"], own["upper"], color=style["color"])
+            axes.plot(own["estimate"], heights, ls="", **style)
+            axes.set_yticks(heights, [literal(textwrap.fill(str(x), 36)) for x in own.index])
+            axes.set_ylim(len(own) - 0.5, -0.5)
+            axes.set_title(literal(name), loc="left", fontsize=10)
+        figure.suptitle(literal(self._title))
+        figure.supxlabel(f"Estimate and {100 * self._level:g}% interval", fontsize=10)
+        return figure

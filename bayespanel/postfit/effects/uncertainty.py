@@ -1,0 +1,125 @@
+"""Any function of the parameters, with its uncertainty: by the delta method, or draw by draw."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayespanel._types import Bools, Floats
+from bayespanel.exceptions import BayespanelError, require_count, warn
+from bayespanel.formula.new_data import NewData
+from bayespanel.inference.results.estimates import Estimates
+from bayespanel.inference.results.fit import Fit
+from bayespanel.inference.results.posterior import Posterior
+from bayespanel.inference.results.result import Result, tails
+from bayespanel.model.prediction import Surface
+
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
+_MOST_CELLS = 250_000_000
+
+
+class Uncertainty:
+    """From a result, or from a model with values for its parameters."""
+
+    def __init__(
+        self, source: Any, params: Mapping[str, float] | None, level: float, draws: int
+    ) -> None:
+        require_count("draws", draws, least=2)
+        self.level = level
+        self._tails = tails(level)
+        self._source = source if params is None else None
+        self._remarks: list[str] = []
+        self.model = source.model if isinstance(source, Result) else source
+        if not hasattr(self.model, "surface"):
+            raise BayespanelError(
+                f"A {type(self.model).__name__} has no predictions. Pass a result of a "
+                "bp.Model, a SelectionModel, a CensoredVAR or gee()."
+            )
+        if params is not None:
+            self.vectors = self.model.space.vector(params)[None]
+            self.method = "the given values"
+        elif not isinstance(source, Result):
+            raise BayespanelError(
+                "Pass a fitted result, or the model and values for its parameters."
+            )
+        elif list(source.params.index) != self.model.labels:
+            raise BayespanelError(
+                f"A {source.method} result does not estimate the model's own parameters. Use one "
+                "from fit_ml(), fit_map() or sample()."
+            )
+        elif isinstance(source, Posterior):
+            chosen = np.unique(np.linspace(0, len(source.draw_matrix) - 1, draws).astype(int))
+            self.vectors = source.draw_matrix[chosen]
+            self.method = f"{chosen.size:,} posterior draws"
+        else:
+            self.vectors = source.params.to_numpy()[None]
+            self.method = "the delta method"
+        if self._source is not None and not source.converged:
+            warn(f"The {source.method} result has not converged, so these values are not reliable.")
+
+    def read(self, data: Any) -> NewData:
+        """Other data, as the model's own were read."""
+        return NewData(
+            self.model.panel, self.model.recipe().columns, self.model.outcome_columns, data
+        )
+
+    def surface(self, data: Any) -> Surface:
+        """In the model's own rows, or in those of other data."""
+        if data is None:
+            return self.model.surface(None)
+        new = self.read(data)
+        if new.relabel_if_another_sample():
+            self._remarks.append(
+                "The outcomes in data= are unrelated to the fitted ones of the same units, so "
+                "those units count as new."
+            )
+        return self.model.surface(new)
+
+    def of(
+        self, function: Callable[[Floats], Floats], shares: Bools | bool = False, step: float = 1e-3
+    ) -> pd.DataFrame:
+        """A row for each value. Intervals for `shares` stay between 0 and 1.
+
+        `step`, in standard errors, is that of the finite differences.
+        """
+        first = function(self.vectors[0])
+        source = self._source
+        if isinstance(source, Posterior):
+            if first.size * len(self.vectors) > _MOST_CELLS:
+                raise BayespanelError(
+                    f"{first.size:,} values for each of {len(self.vectors):,} draws are over the "
+                    f"limit of {_MOST_CELLS:,}. Lower draws=, or pass the data in parts."
+                )
+            drawn = np.array([first, *map(function, self.vectors[1:])])
+            parts = [
+                drawn.mean(axis=0),
+                drawn.std(axis=0, ddof=1),
+                *np.quantile(drawn, self._tails, axis=0),
+            ]
+            return pd.DataFrame(np.transpose(parts), columns=COLUMNS)
+        error = np.full(first.size, np.nan)
+        if isinstance(source, Fit | Estimates) and np.isfinite(source.cov_root).any():
+            # Parameters without a standard error are held where they are.
+            vector = self.vectors[0]
+            squares = np.zeros(first.size)
+            for move in step * np.nan_to_num(source.cov_root).T:
+                squares += (function(vector + move) - function(vector - move)) ** 2
+            error = np.sqrt(squares) / (2 * step)
+        reach = np.outer(special.ndtri(self._tails), error)
+        with np.errstate(all="ignore"):
+            bent = special.expit(special.logit(first) + reach / (first * (1 - first)))
+        ends = np.where(shares & (first > 0) & (first < 1), bent, first + reach)
+        return pd.DataFrame(np.transpose([first, error, *ends]), columns=COLUMNS)
+
+    @property
+    def notes(self) -> list[str]:
+        if self._source is None:
+            return self._remarks
+        held = self._source.params.index[self._source.std_errors.isna()]
+        remark = f" They take {', '.join(held)} as known." * bool(len(held))
+        return [
+            f"Standard errors and {100 * self.level:g}% intervals are from {self.method}.{remark}",
+            *self._remarks,
+        ]

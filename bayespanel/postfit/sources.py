@@ -1,0 +1,72 @@
+"""Reading the results that an analysis is given."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayespanel._types import Floats
+from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.results.result import Result
+from bayespanel.model.base import PanelModel
+
+
+def named_results(given: Any) -> dict[str, Result]:
+    """From one result, a list, or a dict; unnamed results are called after their method."""
+    named = _named(given)
+    if not named or not all(isinstance(result, Result) for result in named.values()):
+        raise BayespanelError("Pass results of fit_ml(), fit_map() or sample().")
+    return named
+
+
+def gathered_results(results: tuple[Any, ...], named: dict[str, Result]) -> dict[str, Result]:
+    """From a function's positional and keyword arguments."""
+    found = named_results(results[0] if len(results) == 1 else results) if results else {}
+    if set(found) & set(named):
+        raise BayespanelError("Two results have the same name: name each of them.")
+    return named_results(found | named)
+
+
+def named_sources(given: Any) -> dict[str, Any]:
+    """Like `named_results`, where a model may stand for its priors, and a trace for itself."""
+    import xarray as xr
+
+    is_trace = isinstance(given, xr.DataTree)
+    named = {"Trace": given} if is_trace else _named(given)
+    if not named or not all(
+        isinstance(each, Result | PanelModel | xr.DataTree) for each in named.values()
+    ):
+        raise BayespanelError(
+            "Pass results of fit_ml(), fit_map() or sample(), a model that has priors, or a trace."
+        )
+    return named
+
+
+def _named(given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {str(name): result for name, result in given.items()}
+    results = list(given) if isinstance(given, Sequence) else [given]
+    methods = [
+        getattr(result, "method", "Trace" if hasattr(result, "children") else "prior")
+        for result in results
+    ]
+    return {
+        method + f" {methods[: at + 1].count(method)}" * (methods.count(method) > 1): result
+        for at, (method, result) in enumerate(zip(methods, results, strict=True))
+    }
+
+
+def parameter_draws(
+    source: Result | PanelModel,
+    params: Mapping[str, float] | None,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Parameter vectors from a result, or copies of the values given for a model."""
+    require_count("draws", count)
+    if params is not None:
+        model = source.model if isinstance(source, Result) else source
+        return np.tile(model.space.vector(params), (count, 1))
+    if not isinstance(source, Result):
+        raise BayespanelError("Pass a fitted result, or the model and values for its parameters.")
+    return source.parameter_draws(count, rng)

@@ -1,0 +1,1 @@
+"""The model classes with settings of their own."""
