@@ -19,6 +19,7 @@ _HOMES = {
     "ordered_logit": "ordered:LOGIT",
     "gaussian": "gaussian:GAUSSIAN",
     "tobit": "tobit:AT_ZERO",
+    "cloglog": "cloglog:CLOGLOG",
     "poisson": "poisson:POISSON",
     "negative_binomial": "negative_binomial:NEGATIVE_BINOMIAL",
 }
