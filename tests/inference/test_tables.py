@@ -125,8 +125,8 @@ def test_nested_rows_and_columns():
 
 
 def test_an_empty_table_has_every_format():
-    table = Plain(pd.DataFrame({"a": []}))
-    assert all("a" in getattr(table, f"to_{name}")() for name in FORMATS)
+    table = Plain(pd.DataFrame({"only header": []}))
+    assert all("only header" in getattr(table, f"to_{name}")() for name in FORMATS)
 
 
 def test_a_long_table_is_cut_only_for_display():

@@ -160,7 +160,7 @@ def test_summaries_stay_as_they_are_in_effects_and_for_fitted_units():
         ("mean(np.exp(x))", None, r"Make np.exp\(x\) a column first"),
         ("lag(mean(x))", None, "has no lag"),
         ("mean(word)", None, "mundlak='word'"),
-        ("mean(xx)", None, "xx"),
+        ("mean(xx)", None, "column 'xx'"),
         ("lag(b) + initial(b)", bp.Heckman(), "Use one or the other"),
     ],
 )

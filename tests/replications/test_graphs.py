@@ -3,6 +3,7 @@
 import importlib
 from typing import NamedTuple
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -206,12 +207,20 @@ def test_the_latent_graphs_posterior_is_the_marginal_forms(paper):
     # The latent graphs mix slowly.
     longer = {"arminger1992": 6000, "heiss2006": 16_000, "arellano_bover_labeaga1997": 8000}
     graph = module.latent_model(panel, *case.arguments)
-    trace = pm.sample(model=graph, chains=4, **options | {"draws": longer.get(paper, 2000)})
+    own = {"draws": longer.get(paper, 2000), "target_accept": 0.97 if paper == "heiss2006" else 0.9}
+    trace = pm.sample(model=graph, chains=4, **options | own)
     latent, marginal = model.adopt(trace, names=module.names(panel, "y")), model.sample(**options)
     errors = np.hypot(latent.diagnostics["mcse_mean"], marginal.diagnostics["mcse_mean"])
     gaps = (latent.params - marginal.params) / errors
-    fewest = np.minimum(latent.diagnostics["ess_tail"], marginal.diagnostics["ess_tail"])
-    spreads = np.log(latent.std_errors / marginal.std_errors) * np.sqrt(fewest)
+    # ArviZ's error of a standard deviation allows for heavy tails, which these posteriors have.
+    spread_errors = [
+        [float(az.mcse(chains, method="sd")) for chains in np.moveaxis(each.chain_array, -1, 0)]
+        for each in (latent, marginal)
+    ]
+    spreads = (latent.std_errors - marginal.std_errors) / np.hypot(*spread_errors)
+    print(
+        pd.DataFrame({"latent": latent.std_errors, "marginal": marginal.std_errors, "z": spreads})
+    )
     r_hat = max(own.diagnostics["r_hat"].max() for own in (latent, marginal))
     print(f"{paper}: R-hat {r_hat:.4f}, gaps {gaps.abs().max():.2f} and {spreads.abs().max():.2f}")
     assert r_hat < 1.01
@@ -225,7 +234,7 @@ def test_the_latent_graphs_posterior_is_the_marginal_forms(paper):
         (lambda frame: frame[(frame.t != 2) | (frame.id != 0)], "return after a gap"),
         (lambda frame: frame[frame.t != 3], "No unit has both"),
         (lambda frame: frame.assign(x=frame.x.where(frame.id > 0)), "'x' is missing in 4 rows"),
-        (lambda frame: frame.assign(y=frame.y + 1), "must be 0, 1 or NaN"),
+        (lambda frame: frame.assign(y=frame.y + 1), "must be 0, 1 or missing"),
     ],
 )
 def test_data_that_a_graph_cannot_take_are_refused(change, message):
@@ -241,7 +250,7 @@ def test_data_that_a_graph_cannot_take_are_refused(change, message):
         (
             "heiss2006",
             lambda y: y.map(dict(enumerate(["low", "mid", "high"]))).fillna("top"),
-            "order",
+            "order of the values",
         ),
         ("plum2014", lambda y: y + 1, "must be 0, 1 or missing"),
         ("arminger1992", lambda y: y + 1, "must be 0, 1 or missing"),

@@ -166,7 +166,7 @@ def test_limits_are_checked_and_values_beyond_them_are_reported(frame):
         lambda: bp.Interval([1]),
         lambda: bp.Interval("ab"),
     ):
-        with pytest.raises(bp.BayespanelError, match="needs"):
+        with pytest.raises(bp.BayespanelError, match=r"Tobit needs a limit|Interval needs two"):
             make()
     with pytest.warns(
         bp.BayespanelWarning, match=f"{np.sum(frame.y < 0)} values of 'y' lie beyond"

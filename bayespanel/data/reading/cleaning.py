@@ -38,7 +38,7 @@ class Cleaned:
             self._codes = {table.find(n): as_list(codes) for n, codes in options.missing.items()}
         else:
             # 99 may be a missing age and a real id.
-            others = table.cells.columns.drop([unit, time])
+            others = table.cells.columns.drop([unit, time], errors="ignore")
             self._codes = dict.fromkeys(others, as_list(options.missing))
         self.faults = {name: fault for name, fault in table.faults.items() if name in table.cells}
         self._value_codes: dict[str, dict[str, float]] = {}
