@@ -94,7 +94,10 @@ def test_ordered_normals_are_order_statistics():
     ("make", "message"),
     [
         (lambda: DynamicProbit("y", INDEX, POSITION, observed=[1, np.nan, 0]), "lag is unknown"),
-        (lambda: DynamicProbit("y", INDEX, POSITION[:2], observed=[1, 1, 0]), "position has the shape \\(2,\\)"),
+        (
+            lambda: DynamicProbit("y", INDEX, POSITION[:2], observed=[1, 1, 0]),
+            "position has the shape \\(2,\\)",
+        ),
         (lambda: CensoredAR1("y", INDEX, POSITION, alpha=0, sigma=1, observed=[1, -1, 0]), "below"),
         (lambda: OrderedNormal("cuts"), "dims or shape"),
     ],

@@ -26,7 +26,7 @@ class Cloglog(Family):
         return y * log_event - (1 - y) * pt.exp((1 - y) * index)
 
     def draw(self, index: Floats, params: Values, rng: np.random.Generator) -> Floats:
-        return 1.0 * (rng.random(index.shape) < self.expected(index, params))
+        return (rng.random(index.shape) < self.expected(index, params)).astype(float)
 
     def expected(self, index: Floats, params: Values) -> Floats:
         return -np.expm1(-np.exp(np.minimum(index, _CERTAIN)))

@@ -72,15 +72,13 @@ def test_the_default_rule_is_refined_until_the_standard_errors_hold(cov):
 
 
 def test_a_chosen_rule_that_spoils_only_the_standard_errors_is_named():
-    given = (
-        poisson,
-        "mdvis ~ logc + female + xage",
-        bp.Panel(bp.examples.randhie().head(600), "zper", "year"),
-    )
+    panel = bp.Panel(bp.examples.randhie().head(150), "zper", "year")
+    given = poisson, "mdvis ~ logc + female + xage", panel
     with pytest.warns(bp.IntegrationWarning, match="a standard error is off by"):
-        coarse = custom(*given, integration=bp.Quadrature(0.5)).fit_ml()
+        coarse = custom(*given, errors="state", integration=bp.Quadrature(0.55)).fit_ml()
     assert coarse.integration.error < coarse.integration.tolerance
-    change = (coarse.std_errors / custom(*given).fit_ml().std_errors - 1).abs().max()
+    fine = custom(*given, errors="state").fit_ml()
+    change = (coarse.std_errors / fine.std_errors - 1).abs().max()
     assert coarse.integration.std_error_change == pytest.approx(change, rel=0.2)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespanel._types import Bools
 from bayespanel.data.dates import hidden_calendar
-from bayespanel.data.frames import VALUE_CODES
+from bayespanel.data.frames import NO_TIME, VALUE_CODES
 from bayespanel.data.reading.categories import in_order, labelled
 from bayespanel.data.reading.columns import TextColumn, Unreadable, missing_note
 from bayespanel.data.reading.table import Options, Table, as_list
@@ -139,7 +139,7 @@ class Cleaned:
 
     def _check_keys(self) -> None:
         table = self._table
-        keys = [self._unit, self._time]
+        keys = [name for name in (self._unit, self._time) if name != NO_TIME]
         for name in keys:
             if name in self.faults:
                 raise BayespanelError(self.faults[name])
@@ -148,6 +148,8 @@ class Cleaned:
                     f"Column {name!r} has no value on {table.rows(lines)}. Every row needs a unit "
                     "and a time: fill them in or delete those rows."
                 )
+        if self._time == NO_TIME:
+            return
         times = self.frame[self._time]
         is_plain_text = _is_text(times) and detect_code(times, "step") == PLAIN
         if is_plain_text and (words := pd.to_numeric(times, "coerce").isna().to_numpy()).any():
