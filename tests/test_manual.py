@@ -38,6 +38,8 @@ def known():
 
 @pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+# az.psense raises it in its own code.
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name)
 def test_its_examples_run(page, known, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -74,8 +74,17 @@ def shrink():
     pm.model_to_graphviz = lambda model: draw(model).source
 
 
-@pytest.mark.manual
-@pytest.mark.parametrize("name", NOTEBOOKS)
+# These spend minutes on their graphs' recursions.
+LONG = ("arellano_bover_labeaga1997", "arminger1992", "heiss2006", "plum2014")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.study if name.startswith(LONG) else pytest.mark.manual)
+        for name in NOTEBOOKS
+    ],
+)
 def test_it_runs_at_a_reduced_size(name):
     import nbformat
     from nbclient import NotebookClient

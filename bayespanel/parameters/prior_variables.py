@@ -124,6 +124,9 @@ class _Joint:
             total += pm.logp(self._distribution(group), independent[..., group]).sum(axis=-1)
         # Exact for cuts that share one prior; otherwise the constant is left out.
         total += sum(math.lgamma(run.size + 1) for run in self._runs if self._is_exchangeable(run))
+        # PyTensor compiles `all` of no elements to False.
+        if all(run.size < 2 for run in self._runs):
+            return total
         return pt.switch(self._is_in_order(value), total, -np.inf)
 
     def _is_in_order(self, value: Tensor) -> Tensor:

@@ -216,6 +216,7 @@ def sticky(errors, **params):
     return bp.transitions(model, params=values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("errors", "params", "tolerance"),
     # 4,000 simulated units forget their start within 0.005, and have a standard error under 0.005.
@@ -232,7 +233,7 @@ def test_the_long_run_of_a_sticky_outcome_is_reached(errors, params, tolerance):
     np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_long_run_that_does_not_settle_is_not_reported():
     found = sticky("ar1", **{"rho": 0.0, "cut[1]": 4.0, "cut[2]": 4.8})
     assert "Long-run share" not in found.table.index

@@ -40,7 +40,7 @@ def test_with_three_waves_the_projection_is_the_papers():
     assert (alpha + first) / (1 - second) == pytest.approx(pi["pi[y@1, y@0]"])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_under_censoring_they_centre_on_the_truth_with_the_right_errors():
     wide, x = past(simulated(400_000, 4, seed=0), 3)
     rest = wide["y", 3] - 0.5 * wide["y", 2] + 0.4 * wide["w", 3] - 0.6 * wide["z", 3]

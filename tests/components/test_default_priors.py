@@ -104,7 +104,7 @@ def test_a_fit_says_when_a_default_prior_moves_it():
     assert not Normal("v ~ 1", panel, priors=dict(mode.model.priors)).fit_map(fixed=fixed).notes
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_so_does_a_posterior():
     noise = 30 * np.random.default_rng(1).standard_normal(len(FRAME))
     model = Normal("v ~ 1", panel_of(FRAME.assign(v=60 + noise)))

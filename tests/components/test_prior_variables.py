@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -68,3 +69,14 @@ def test_the_transforms_lead_back(name):
             free, shift = pt.constant(np.linspace(-1, 1, size)), pt.ones(size)
             back = transform.forward(transform.backward(free, shift), shift)
             np.testing.assert_allclose(back.eval(**PYTHON), free.data, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["probit", "ordered_probit"])
+def test_the_density_is_the_same_once_pytensor_has_rewritten_it(family):
+    graph = bp.Model("y ~ x", panel_of(simulate(10, 3)), family).to_pymc()
+    rewriting = pytensor.compile.Mode(linker="py", optimizer="fast_run")
+    values = [
+        graph.compile_logp(mode=mode)(graph.initial_point()) for mode in ("FAST_COMPILE", rewriting)
+    ]
+    assert np.isfinite(values[0])
+    assert values[1] == pytest.approx(values[0])

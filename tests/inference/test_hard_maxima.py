@@ -153,7 +153,7 @@ def test_ml_names_a_declared_level_that_never_occurs():
         model_of("y ~ x", frame, family="ordered_logit").fit_ml()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_both_maxima_of_plums_union_model_are_found(reference_data):
     sample = reference_data("union_six_waves.csv")
     fit = union_model(sample).fit_ml()

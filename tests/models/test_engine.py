@@ -79,7 +79,8 @@ def test_without_an_integrator_only_the_latent_form_is_left():
     assert {"alpha", "factor_standard", "outcome"} <= set(model.to_pymc().named_vars)
 
 
-@pytest.mark.slow
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The default priors move")
 def test_that_form_is_then_sampled():
     model = bp.Model("n ~ x", PANEL, "poisson", "re+factor(1)")
     drawn = posteriors.sampled(model, 200, form="latent", tune=300)

@@ -68,7 +68,7 @@ def test_estimators_recover_the_truth_and_a_saved_fit_keeps_the_limits(tmp_path)
     assert abs(misses.sum()) < 4 * np.linalg.norm(misses)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_constant_columns_equal_numbers():
     frame = data(200).assign(floor=0.0, ceiling=1.0)
     frame["y"] = frame.y.clip(0, 1)
@@ -143,7 +143,7 @@ def test_a_selection_model_with_them_equals_the_oracle():
     assert_agrees(model, selection_truth(model))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_selection_model_with_them_is_estimated_saved_and_simulated(tmp_path):
     frame, model = selected(600)
     assert_recovers(fit := model.fit_ml(), selection_truth(model))

@@ -35,7 +35,7 @@ def test_the_coarsest_default_rule_is_accurate_on_25000_rows(rho, link):
 
 
 @pytest.mark.parametrize("rho", [0.9, 0.9999])
-@pytest.mark.slow
+@pytest.mark.study
 def test_long_series_stay_accurate(rho):
     frame = simulate(3, 1500, link="logit", sigma_alpha=0, state=(2.88, rho), cuts=CUTS)
     expected = dense_loglik(frame, 2.88, rho, "logit", 200 if rho < 0.99 else 1600)
@@ -81,7 +81,7 @@ def test_for_probit_it_agrees_with_ghk(more):
     ],
     ids=str,
 )
-@pytest.mark.slow
+@pytest.mark.study
 def test_heiss_algorithms_converge_to_one_value(coarse, fine, tolerance, more):
     errors, values = "re+state" if more else "state", params(1.5, 0.7, **more)
     gaps = [

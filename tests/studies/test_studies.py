@@ -162,7 +162,7 @@ def exactly(width):
 
 
 @pytest.mark.parametrize("width", [1.0, 0.4])
-@pytest.mark.slow
+@pytest.mark.study
 def test_calibration_passes_the_right_posterior_and_fails_a_narrow_one(width):
     priors = {
         "beta": bp.Prior("Normal", sigma=1),

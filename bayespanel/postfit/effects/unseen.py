@@ -43,7 +43,8 @@ def unseen_outcomes(
     --------
     >>> hidden = bp.Panel(df.assign(lwage=df["lwage"].where(df["union"] == 1)), "nr", "year")
     >>> selection = bp.SelectionModel("lwage ~ educ", "union ~ educ + married", hidden)
-    >>> drawn = bp.unseen_outcomes(selection.fit_ml(), draws=5, random_seed=1)
+    >>> params = dict.fromkeys(selection.labels, 0.5)
+    >>> drawn = bp.unseen_outcomes(selection, params, draws=5, random_seed=1)
     >>> drawn.shape[1]
     5
     """
