@@ -66,9 +66,7 @@ def test_a_lag_across_a_gap_is_missing_and_counted(kind, frame):
 def test_a_collinear_or_constant_column_is_named(kind, frame, plain):
     rows = frame.assign(twice=2 * frame.x, one=1.0)
     if kind == "autoregression":
-        with pytest.raises(
-            bp.BayespanelError, match=r"\b(twice|one)\b.*(collinear|constant|does not vary)"
-        ):
+        with pytest.raises(bp.BayespanelError, match="coefficient of twice is not identified"):
             fitted(kind, rows, "x + twice + one")
         return
     with pytest.warns(bp.BayespanelWarning, match=r"twice is collinear.*one is constant"):

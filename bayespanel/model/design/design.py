@@ -426,7 +426,10 @@ class Design:
 
 
 def _warn_of_lost_offset(variable: Variable) -> None:
+    """Without a shock it is as a rule an exposure, which the first wave has too."""
     assert variable.start
+    if variable.family.shock:
+        return
     current = variable.terms.without_lags()
     if any(map(current.is_offset, current.formula)) and not variable.start.n_offsets:
         warn(
