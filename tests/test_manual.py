@@ -38,6 +38,8 @@ def known():
 
 @pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+# PyTensor says this of any distribution that draws in Python.
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 # az.psense raises it in its own code.
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=name)
