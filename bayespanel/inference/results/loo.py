@@ -121,7 +121,9 @@ def _stored(posterior: "Posterior") -> xr.DataArray | None:
     return None if group is None else group.data_vars.get("loglik")
 
 
-def unit_logliks(posterior: "Posterior", thin: int | None) -> xr.DataArray:
+def unit_logliks(
+    posterior: "Posterior", thin: int | None, fewest: int = _FEWEST_DRAWS
+) -> xr.DataArray:
     """By chain, draw and unit. They are kept in `idata.log_likelihood`."""
     if thin is not None:
         require_count("thin", thin)
@@ -131,7 +133,9 @@ def unit_logliks(posterior: "Posterior", thin: int | None) -> xr.DataArray:
     step = int(thin or 1)
     units = posterior.model.rows.units
     chains = posterior.chain_array[:, ::step]
-    _require_size(chains.shape[0] * chains.shape[1], len(units), posterior.chain_array.shape)
+    _require_size(
+        chains.shape[0] * chains.shape[1], len(units), posterior.chain_array.shape, fewest
+    )
 
     evaluate, attrs = _evaluator(posterior.model, posterior.draw_matrix)
     group = posterior.idata["posterior"]
@@ -146,7 +150,7 @@ def unit_logliks(posterior: "Posterior", thin: int | None) -> xr.DataArray:
     return terms
 
 
-def _require_size(draws: int, units: int, shape: tuple[int, ...]) -> None:
+def _require_size(draws: int, units: int, shape: tuple[int, ...], fewest: int) -> None:
     if draws * units > _MOST_TERMS:
         per_chain = _MOST_TERMS // units // shape[0]
         remedy = "Rank ML fits by AIC instead: with so many units it comes to nearly the same."
@@ -157,7 +161,7 @@ def _require_size(draws: int, units: int, shape: tuple[int, ...]) -> None:
             f"{draws:,} draws of {units:,} units would take {8e-6 * draws * units:,.0f} MB, and "
             f"the limit is {8e-6 * _MOST_TERMS:,.0f} MB. {remedy}"
         )
-    if draws < _FEWEST_DRAWS or units < 2:
+    if draws < fewest or units < 2:
         raise BayespanelError(
             f"Leaving units out needs 2 units and {_FEWEST_DRAWS} draws, not {units:,} and "
             f"{draws:,}. Sample more, or thin less."

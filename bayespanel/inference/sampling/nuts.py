@@ -104,7 +104,7 @@ def sample(
         from bayespanel.inference.results.loo import unit_logliks
 
         try:
-            unit_logliks(result, None)
+            unit_logliks(result, None, fewest=1)
         except BayespanelError as error:
             warn(f"The draws are returned without their log_likelihood. {error}")
     if check:
