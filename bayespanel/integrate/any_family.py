@@ -10,7 +10,7 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.size import require_room
 from bayespanel.exceptions import BayespanelError
 from bayespanel.integrate import lattices
-from bayespanel.integrate.base import Drawer, Integrator
+from bayespanel.integrate.base import Drawer, OneEffectIntegrator
 from bayespanel.integrate.grid_smoother import GridSmoother, choose
 from bayespanel.integrate.lattices import EffectPosterior, Lattice
 from bayespanel.integrate.smoothing import Smoother
@@ -31,21 +31,13 @@ def _as_lattice(rule: Rule | None) -> Lattice:
 
 
 def _require_room(n_nodes: int, n_rows: int) -> None:
-    remedy = "Use fewer units, or a coarser rule such as integration=bp.Quadrature(step=2)."
+    remedy = "Use fewer units, or a larger step in integration=bp.Quadrature(), up to 1.3."
     require_room(_COPIES * n_nodes * n_rows, f"{n_nodes:,} nodes in each row", remedy)
 
 
-class AnyFamilyQuadrature(Integrator):
-    """Rows that are independent given at most one unit effect."""
-
-    @property
-    def title(self) -> str:
-        return "adaptive quadrature" if self._errors.n_effects else "none needed"
-
+class AnyFamilyQuadrature(OneEffectIntegrator):
     def applies(self) -> bool:
-        errors = self._errors
-        one_effect = errors.n_effects <= 1 and not errors.has_state
-        return self.integrand.rows_are_independent and one_effect and not errors.family.shock
+        return super().applies() and not self._errors.family.shock
 
     @property
     def rules(self) -> tuple[type[Rule], ...]:
@@ -61,14 +53,6 @@ class AnyFamilyQuadrature(Integrator):
             return self._posterior(values).loglik(rule)
         measurement = self._evidence.measurement(values, np.arange(len(rows)))
         return summed(measurement(0.0), rows.unit, len(rows.units))
-
-    def past_drawer(self, values: Values) -> Drawer:
-        effects = self._standard_effects(values)
-
-        def draw(rng: np.random.Generator, loadings: Floats, *inputs: Floats) -> Floats:
-            return loadings * effects.draw(rng, *inputs)[self._rows.unit]
-
-        return Drawer([self._errors.effect_loadings(values), *effects.inputs], draw)
 
     def _standard_effects(self, values: Values) -> Drawer:
         def draw(rng: np.random.Generator, nodes: Floats, heights: Floats) -> Floats:

@@ -130,3 +130,24 @@ class Integrator(ABC):
     @abstractmethod
     def _standard_effects(self, values: Values) -> Drawer:
         """Of each unit's effect over its standard deviation."""
+
+
+class OneEffectIntegrator(Integrator):
+    """Rows that are independent given at most one unit effect."""
+
+    @property
+    def title(self) -> str:
+        return "adaptive quadrature" if self._errors.n_effects else "none needed"
+
+    def applies(self) -> bool:
+        errors = self._errors
+        has_one_effect = errors.n_effects <= 1 and not errors.has_state
+        return self.integrand.rows_are_independent and has_one_effect
+
+    def past_drawer(self, values: Values) -> Drawer:
+        effects = self._standard_effects(values)
+
+        def draw(rng: np.random.Generator, loadings: Floats, *inputs: Floats) -> Floats:
+            return loadings * effects.draw(rng, *inputs)[self._rows.unit]
+
+        return Drawer([self._errors.effect_loadings(values), *effects.inputs], draw)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.repeats import Distinct, distinct, kinds
-from bayespanel.integrate.base import Drawer, Integrand, Integrator
+from bayespanel.integrate.base import Drawer, Integrand, OneEffectIntegrator
 from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.kernels import quadrature
 from bayespanel.ops.base import as_data
@@ -39,21 +39,15 @@ def standard_rows(
     return StandardRows(*integrand.evidence.bounds(values, positions, scale), loading / scale)
 
 
-class EffectQuadrature(Integrator):
+class EffectQuadrature(OneEffectIntegrator):
     def __init__(self, integrand: Integrand) -> None:
         super().__init__(integrand)
         self._has_exact_rows = bool(self._cells.exact.any())
         # The kernel cannot draw the effect given exact rows.
         self.draws_terms = not self._has_exact_rows
 
-    @property
-    def title(self) -> str:
-        return "adaptive quadrature" if self._errors.n_effects else "none needed"
-
     def applies(self) -> bool:
-        errors = self._errors
-        one_effect = errors.n_effects <= 1 and not errors.has_state
-        return self.integrand.rows_are_independent and one_effect and bool(errors.family.shock)
+        return super().applies() and bool(self._errors.family.shock)
 
     @property
     def rules(self) -> tuple[type[Rule], ...]:
@@ -112,12 +106,7 @@ class EffectQuadrature(Integrator):
     def past_drawer(self, values: Values) -> Drawer:
         if self._has_exact_rows:
             return self._simulated.past_drawer(values)
-        effects = self._standard_effects(values)
-
-        def draw(rng: np.random.Generator, loadings: Floats, *inputs: Floats) -> Floats:
-            return loadings * effects.draw(rng, *inputs)[self._rows.unit]
-
-        return Drawer([self._errors.effect_loadings(values), *effects.inputs], draw)
+        return super().past_drawer(values)
 
     def _standard_effects(self, values: Values) -> Drawer:
         settings = self._rows.starts, self._errors.family.logistic, Quadrature().definite_step

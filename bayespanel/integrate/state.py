@@ -31,8 +31,7 @@ class StateIntegrator(Integrator):
     def smooths(self) -> bool:
         """Whether `smoother` serves this structure."""
         errors = self._errors
-        no_factors = errors.n_effects == (errors.effect_scale is not None)
-        return self.integrand.rows_are_independent and errors.has_state and no_factors
+        return self.integrand.rows_are_independent and errors.has_state and not errors.has_factors
 
     @abstractmethod
     def smoother(self, values: Values, positions: Ints) -> Smoother:

@@ -50,6 +50,7 @@ class CellErrors(ABC):
     independent: bool
     n_effects: int
     has_state: bool = False
+    has_factors: bool = False
     standard: bool
     by_wave: bool
     effect_scale: str | None = None

@@ -63,6 +63,7 @@ class ErrorStructure(CellErrors):
         self.factors = next((term for term in self.terms if isinstance(term, Factors)), None)
         self.has_effect = "re" in names.terms
         self.has_state = "state" in names.terms
+        self.has_factors = self.factors is not None
         self.n_effects = self.has_effect + (self.factors.count if self.factors else 0)
 
         self._read_start(initial, anchored, habit)

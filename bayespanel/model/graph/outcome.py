@@ -206,12 +206,11 @@ class MarginalForm(OutcomeForm):
     def title(self) -> str:
         return f"Marginal{super().title}"
 
-    @property
+    @cached_property
     def _places(self) -> tuple[Ints, ...]:
         rows = self._design.rows
-        return rows.unit, np.unique(rows.wave if self._by_wave else rows.rank, return_inverse=True)[
-            1
-        ]
+        _, column = np.unique(rows.wave if self._by_wave else rows.rank, return_inverse=True)
+        return rows.unit, column
 
     def _add_dims(self, graph: pm.Model) -> tuple[str, ...]:
         rows = self._design.rows
