@@ -135,3 +135,11 @@ def test_values_given_later_may_end_early():
     path = DynamicProbit.dist(np.zeros(3), np.zeros(3))
     found = pm.logp(path, np.array([1, 0, np.nan])).eval(mode="FAST_COMPILE")
     assert found == pytest.approx(np.log(0.25))
+
+
+@pytest.mark.slow
+def test_a_path_of_one_wave_is_a_probit_once_compiled():
+    values = pt.dmatrix()
+    law = DynamicProbit.dist(INDEX[:, None], POSITION[:, None], gamma=0.5, rho=0.3)
+    logp = pm.compile([values], pm.logp(law, values))
+    assert logp(np.ones((3, 1))) == pytest.approx(stats.norm.logcdf(INDEX))

@@ -144,7 +144,9 @@ def _logp(
 ) -> Tensor:
     seen = seen_in(value, seen)
     outcomes = pt.switch(seen, value, 0.0)
-    is_path = pt.all(pt.eq(outcomes**2, outcomes)) & pt.all(seen[..., 1:] <= seen[..., :-1])
+    is_path = pt.all(pt.eq(outcomes**2, outcomes))
+    if waves > 1:
+        is_path &= pt.all(seen[..., 1:] <= seen[..., :-1])
     outcomes = Assert("A DynamicProbit's values must be 0 or 1, and NaN only at the end.")(
         outcomes, is_path
     )
