@@ -1,14 +1,24 @@
+import gc
 import json
 import os
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
+import pytensor
 import pytest
+import scipy.linalg  # noqa: F401  (it brings a second BLAS)
+from threadpoolctl import threadpool_limits
 
 import bayespanel as bp
 
 matplotlib.use("Agg")
+# Each worker has a processor. BLAS threads that wait for another's make a QR many times slower.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    threadpool_limits(1, user_api="blas")
+# Most tests build graphs, where recording each variable's origin takes a third of the time.
+pytensor.config.traceback__limit = 0
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Floats
 from bayespanel.inference.protocol import Optimisable
-from bayespanel.ops.compiling import interpreted
+from bayespanel.ops.compiling import interpreted, without_tracebacks
 from bayespanel.ops.rules import Rule
 
 
@@ -25,7 +25,8 @@ class Likelihood:
     ) -> tuple[Floats, Floats]:
         """Each unit's log-likelihood, and the gradient of their weighted sum."""
         if rule not in self._compiled:
-            self._compiled[rule] = self._compile(rule)
+            with without_tracebacks():
+                self._compiled[rule] = self._compile(rule)
         if weights is None:
             weights = np.ones(len(self._model.rows.units))
         try:

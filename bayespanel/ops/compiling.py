@@ -1,10 +1,12 @@
 """Running a graph at once, Op by Op, where compiling would take longer than all the calls."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
@@ -15,6 +17,7 @@ from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
 from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.process_settings import shared_change
 
 # Most of a graph is these, and `Elemwise.perform` costs several times what they do.
 _UFUNCS: dict[Any, np.ufunc] = {
@@ -48,6 +51,11 @@ _COMPOSED: dict[Any, Callable[[Floats], Floats]] = {
     ps.log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
 _MOST_KEPT = 1_000_000
+
+
+def without_tracebacks() -> AbstractContextManager[None]:
+    """Within it, new variables do not record where they were made, which is slow."""
+    return shared_change("tracebacks", lambda: pytensor.config.change_flags(traceback__limit=0))
 
 
 def interpreted(
