@@ -33,6 +33,26 @@ def test_imports_point_one_way():
     assert upward == []
 
 
+def imported_modules(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+
+
+def test_tools_after_the_fit_know_no_named_model():
+    # The selectivity tests take formulas, and build the parts of a selection model themselves.
+    builders = {"postfit/checks/selectivity.py", "postfit/checks/simple_tests.py"}
+    importers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path, tree in modules().items()
+        if path.relative_to(PACKAGE).parts[0] in ("postfit", "reporting")
+        and any(name.startswith("bayespanel.presets") for name in imported_modules(tree))
+    }
+    assert importers == builders
+
+
 def modules():
     return {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 

@@ -16,6 +16,8 @@ from bayespanel.formula.parsing import interval_ends
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
 from bayespanel.latents.initial import Initial
+from bayespanel.model.base import PanelModel
+from bayespanel.model.staged import StagedModel
 from bayespanel.reporting.report_checks import read_checks
 
 
@@ -52,7 +54,7 @@ def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
         say(f"warning: --cluster does not apply to {', '.join(others)}.")
 
 
-def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> Any:
+def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> PanelModel:
     if options.selection is not None:
         formulas = (options.formula, options.selection)
         absent = options.absent or "missed"
@@ -64,7 +66,7 @@ def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> Any:
     return bp.Model(options.formula, panel, family, options.errors, initial)
 
 
-def _estimate(method: str, model: Any, options: Namespace) -> Result:
+def _estimate(method: str, model: PanelModel, options: Namespace) -> Result:
     if method == "nuts":
         return model.sample(
             options.draws,
@@ -73,6 +75,8 @@ def _estimate(method: str, model: Any, options: Namespace) -> Result:
             progressbar=sys.stderr.isatty(),
         )
     if method == "three-stage":
+        # `_refuse_conflicts` has refused it with a selection model.
+        assert isinstance(model, StagedModel)
         return model.fit_three_stage()
     return (model.fit_ml if method == "ml" else model.fit_map)(cluster=options.cluster)
 
@@ -95,7 +99,11 @@ def fit(options: Namespace) -> int:
 
 
 def _run(
-    options: Namespace, panel: bp.Panel, model: Any, family: FamilySetting, output: Output
+    options: Namespace,
+    panel: bp.Panel,
+    model: PanelModel | None,
+    family: FamilySetting,
+    output: Output,
 ) -> int:
     results: dict[str, Result] = {}
     for method in options.method:
@@ -103,6 +111,7 @@ def _run(
             if method == "gee":
                 result: Result = bp.gee(options.formula, panel, str(family), options.working)
             else:
+                assert model is not None
                 result = _estimate(method, model, options)
         except BayespanelError as error:
             say(f"{method} failed: {error}")

@@ -76,7 +76,8 @@ def find_nesting(full: "Fit", restricted: "Fit") -> Nesting:
     larger = full.model.outline()
     smaller = restricted.model.outline()
     for name in {**larger.distributions, **smaller.distributions}:
-        if not np.array_equal(larger.distributions.get(name), smaller.distributions.get(name)):
+        ours, theirs = (np.asarray(each.distributions.get(name)) for each in (larger, smaller))
+        if not np.array_equal(ours, theirs):
             raise _not_nested(f"it has another {name}")
     if larger.indices.keys() != smaller.indices.keys():
         # With other factors, the structure alone does not tell.

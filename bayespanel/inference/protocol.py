@@ -1,15 +1,18 @@
 """What inference needs to know about a model."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Tensor, internal
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
+from bayespanel.data.sample import Sample
+from bayespanel.inference.nesting import Outline
 from bayespanel.integrate.base import Drawer
 from bayespanel.ops.rules import Rule
 from bayespanel.parameters.priors import Priors
@@ -52,6 +55,45 @@ class Recipe(NamedTuple):
     columns: set[str]
 
 
+@runtime_checkable
+class FittedModel(Protocol):
+    """What the model of every result offers, whatever estimated it.
+
+    One that was saved without its data refuses `panel` and `recipe`.
+    """
+
+    panel: Panel
+    # As the user gave it, if the model takes one.
+    family: object = None
+    # Their names, if the model can have several.
+    outcomes: Sequence[str] = ()
+    # Whether it came from a file of format 1, whose formulas are read as they were then.
+    has_format_1_arithmetic: bool = False
+
+    @property
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """The parameters' labels."""
+
+    @abstractmethod
+    def heading(self) -> list[str]:
+        """The lines that head a summary."""
+
+    @abstractmethod
+    def recipe(self) -> Recipe:
+        """What a file saves, and what studies refit."""
+
+    @internal
+    def known_space(self) -> ParameterSpace | None:
+        """Its parameters with their ranges, if it has laid them out."""
+        return None
+
+    @internal
+    def family_fingerprint(self) -> list[float]:
+        """Some log probabilities of a family whose code is not saved, by which to know it again."""
+        return []
+
+
 class Optimisable(Protocol):
     """All that a search for the maximum needs."""
 
@@ -84,9 +126,44 @@ class Optimisable(Protocol):
         return ""
 
 
-class Estimable(Optimisable, Protocol):
-    # The panel whose sorted rows `_rows` refers to.
+class Estimable(Optimisable, FittedModel, Protocol):
+    """A model with a likelihood: all that a `Fit` and a `Posterior` need."""
+
+    # The panel whose sorted rows `rows` and the samples refer to.
     grid: Panel
+    observed: Sample
+    # What `lr_test` tests by default.
+    null_hypothesis: Mapping[str, float] = MappingProxyType({"sigma_alpha": 0.0})
+
+    @abstractmethod
+    def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
+        """A replication; and where it cannot cover the data's rows, the data cut down to match."""
+
+    @abstractmethod
+    def outline(self) -> Outline:
+        """Its structure, from which `lr_test` decides whether it nests another."""
+
+    @internal
+    def describe_rows(self) -> list[str]:
+        """For a model with other estimators too: what only its likelihood leaves out."""
+        return []
+
+    @internal
+    def sample_names(self) -> list[str]:
+        """The name of each column of a sample's table."""
+        return [name.removeprefix("the ") for name in self.explained_outcomes()]
+
+    @property
+    def n_units(self) -> int:
+        return len(self.rows.units)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows that the model explains."""
+        return len(self.rows)
+
+    def known_space(self) -> ParameterSpace | None:
+        return self.space
 
     @abstractmethod
     def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
@@ -103,11 +180,3 @@ class Estimable(Optimisable, Protocol):
     @abstractmethod
     def derived_parameters(self, values: Values) -> dict[str, Tensor]:
         """Functions of the parameters to report beside them."""
-
-    @abstractmethod
-    def heading(self) -> list[str]:
-        """The lines that head a summary."""
-
-    @abstractmethod
-    def recipe(self) -> Recipe:
-        """What a file saves, and what studies refit."""

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,16 +24,20 @@ from bayespanel.inference import graphs
 from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately
 from bayespanel.inference.likelihood import Likelihood
 from bayespanel.inference.maximum import point_estimate
-from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.weighting import UnitValues, read_weighting
 from bayespanel.integrate.state import StateIntegrator
 from bayespanel.model.chain import Chain
-from bayespanel.model.prediction import UnitSpecific
+from bayespanel.model.prediction import (
+    Autoregression,
+    Forecaster,
+    Imputer,
+    Predictive,
+    UnitSpecific,
+)
 from bayespanel.ops.parallel import working_on
 from bayespanel.ops.rules import Rule
-from bayespanel.parameters.space import Values
 from bayespanel.process_settings import shared_change
 
 if TYPE_CHECKING:
@@ -42,13 +45,13 @@ if TYPE_CHECKING:
 
     from bayespanel.inference.results.posterior import Posterior
 
+NO_IMPUTER = "Unseen outcomes need a bp.SelectionModel, or a result of one."
+NO_AUTOREGRESSION = "Dynamics need a result of a bp.CensoredVAR."
 
-class PanelModel(Estimable):
+
+class PanelModel(Estimable, Predictive):
     """Estimation, evaluation and simulation on top of a model's graphs."""
 
-    # The panel whose sorted rows `_rows` and the samples refer to.
-    grid: Panel
-    observed: Sample
     # The outcome's levels, unless it is metric.
     categories: Outcome | None
     # The rows whose outcome is explained or conditioned on.
@@ -57,30 +60,30 @@ class PanelModel(Estimable):
     _regressors: str
     # Whether checks of spells follow its responses, since its outcomes have no categories.
     follows_participation = False
-    # What `lr_test` tests by default.
-    null_hypothesis: Mapping[str, float] = MappingProxyType({"sigma_alpha": 0.0})
 
     @abstractmethod
     def simulate(self, params: Mapping[str, float], *, random_seed: Seed = None) -> pd.DataFrame:
         """The panel's data frame with new outcomes."""
 
     @abstractmethod
-    def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
-        """A replication; and where it cannot cover the data's rows, the data cut down to match."""
+    def forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
+        """How to draw the outcomes of the pending rows, given the others."""
 
+    @property
     @abstractmethod
-    def outline(self) -> Outline:
-        """Its structure, from which `lr_test` decides whether it nests another."""
-
-    @internal
-    def describe_rows(self) -> list[str]:
-        """For a model with other estimators too: what only its likelihood leaves out."""
-        return []
+    def has_outcome(self) -> Bools:
+        """The panel's rows in which it has seen an outcome."""
 
     @internal
     def observations(self) -> list[Observation]:
         """The observation rule of each column of a sample's scores."""
         raise BayespanelError(f"This check is not available for a {type(self).__name__}.")
+
+    def family_fingerprint(self) -> list[float]:
+        if not self.is_users_graph:
+            return []
+        (probabilities,) = self.observations()[0].outline("").values()
+        return list(probabilities)
 
     @internal
     def as_frame(self, sample: Sample) -> pd.DataFrame:
@@ -104,6 +107,16 @@ class PanelModel(Estimable):
         raise BayespanelError("This needs a model of the responses: use bp.SelectionModel.")
 
     @internal
+    def imputer(self) -> Imputer:
+        """How to draw the outcomes that non-response hides, if it models that."""
+        raise BayespanelError(NO_IMPUTER)
+
+    @internal
+    def autoregression(self) -> Autoregression:
+        """Which parameters carry its latent outcomes from wave to wave, if it is a VAR."""
+        raise BayespanelError(NO_AUTOREGRESSION)
+
+    @internal
     def chain(self) -> Chain:
         """How its outcome moves between categories."""
         raise BayespanelError(
@@ -114,11 +127,6 @@ class PanelModel(Estimable):
     def unit_specific_blocks(self) -> list[UnitSpecific]:
         """The coefficients that have a population-averaged counterpart."""
         return []
-
-    @internal
-    def sample_names(self) -> list[str]:
-        """The name of each column of a sample's table."""
-        return [name.removeprefix("the ") for name in self.explained_outcomes()]
 
     def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
         pairs = zip(self.observations(), self.observed.table().T, strict=False)
@@ -139,15 +147,6 @@ class PanelModel(Estimable):
     def labels(self) -> list[str]:
         """The parameters' labels."""
         return list(self.space.labels)
-
-    @property
-    def n_units(self) -> int:
-        return len(self.rows.units)
-
-    @property
-    def n_obs(self) -> int:
-        """The number of rows that the model explains."""
-        return len(self.rows)
 
     def __repr__(self) -> str:
         return printable("\n".join([*self.heading(), "", "Priors", repr(self.priors)]))

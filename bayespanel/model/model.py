@@ -337,7 +337,8 @@ class Model(StagedModel):
                 return None
             return float(sum(values[term.scale] ** 2 for term in errors.persistent))
 
-        return [prediction.UnitSpecific("beta", family.shock.link, persistent_variance)]
+        link = family.shock.link
+        return [prediction.UnitSpecific("beta", self.formula, link, persistent_variance)]
 
     def outline(self) -> Outline:
         return model_outline(self.design, self.error_structure)

@@ -12,8 +12,9 @@ from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.known_column import KnownColumn
 from bayespanel.formula.matrix import TermMatrix
-from bayespanel.formula.new_data import Extended
+from bayespanel.formula.new_data import Extended, NewData
 from bayespanel.formula.terms import Source
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.parameters.space import Values
 
 NOT_ESTIMABLE = (
@@ -27,12 +28,22 @@ type Changes = Mapping[Source, Any]
 type Expected = Callable[[Floats], dict[str, Floats]]
 # From a parameter vector to one draw of the same, for the rows that are asked for.
 type Forecaster = Callable[[Floats, np.random.Generator], dict[str, Floats]]
+# From parameter vectors to a draw for each of the unseen outcomes, by unit and time.
+type Imputer = Callable[[Floats, np.random.Generator], pd.DataFrame]
+
+
+class Autoregression(NamedTuple):
+    """The labels of the lags' coefficients go by equation, then by lag, then by lagged outcome."""
+
+    outcomes: list[str]
+    labels: list[str]
 
 
 class UnitSpecific(NamedTuple):
     """Coefficients given the persistent terms, whose variance is None if it is not one number."""
 
     block: str
+    formula: str
     link: str
     persistent_variance: Callable[[Values], float | None]
 
@@ -86,6 +97,19 @@ class Surface(ABC):
 
     def label(self, source: Source) -> str:
         return str(source)
+
+
+class Predictive(FittedModel):
+    """A model that gives expected outcomes, with a likelihood or without."""
+
+    @property
+    @abstractmethod
+    def outcome_columns(self) -> set[str]:
+        """The columns from which its outcomes are read."""
+
+    @abstractmethod
+    def surface(self, new: NewData | None) -> Surface:
+        """In its own rows, or in those of other data."""
 
 
 def require_estimable(panel: Panel, refused: Ints) -> None:

@@ -2,22 +2,24 @@
 
 import hashlib
 import re
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from bayespanel._types import Ints
 from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.protocol import FittedModel
+from bayespanel.inference.results.without_data import with_data
 
 
-class Template:
-    def __init__(self, model: Any) -> None:
-        if not hasattr(model, "recipe"):
+class Template[Kind: FittedModel]:
+    def __init__(self, model: Kind) -> None:
+        if not isinstance(with_data(model), FittedModel):
             raise BayespanelError(
                 f"Pass a model, not a {type(model).__name__}. A result has its own as .model."
             )
-        self._kind = type(model)
+        self._kind: Callable[..., Kind] = type(model)
         self.arguments = model.recipe().arguments
         panel = model.panel
         self.unit = panel.unit
@@ -27,7 +29,7 @@ class Template:
         self.data: pd.DataFrame = panel.sorted_data.drop(columns=list(panel.faults))
         self._description = model.heading()
 
-    def on(self, data: pd.DataFrame) -> Any:
+    def on(self, data: pd.DataFrame) -> Kind:
         panel = self._panel.with_rows(data)
         if panel.spacing != "continuous":
             # A wave that these data happen to lack is still a gap.
@@ -40,7 +42,7 @@ class Template:
                 raise BayespanelError(f"These data cannot estimate {lost[1]}.") from None
             raise
 
-    def with_copies(self, unit: Ints, copies: Ints) -> Any:
+    def with_copies(self, unit: Ints, copies: Ints) -> Kind:
         """On so many copies of each row. Each copy of a `unit` is a unit of its own."""
         rows = np.repeat(np.arange(copies.size), copies)
         copy = np.arange(rows.size) - np.repeat(np.cumsum(copies) - copies, copies)

@@ -1,7 +1,6 @@
 """The weights that a fit gave its units, in the rows that an analysis averages over."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,10 @@ import pandas as pd
 from bayespanel._types import Floats
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import listing, warn
+from bayespanel.inference.results.fit import Fit
+from bayespanel.inference.results.result import Result
 from bayespanel.inference.weighting import Weighting, read_weighting
-from bayespanel.model.prediction import Surface
+from bayespanel.model.prediction import Predictive, Surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,24 +20,21 @@ class RowWeights:
     notes: list[str]
 
 
-def weighting_of(result: Any) -> Weighting | None:
+def weighting_of(result: Result | Predictive) -> Weighting | None:
     """A fit's, if it has weights."""
-    weighting = getattr(result, "weighting", None)
-    return weighting if weighting is not None and weighting.kind else None
+    return result.weighting if isinstance(result, Fit) and result.weighting.kind else None
 
 
-def unit_weights(result: Any, units: pd.Index) -> Floats:
+def unit_weights(fit: Fit, units: pd.Index) -> Floats:
     """Those of a weighted fit, with NaN for a unit that it did not have."""
-    weighting = weighting_of(result)
-    assert weighting is not None
-    return np.append(weighting.weights, np.nan)[result.model.rows.units.get_indexer(units)]
+    return np.append(fit.weighting.weights, np.nan)[fit.model.rows.units.get_indexer(units)]
 
 
-def row_weights(result: Any, surface: Surface) -> RowWeights:
+def row_weights(result: Result | Predictive, surface: Surface) -> RowWeights:
     """A unit of the fit has its weight there. A new one has that in the same column."""
-    weighting = weighting_of(result)
-    if weighting is None:
+    if not isinstance(result, Fit) or not result.weighting.kind:
         return RowWeights(np.ones(surface.rows.size), [])
+    weighting = result.weighting
     weights = unit_weights(result, surface.units)
     panel = surface.panel
     lacking = np.isnan(weights) & surface.main

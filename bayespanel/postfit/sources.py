@@ -8,6 +8,7 @@ import numpy as np
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.results.result import Result
+from bayespanel.inference.results.without_data import with_data
 from bayespanel.model.base import PanelModel
 
 
@@ -56,6 +57,21 @@ def _named(given: Any) -> dict[str, Any]:
     }
 
 
+def model_of(source: object) -> object:
+    """A result's model. Anything else stands for itself."""
+    return source.model if isinstance(source, Result) else source
+
+
+def panel_model_of(
+    source: object, refusal: str = "This needs a model with a likelihood, such as a bp.Model."
+) -> PanelModel:
+    """The model of a result, or the model itself, for a tool that needs its likelihood and data."""
+    model = with_data(model_of(source))
+    if not isinstance(model, PanelModel):
+        raise BayespanelError(refusal)
+    return model
+
+
 def parameter_draws(
     source: Result | PanelModel,
     params: Mapping[str, float] | None,
@@ -65,8 +81,7 @@ def parameter_draws(
     """Parameter vectors from a result, or copies of the values given for a model."""
     require_count("draws", count)
     if params is not None:
-        model = source.model if isinstance(source, Result) else source
-        return np.tile(model.space.vector(params), (count, 1))
+        return np.tile(panel_model_of(source).space.vector(params), (count, 1))
     if not isinstance(source, Result):
         raise BayespanelError("Pass a fitted result, or the model and values for its parameters.")
     return source.parameter_draws(count, rng)

@@ -15,12 +15,12 @@ from bayespanel.formula.outcome import as_numbers, evaluate_outcome
 from bayespanel.formula.parsing import split_formula
 from bayespanel.formula.terms import INTERCEPT
 from bayespanel.formula.variables import Variables, drop_unknown
-from bayespanel.inference.protocol import Recipe
+from bayespanel.inference.protocol import FittedModel, Recipe
 from bayespanel.inference.results.estimates import Estimates, Record
 from bayespanel.inference.weighting import UnitValues, read_weighting
 
 
-class LinearModel:
+class LinearModel(FittedModel):
     """y_it = x_it' beta + alpha_i + eps_it, with no model of why waves are missing.
 
     Parameters

@@ -16,6 +16,7 @@ from bayespanel.formula.parsing import code_in, interval_ends, outcome_term
 from bayespanel.formula.safety import require_safe
 from bayespanel.formula.shorthand import Shorthand
 from bayespanel.formula.survey import evaluated_text, split_selection
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results import archive
 from bayespanel.inference.results.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.results.estimates import Estimates
@@ -39,7 +40,7 @@ from bayespanel.presets.selection.model import SelectionModel
 from bayespanel.presets.system import SystemModel
 from bayespanel.presets.threshold import ThresholdModel
 
-_MODELS: dict[str, Any] = {
+_MODELS: dict[str, Callable[..., FittedModel]] = {
     kind.__name__: kind
     for kind in (
         Model,
@@ -132,7 +133,7 @@ def load(
             f"When this result was saved, ^ in {carets[0]} was a bitwise operator, and its model "
             "still reads it so. If you meant a power, build the model anew and refit it."
         )
-    if not np.allclose(description.get("users_family", []), archive.users_family(model)):
+    if not np.allclose(description.get("users_family", []), model.family_fingerprint()):
         raise BayespanelError(
             f"{family} gives other probabilities than the family that was fitted. Pass that one."
         )

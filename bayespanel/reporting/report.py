@@ -1,10 +1,9 @@
 """One HTML file with the data, the estimates, their diagnostics and the predictive checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,16 +13,16 @@ from bayespanel.display.files import FilePath, writable, write_text
 from bayespanel.display.markup import as_html
 from bayespanel.display.tabular import Tabular
 from bayespanel.exceptions import BayespanelError, for_sharing, require_count, without_warnings
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result, tails
 from bayespanel.inference.results.without_data import lacks_data
+from bayespanel.model.base import PanelModel
 from bayespanel.postfit.checks.patterns import response_patterns
 from bayespanel.postfit.comparison.side_by_side import compare
 from bayespanel.postfit.effects.average import effects
 from bayespanel.postfit.effects.dynamics import dynamics
 from bayespanel.postfit.sources import named_results
-from bayespanel.presets.autoregression.model import CensoredVAR
-from bayespanel.presets.selection.model import SelectionModel
 from bayespanel.reporting import page, report_plots
 from bayespanel.reporting.journal import JournalTable, table
 from bayespanel.reporting.report_checks import check_section, read_checks
@@ -114,13 +113,23 @@ def _data(results: Named) -> list[str]:
         parts += [page.element("h3", ", ".join(names)), page.element("pre", description)]
         parts += [variables] * (variables not in seen)
         seen.add(variables)
-        if isinstance(model := results[names[0]].model, SelectionModel):
+        model = results[names[0]].model
+        if isinstance(model, PanelModel) and _offers(model.attendance):
             caption = "The response rate in each wave, and the most frequent response patterns."
             parts.append(page.picture(response_patterns(model).plot, caption))
     return parts
 
 
-def _variables(model: Any) -> str:
+def _offers(capability: Callable[[], object]) -> bool:
+    """A model refuses what it does not offer."""
+    try:
+        capability()
+    except BayespanelError:
+        return False
+    return True
+
+
+def _variables(model: FittedModel) -> str:
     """The panel, and its columns that the model uses."""
     panel = model.panel
     used = model.recipe().columns
@@ -178,12 +187,12 @@ def _estimates(
         ]
         parts = _side_by_side(results, journal, level) + full
     for name, result in results.items():
-        if isinstance(result.model, CensoredVAR):
+        if isinstance(result.model, PanelModel) and _offers(result.model.autoregression):
             parts += [page.element("h3", f"Dynamics: {name}"), *_dynamics(result, level, rng)]
     return parts
 
 
-def _dynamics(result: Any, level: float, rng: np.random.Generator) -> list[str]:
+def _dynamics(result: Result, level: float, rng: np.random.Generator) -> list[str]:
     try:
         found = dynamics(result, level=level, random_seed=rng)
     except BayespanelError as error:

@@ -10,6 +10,7 @@ from bayespanel.exceptions import BayespanelError, for_sharing, unknown_name
 from bayespanel.inference.results.result import Result
 from bayespanel.inference.results.without_data import lacks_data, needs_data
 from bayespanel.postfit.checks.predictive import CHECKS, PredictiveCheck, ppc
+from bayespanel.postfit.sources import panel_model_of
 from bayespanel.reporting import page, report_plots
 
 _SLOW = "polychoric"
@@ -73,7 +74,7 @@ def check_section(
         )
         if usable:
             absent.append(f"{_SLOW}: It is slow, and made only if it is named among the checks.")
-        if all(result.model.categories for result in usable.values()):
+        if all(panel_model_of(result).categories for result in usable.values()):
             checks.remove("autocovariance")
             absent += ["autocovariance: For categories it repeats the correlations."] * bool(usable)
     verdicts: dict[str, dict[str, str]] = {}

@@ -12,8 +12,10 @@ from bayespanel.data.rows import Rows
 from bayespanel.display.files import FilePath
 from bayespanel.display.tabular import Report
 from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.result import Result, tails
 from bayespanel.inference.weighting import UnitValues, by_unit
+from bayespanel.model.base import PanelModel
 from bayespanel.model.template import Template
 from bayespanel.studies.study import REMARKS, as_numbers, name_of, replicate
 
@@ -51,10 +53,10 @@ class Bootstrap(Report):
         super().__init__("Bootstrap", table, notes)
 
 
-def bootstrap(
-    model: Any,
+def bootstrap[Kind: FittedModel](
+    model: Kind,
     replications: int = 200,
-    statistic: Callable[[Any], Any] | None = None,
+    statistic: Callable[[Kind], Any] | None = None,
     *,
     cluster: UnitValues | None = None,
     level: float = 0.95,
@@ -104,8 +106,8 @@ def bootstrap(
     return Bootstrap(estimate, found, level)
 
 
-def _fit_ml(model: Any) -> Result:
-    if not hasattr(model, "fit_ml"):
+def _fit_ml(model: FittedModel) -> Result:
+    if not isinstance(model, PanelModel):
         raise BayespanelError("This model has no fit_ml(). Pass its estimator as statistic=.")
     return model.fit_ml()
 
@@ -120,11 +122,11 @@ def _values(found: Any) -> Any:
     return found.params.mask([status.get(at) == "perfect predictor" for at in found.params.index])
 
 
-def _resampled(
-    template: Template,
+def _resampled[Kind: FittedModel](
+    template: Template[Kind],
     unit: Ints,
     group: Ints,
-    statistic: Callable[[Any], Any],
+    statistic: Callable[[Kind], Any],
     rng: np.random.Generator,
 ) -> Any:
     count = group.max() + 1

@@ -29,7 +29,7 @@ from bayespanel.studies.study import REMARKS, name_of, replicate
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-type Sampler = Callable[[Any, np.random.Generator], Posterior]
+type Sampler = Callable[[PanelModel, np.random.Generator], Posterior]
 
 # Few enough draws to be nearly independent.
 _KEPT = 39
@@ -155,7 +155,9 @@ def _sample(form: str, model: PanelModel, rng: np.random.Generator) -> Posterior
     return model.sample(400, tune=tune, chains=1, form=form, random_seed=rng, **options)
 
 
-def _simulated(template: Template, rng: np.random.Generator) -> tuple[Floats, PanelModel]:
+def _simulated(
+    template: Template[PanelModel], rng: np.random.Generator
+) -> tuple[Floats, PanelModel]:
     source = template.on(template.data)
     truth = next(prior_draws(source.priors, rng))
     # Dropping a replication for what its data are leaves the ranks uniform.
@@ -165,7 +167,7 @@ def _simulated(template: Template, rng: np.random.Generator) -> tuple[Floats, Pa
     return truth, model
 
 
-def _with_fixed_priors(model: PanelModel) -> Template:
+def _with_fixed_priors(model: PanelModel) -> Template[PanelModel]:
     """The model, with priors that are the same for all simulated data."""
     template = Template(model)
     rng = np.random.default_rng(0)
@@ -191,7 +193,7 @@ def _with_fixed_priors(model: PanelModel) -> Template:
     return template
 
 
-def _ranks(template: Template, sampler: Sampler, rng: np.random.Generator) -> pd.Series:
+def _ranks(template: Template[PanelModel], sampler: Sampler, rng: np.random.Generator) -> pd.Series:
     truth, model = _simulated(template, rng)
     draws = sampler(model, rng).draws[model.labels].to_numpy()
     if len(draws) < _KEPT:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayespanel._types import Floats
 from bayespanel.exceptions import ConvergenceWarning, listing, warn
-from bayespanel.inference.accuracy import evaluate_accurately, first_adequate
+from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately, first_adequate
 from bayespanel.inference.maximum.curvature_error import std_error_change
 from bayespanel.inference.maximum.optimise import Optimum
 from bayespanel.inference.maximum.profile import is_bent
 from bayespanel.inference.maximum.search import Search
 from bayespanel.inference.prior_influence import prior_influence
-from bayespanel.inference.protocol import Optimisable
+from bayespanel.inference.protocol import Estimable, Optimisable
 from bayespanel.inference.results.fit import Fit, FitRecord
 from bayespanel.inference.weighting import Weighting
 
@@ -25,9 +25,26 @@ _BENT = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    vector: Floats
+    # A square root of the estimates' covariance.
+    spread: Floats
+    record: FitRecord
+    integration: IntegrationCheck
+
+
 def estimate(
-    model: Optimisable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
+    model: Estimable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
 ) -> Fit:
+    """The maximum, as a result of the model."""
+    peak = find_maximum(model, method, weighting, fixed)
+    return Fit(model, peak.vector, peak.spread, peak.record, weighting, peak.integration)
+
+
+def find_maximum(
+    model: Optimisable, method: str, weighting: Weighting, fixed: Mapping[str, float] | None
+) -> Maximum:
     """Fit by "ML" or "MAP", refining the integration until it is accurate at the estimate."""
     space = model.space
     held = space.some({} if fixed is None else fixed)
@@ -94,7 +111,7 @@ def estimate(
         notes=findings + failures + search.remarks + [_BENT] * bent,
         intervals="profile" if bent else "wald",
     )
-    return Fit(model, vector, spread, record, weighting, check)
+    return Maximum(vector, spread, record, check)
 
 
 def _boundary_notes(model: Optimisable, search: Search, vector: Floats) -> list[str]:

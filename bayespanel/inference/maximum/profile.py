@@ -11,6 +11,7 @@ from bayespanel.exceptions import BayespanelError, ConvergenceWarning, listing, 
 from bayespanel.inference.accuracy import first_adequate
 from bayespanel.inference.maximum.optimise import Optimum, climb, holding, polish
 from bayespanel.inference.maximum.search import Search
+from bayespanel.inference.results.without_data import with_data
 
 if TYPE_CHECKING:
     from bayespanel.inference.results.fit import Fit
@@ -180,7 +181,7 @@ def is_bent(search: Search, optimum: Optimum, positions: list[int], copies: floa
 def profile_intervals(fit: "Fit", root: float) -> Floats:
     """The two ends for each parameter. `root` is the level's normal quantile."""
     _require_profile(fit)
-    model = fit.model
+    model = with_data(fit.model)
     weighting = fit.weighting
     vector = fit.params.to_numpy()
     status = {model.space.position(label): why for label, why in fit.status.items()}

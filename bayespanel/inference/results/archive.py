@@ -18,6 +18,7 @@ from bayespanel.exceptions import BayespanelError
 from bayespanel.families.base import Family
 from bayespanel.families.interval import Interval
 from bayespanel.families.tobit import Tobit
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.latents.shocks import Covariance
 from bayespanel.parameters.prior import Prior
 
@@ -39,7 +40,7 @@ class Archive:
 
 def write(
     path: FilePath,
-    model: Any,
+    model: FittedModel,
     result: dict[str, Any],
     groups: dict[str, xr.Dataset],
 ) -> None:
@@ -62,21 +63,13 @@ def write(
             "span": panel.span,
         },
         "value_codes": {name: own for name in sorted(columns) if (own := panel.value_codes(name))},
-        "format_1_arithmetic": getattr(model, "has_format_1_arithmetic", False),
+        "format_1_arithmetic": model.has_format_1_arithmetic,
         "plain_times": panel.has_time and not panel.reads_time_codes,
-        "users_family": users_family(model),
+        "users_family": model.family_fingerprint(),
         "result": result,
     }
     used = panel.data[[name for name in panel.data.columns if name in columns]]
     _write(path, description, {_DATA: xr.Dataset({"arrow": ("byte", _as_arrow(used))}), **groups})
-
-
-def users_family(model: Any) -> list[float]:
-    """Some log probabilities of a family whose code is not saved, by which to know it again."""
-    if not getattr(model, "is_users_graph", False):
-        return []
-    (probabilities,) = model.observations()[0].outline("").values()
-    return list(probabilities)
 
 
 def write_without_data(

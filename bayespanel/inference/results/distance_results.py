@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,14 +20,32 @@ from bayespanel.exceptions import (
     unknown_name,
     warn,
 )
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.estimates import Estimates
 from bayespanel.inference.results.hypotheses import Test, chi_square_test
+from bayespanel.inference.results.without_data import ModelWithoutData
 
 # With fewer units than this for each estimate, full weights are noisy.
 _UNITS_PER_ESTIMATE = 10
 
 
+class Stages(Protocol):
+    """The first two stages, as far as the third needs them."""
+
+    def r_squared(self, estimates: Floats) -> dict[str, float]: ...
+
+    def normal_covariance(self) -> Floats: ...
+
+
+class ModelWithStages(FittedModel, Protocol):
+    def three_stages(
+        self, regressors: str, groups: list[int] | None, information: str
+    ) -> Stages: ...
+
+
 class _StagedEstimates(Estimates):
+    model: ModelWithStages | ModelWithoutData
+
     @property
     def r_squared(self) -> pd.Series:
         """McKelvey and Zavoina's: the share of each latent variable's variance that x explains."""
@@ -116,7 +134,7 @@ class ReducedForm(_StagedEstimates):
 
     @cached_property
     @internal
-    def stages(self) -> Any:
+    def stages(self) -> Stages:
         """What made it. A file keeps only the settings, from which they are run again."""
         with collecting_warnings():
             return self.model.three_stages(**self.record.details["settings"])

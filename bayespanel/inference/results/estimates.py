@@ -11,6 +11,7 @@ from scipy import special
 from bayespanel._types import Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results import hypotheses
 from bayespanel.inference.results.result import Result, tails, wald_table
 
@@ -52,7 +53,7 @@ class Estimates(Result):
 
     def __init__(
         self,
-        model: Any,
+        model: FittedModel,
         params: pd.Series,
         spread: Floats,
         record: Record,
@@ -135,7 +136,7 @@ class Estimates(Result):
         return facts, groups
 
     @classmethod
-    def restore(cls, model: Any, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+    def restore(cls, model: FittedModel, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
         group = tree["fit"]
         params = pd.Series(group["estimate"].to_numpy(), group["parameter"].to_numpy().tolist())
         check = facts["integration"] and IntegrationCheck(**facts["integration"])

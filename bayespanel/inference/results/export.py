@@ -1,7 +1,7 @@
 """A posterior with everything that ArviZ's functions look for."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,8 +10,10 @@ from bayespanel._types import Floats
 from bayespanel.data.sample import Sample
 from bayespanel.data.size import require_room
 from bayespanel.exceptions import require_count, warn
+from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.explained import label_keys
 from bayespanel.inference.results.loo import unit_logliks
+from bayespanel.inference.results.without_data import with_data
 from bayespanel.latents.errors import CannotSimulate
 from bayespanel.parameters.prior_draws import prior_draws
 
@@ -28,7 +30,7 @@ _MOST_TRIES_EACH = 20
 
 def to_arviz(posterior: "Posterior", thin: int, rng: np.random.Generator) -> xr.DataTree:
     require_count("thin", thin)
-    model = posterior.model
+    model = with_data(posterior.model)
     chains = posterior.chain_array[:, ::thin]
     outcomes = _Outcomes(model)
     vectors = chains.reshape(-1, chains.shape[-1])
@@ -52,14 +54,14 @@ def to_arviz(posterior: "Posterior", thin: int, rng: np.random.Generator) -> xr.
     return xr.DataTree.from_dict(groups).copy(deep=True)
 
 
-def observed_outcomes(model: Any) -> xr.Dataset:
+def observed_outcomes(model: Estimable) -> xr.Dataset:
     return _Outcomes(model).observed()
 
 
 class _Outcomes:
     """One variable for each outcome and any response, in the rows that the model explains."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Estimable) -> None:
         self._rows = model.rows.index
         grid = model.grid
         self._observed = model.observed.table()[self._rows]
@@ -96,7 +98,7 @@ class _Outcomes:
 
 
 def _from_the_prior(
-    model: Any, outcomes: _Outcomes, count: int, rng: np.random.Generator
+    model: Estimable, outcomes: _Outcomes, count: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     space = model.space
     vectors: list[Floats] = []

@@ -13,12 +13,18 @@ from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.maximum.coordinates import Unconstrained
 from bayespanel.inference.maximum.profile import profile_intervals
-from bayespanel.inference.protocol import Optimisable
+from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results import hypotheses
 from bayespanel.inference.results.result import Result, tails, wald_table, z_table
-from bayespanel.inference.results.without_data import ModelWithoutData, lacks_data
+from bayespanel.inference.results.without_data import (
+    ModelWithoutData,
+    describe_likelihood,
+    lacks_data,
+    with_data,
+)
 from bayespanel.inference.weighting import Weighting
 from bayespanel.ops.parallel import working_on
+from bayespanel.parameters.priors import Priors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,11 +61,12 @@ class Fit(Result):
     (True, 3352)
     """
 
+    model: Estimable | ModelWithoutData
     integration: IntegrationCheck
 
     def __init__(
         self,
-        model: Optimisable,
+        model: Estimable | ModelWithoutData,
         vector: Floats,
         spread: Floats,
         record: FitRecord,
@@ -85,6 +92,14 @@ class Fit(Result):
         covariance = np.where(np.outer(regular, regular), spread @ spread.T, np.nan)
         self.cov = pd.DataFrame(covariance, labels, labels)
         self.std_errors = pd.Series(np.sqrt(np.diag(covariance)), labels, name="std_error")
+
+    @property
+    def n_units(self) -> int:
+        return self.model.n_units
+
+    @property
+    def n_obs(self) -> int:
+        return self.model.n_obs
 
     def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """The lower and upper end of each parameter's interval.
@@ -226,12 +241,17 @@ class Fit(Result):
         if isinstance(restricted, Result):
             return hypotheses.lr_test(self, restricted)
         own = {label: self.params[label] for label, why in self.status.items() if why == "fixed"}
-        null = dict(self.model.null_hypothesis) if restricted is None else dict(restricted)
+        model = with_data(self.model)
+        null = dict(model.null_hypothesis) if restricted is None else dict(restricted)
         if not null:
             raise BayespanelError(
                 "Give lr_test a nested fit, or the values at which to fix labels."
             )
-        return hypotheses.lr_test(self, estimate(self.model, "ML", self.weighting, own | null))
+        return hypotheses.lr_test(self, estimate(model, "ML", self.weighting, own | null))
+
+    @property
+    def _priors(self) -> Priors | None:
+        return self.model.priors if self.method == "MAP" else None
 
     def _table(self, level: float) -> pd.DataFrame:
         table = wald_table(self, level, self.model.space.low == 0)
@@ -276,6 +296,9 @@ class Fit(Result):
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model.space.labels})}
 
+    def _model_without_data(self) -> dict[str, Any]:
+        return super()._model_without_data() | describe_likelihood(self)
+
     def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, "xr.Dataset"]]:
         facts, groups = self._contents()
         weighting = self.weighting
@@ -289,7 +312,9 @@ class Fit(Result):
         return facts, {"fit": arrays}
 
     @classmethod
-    def restore(cls, model: Optimisable, facts: dict[str, Any], tree: "xr.DataTree") -> Self:
+    def restore(
+        cls, model: Estimable | ModelWithoutData, facts: dict[str, Any], tree: "xr.DataTree"
+    ) -> Self:
         arrays = {name: array.to_numpy() for name, array in tree["fit"].data_vars.items()}
         fit = cls(
             model,

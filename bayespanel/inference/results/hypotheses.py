@@ -60,7 +60,7 @@ def wald_test(
     unusable = fit.params.index[used & fit.std_errors.isna()]
     if len(unusable):
         raise BayespanelError(f"{listing(unusable)} has no standard error. Use lr_test().")
-    space = vars(fit.model).get("space")
+    space = fit.model.known_space()
     owners = dict(zip(space.labels, space.owners, strict=True)) if space else {}
     for row, value in zip(matrix, values, strict=True):
         (involved,) = np.nonzero(row)

@@ -18,6 +18,7 @@ from bayespanel.exceptions import BayespanelError, IntegrationWarning, listing, 
 from bayespanel.inference.accuracy import rule_for_draws
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.explained import Explained
+from bayespanel.inference.results.without_data import with_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.process_settings import filtering_warnings
 
@@ -98,7 +99,7 @@ def loo(posterior: "Posterior", thin: int | None) -> Loo:
         warn(coarse, IntegrationWarning)
     if not posterior.converged:
         notes.append("The chains have not converged, so these figures may change with more draws.")
-    explained = Explained(posterior.model)
+    explained = Explained(with_data(posterior.model))
     return Loo(
         **{each.name: getattr(found, each.name) for each in fields(found)},
         table=table,
@@ -112,7 +113,7 @@ def total_logliks(posterior: "Posterior") -> Floats:
     stored = _stored(posterior)
     if stored is not None and stored.shape[:2] == posterior.chain_array.shape[:2]:
         return stored.to_numpy().sum(axis=-1)
-    evaluate, _ = _evaluator(posterior.model, posterior.draw_matrix)
+    evaluate, _ = _evaluator(with_data(posterior.model), posterior.draw_matrix)
     return np.apply_along_axis(lambda vector: evaluate(vector).sum(), -1, posterior.chain_array)
 
 
@@ -137,7 +138,7 @@ def unit_logliks(
         chains.shape[0] * chains.shape[1], len(units), posterior.chain_array.shape, fewest
     )
 
-    evaluate, attrs = _evaluator(posterior.model, posterior.draw_matrix)
+    evaluate, attrs = _evaluator(with_data(posterior.model), posterior.draw_matrix)
     group = posterior.idata["posterior"]
     terms = xr.DataArray(
         np.apply_along_axis(evaluate, -1, chains),

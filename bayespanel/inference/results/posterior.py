@@ -13,10 +13,11 @@ from bayespanel.data.size import require_room
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.result import Result, tail_names, tails
-from bayespanel.inference.results.without_data import ModelWithoutData
+from bayespanel.inference.results.without_data import ModelWithoutData, describe_likelihood
 from bayespanel.inference.sampling import diagnostics
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.parallel import working_on
+from bayespanel.parameters.priors import Priors
 
 if TYPE_CHECKING:
     from bayespanel.inference.results.loo import Loo
@@ -43,10 +44,14 @@ class Posterior(Result):
     1.7
     """
 
+    model: Estimable | ModelWithoutData
     method = "NUTS"
 
     def __init__(
-        self, model: Estimable, idata: xr.DataTree, integration: IntegrationCheck | None
+        self,
+        model: Estimable | ModelWithoutData,
+        idata: xr.DataTree,
+        integration: IntegrationCheck | None,
     ) -> None:
         self.model = model
         self.idata = idata
@@ -67,6 +72,14 @@ class Posterior(Result):
             self.notes.append(moved)
         if interrupted := idata["posterior"].attrs.get("interrupted"):
             self.notes.insert(0, interrupted)
+
+    @property
+    def n_units(self) -> int:
+        return self.model.n_units
+
+    @property
+    def n_obs(self) -> int:
+        return self.model.n_obs
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -188,8 +201,8 @@ class Posterior(Result):
             return loo(self, thin)
 
     @property
-    def _has_models_priors(self) -> bool:
-        return not self.is_adopted
+    def _priors(self) -> Priors | None:
+        return None if self.is_adopted else self.model.priors
 
     def _table(self, level: float) -> pd.DataFrame:
         table = pd.concat([self.params, self.std_errors], axis=1)
@@ -219,12 +232,17 @@ class Posterior(Result):
         facts = {"kind": "posterior", "integration": self.integration and asdict(self.integration)}
         return facts, {name: group.to_dataset() for name, group in self.idata.children.items()}
 
+    def _model_without_data(self) -> dict[str, Any]:
+        return super()._model_without_data() | describe_likelihood(self)
+
     def _contents_without_data(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts, groups = self._contents()
         parameters = groups["posterior"][[block.name for block in self.model.space.blocks]]
         return facts, {"posterior": parameters, "sample_stats": groups["sample_stats"]}
 
     @classmethod
-    def restore(cls, model: Estimable, facts: dict[str, Any], tree: xr.DataTree) -> Self:
+    def restore(
+        cls, model: Estimable | ModelWithoutData, facts: dict[str, Any], tree: xr.DataTree
+    ) -> Self:
         check = facts["integration"] and IntegrationCheck(**facts["integration"])
         return cls(model, tree, check)

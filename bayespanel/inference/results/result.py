@@ -16,7 +16,9 @@ from bayespanel.display.tabular import Tabular
 from bayespanel.display.text import Summary, format_table
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.accuracy import IntegrationCheck
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.without_data import describe_model, lacks_data
+from bayespanel.parameters.priors import Priors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,21 +48,23 @@ class Result(Tabular, ABC):
     ['beta[Intercept]', 'beta[married]', 'beta[educ]', 'sigma_alpha']
     """
 
-    model: Any
+    model: FittedModel
     method: str
     params: pd.Series
     std_errors: pd.Series
     integration: IntegrationCheck | None
     notes: list[str]
     converged: bool
+    # Whether its coefficients are those of the mean over units, not those given a unit's effect.
+    is_population_averaged = False
 
     @property
-    def n_units(self) -> int:
-        return int(self.model.n_units) if lacks_data(self) else len(self.model.rows.units)
+    @abstractmethod
+    def n_units(self) -> int: ...
 
     @property
-    def n_obs(self) -> int:
-        return int(self.model.n_obs)
+    @abstractmethod
+    def n_obs(self) -> int: ...
 
     @abstractmethod
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -108,7 +112,7 @@ class Result(Tabular, ABC):
         sections = ["\n".join(lines), format_table(table)]
         if len(derived):
             sections.append(format_table(derived))
-        ending = [f"Priors\n{self.model.priors!r}"] if self._has_models_priors else []
+        ending = [] if self._priors is None else [f"Priors\n{self._priors!r}"]
         ending += self.remarks()
         grid = lay_out(table, lines[0], [*map(str.strip, lines[1:]), *ending])
         if len(derived):
@@ -140,8 +144,7 @@ class Result(Tabular, ABC):
         if data and not lacks_data(self):
             return archive.write(path, self.model, *self._contents())
         facts, groups = self._contents_without_data()
-        model = describe_model(self, has_likelihood=facts["kind"] in ("fit", "posterior"))
-        return archive.write_without_data(path, model, facts, groups)
+        return archive.write_without_data(path, self._model_without_data(), facts, groups)
 
     def __repr__(self) -> str:
         return printable(self.table_text())
@@ -164,8 +167,12 @@ class Result(Tabular, ABC):
         """Lines on the method, for the head of the summary."""
 
     @property
-    def _has_models_priors(self) -> bool:
-        return self.method == "MAP"
+    def _priors(self) -> Priors | None:
+        """Those behind the estimate, if there are any and they are known."""
+        return None
+
+    def _model_without_data(self) -> dict[str, Any]:
+        return describe_model(self)
 
     def pvalues_for_stars(self) -> pd.Series:
         return self.table["p"]

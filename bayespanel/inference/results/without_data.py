@@ -4,32 +4,40 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
+from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.explained import Explained
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
 from bayespanel.parameters.space import Block, ParameterSpace
 
 if TYPE_CHECKING:
+    from bayespanel.inference.results.fit import Fit
+    from bayespanel.inference.results.posterior import Posterior
     from bayespanel.inference.results.result import Result
 
 
-def describe_model(result: "Result", has_likelihood: bool) -> dict[str, Any]:
+def describe_model(result: "Result") -> dict[str, Any]:
     """Plain values, none of which is a cell, a label of a unit or a row."""
     model = result.model
     if isinstance(model, ModelWithoutData):
         return model.facts
-    family = getattr(model, "family", None)
-    facts = {
+    return {
         "description": model.heading(),
-        "family": family if isinstance(family, str) else None,
-        "outcomes": list(getattr(model, "outcomes", [])),
+        "family": model.family if isinstance(model.family, str) else None,
+        "outcomes": list(model.outcomes),
         "n_units": result.n_units,
         "n_obs": result.n_obs,
     }
-    if not has_likelihood:
-        return facts
-    return facts | {
+
+
+def describe_likelihood(result: "Fit | Posterior") -> dict[str, Any]:
+    """What a maximum or a posterior needs beyond `describe_model`."""
+    model = result.model
+    if isinstance(model, ModelWithoutData):
+        return {}
+    return {
         "left_out": model.describe_rows(),
         "blocks": [_as_plain(block, model.priors) for block in model.space.blocks],
         "derived": result.derived.to_dict("index"),
@@ -55,8 +63,11 @@ def _as_block(facts: dict[str, Any]) -> Block:
     return Block(facts["name"], priors, entries, tuple(facts["support"]), centring=centring)
 
 
-class ModelWithoutData:
+class ModelWithoutData(FittedModel):
     """Stands for the model of a result that was saved with `data=False`."""
+
+    # Never set, so that `__getattr__` refuses it.
+    panel: Panel
 
     def __init__(self, facts: dict[str, Any]) -> None:
         self.facts = facts
@@ -66,8 +77,11 @@ class ModelWithoutData:
         self.n_obs = facts["n_obs"]
         if "blocks" in facts:
             self.space = ParameterSpace(map(_as_block, facts["blocks"]))
-            self.labels = list(self.space.labels)
             self.priors = Priors(self.space, None)
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self.space.labels)
 
     @property
     def derived(self) -> pd.DataFrame:
@@ -76,6 +90,12 @@ class ModelWithoutData:
 
     def heading(self) -> list[str]:
         return list(self.facts["description"])
+
+    def recipe(self) -> NoReturn:
+        raise needs_data()
+
+    def known_space(self) -> ParameterSpace | None:
+        return self.space if "blocks" in self.facts else None
 
     def describe_rows(self) -> list[str]:
         return list(self.facts["left_out"])
@@ -97,5 +117,12 @@ def needs_data() -> BayespanelError:
     )
 
 
-def lacks_data(result: Any) -> bool:
-    return isinstance(getattr(result, "model", None), ModelWithoutData)
+def lacks_data(result: "Result") -> bool:
+    return isinstance(result.model, ModelWithoutData)
+
+
+def with_data[Kind](model: Kind | ModelWithoutData) -> Kind:
+    """A result's model, for a tool that needs its data."""
+    if isinstance(model, ModelWithoutData):
+        raise needs_data()
+    return model

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bayespanel._types import Floats, Ints
 from bayespanel.exceptions import BayespanelError, collecting_warnings
+from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.result import Result
 from bayespanel.model.base import PanelModel
 from bayespanel.model.template import Template
 from bayespanel.postfit.row_weights import unit_weights, weighting_of
+from bayespanel.postfit.sources import panel_model_of
 
 _MOST_ROWS = 500_000
 
@@ -32,17 +33,19 @@ class CheckWeights:
             return Template(model).with_copies(model.panel.unit_code, self.copies)
 
 
-def check_weights(sources: Iterable[Any]) -> CheckWeights:
+def check_weights(sources: Iterable[Result | PanelModel]) -> CheckWeights:
     """A model that stands for its priors takes the fits' weights."""
     fits = [source for source in sources if isinstance(source, Result)]
-    if not any(map(weighting_of, fits)):
+    weighted = [fit for fit in fits if isinstance(fit, Fit) and weighting_of(fit)]
+    if not weighted:
         return CheckWeights()
-    panel = fits[0].model.panel
-    grid = fits[0].model.grid
-    each = np.array([unit_weights(fit, panel.units) for fit in fits if weighting_of(fit)])
+    model = panel_model_of(fits[0])
+    panel = model.panel
+    grid = model.grid
+    each = np.array([unit_weights(fit, panel.units) for fit in weighted])
     weights = np.fmax.reduce(each)
-    kinds = {getattr(weighting_of(fit), "kind", None) for fit in fits}
-    if len(kinds) > 1 or np.any(each < weights):
+    kinds = {fit.weighting.kind for fit in weighted}
+    if len(weighted) < len(fits) or len(kinds) > 1 or np.any(each < weights):
         raise BayespanelError("The results have different weights. Check them one at a time.")
     copies = np.nan_to_num(weights, nan=1.0)[panel.unit_code]
     counts = kinds == {"frequency"}

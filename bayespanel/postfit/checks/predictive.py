@@ -33,7 +33,7 @@ from bayespanel.postfit.checks.statistics import (
 )
 from bayespanel.postfit.checks.trace_replications import TraceReplications
 from bayespanel.postfit.checks.user_statistic import UserStatistic
-from bayespanel.postfit.sources import named_sources
+from bayespanel.postfit.sources import model_of, named_sources
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -256,7 +256,7 @@ def _statistic(check: Any, model: PanelModel, among: Bools, options: dict[str, A
 
 
 def _panel_of_traces(panel: Panel | None, named: Mapping[str, Source]) -> Panel:
-    models = [getattr(own, "model", own) for own in named.values()]
+    models = [model_of(own) for own in named.values()]
     panels = (
         [panel] if panel is not None else [m.panel for m in models if isinstance(m, PanelModel)]
     )

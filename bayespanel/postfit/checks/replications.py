@@ -10,6 +10,7 @@ from bayespanel.inference.results.result import Result
 from bayespanel.latents.errors import CannotSimulate
 from bayespanel.model.base import PanelModel
 from bayespanel.parameters.prior_draws import prior_draws
+from bayespanel.postfit.sources import panel_model_of
 
 # A replication; and where it cannot cover the data's rows, the data cut down to match.
 type Replication = tuple[Sample, Sample | None]
@@ -24,8 +25,8 @@ class Replications:
         self._count = count
         self._rng = rng
         self.redrawn = 0
-        self.model: PanelModel = source.model if isinstance(source, Result) else source
         self._vectors = source.parameter_draws(count, rng) if isinstance(source, Result) else None
+        self.model = panel_model_of(source)
 
     def __iter__(self) -> Iterator[Replication]:
         if self._vectors is None:

@@ -131,14 +131,14 @@ def _with_response_equation(
     }
     with without_boundary_warnings():
         steps = TwoSteps(design, held, Quadrature())
-        if not steps.first.fit.converged:
+        if not steps.first.record.converged:
             return dict.fromkeys(both_tests, "the response's fit did not converge")
         (own, others) = steps.null_scores()
         second = steps.second
     scores = own if robust else np.hstack([own, others])
     statistic, rank = score_statistic(scores, weighting.clusters)
     multiplier: Finding = (statistic, min(rank, own.shape[1])) if rank else TOO_FEW
-    if not second.fit.converged:
+    if not second.record.converged:
         return {MULTIPLIER: multiplier, CORRECTIONS: "its fit did not converge"}
     at = [steps.outcome.space.position(name) for name in steps.names]
     spread = steps.spread(weighting) if robust else second.basis

@@ -123,6 +123,6 @@ class SimpleTests:
             found = part.fit({other: 0.0 for other in part.added if other != name})
         at = [part.space.position(name)]
         scores = found.scores[self._rows.unit_codes]
-        if not found.fit.converged:
+        if not found.record.converged:
             return "its fit did not converge"
         return wald_finding(found.vector[at], found.basis[at] @ self.weighting.spread(scores))

@@ -116,7 +116,7 @@ class CorrelationByLag(Statistic):
         self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
         require_pairs(len(self._pairs))
         self.index = pd.Index(list(self._pairs), name="lag")
-        if len(names := getattr(model, "outcomes", [])) > 1:
+        if len(names := model.outcomes) > 1:
             self.index = pd.MultiIndex.from_product([names, self.index], names=["outcome", "lag"])
 
     def __call__(self, sample: Sample) -> Floats:

@@ -14,10 +14,11 @@ import pandas as pd
 
 from bayespanel.exceptions import BayespanelError, collecting_warnings
 from bayespanel.inference.maximum.point_estimate import estimate
+from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
-from bayespanel.inference.results.without_data import lacks_data
+from bayespanel.inference.results.without_data import lacks_data, with_data
 
 # In posterior standard deviations. With enough draws any gap exceeds the Monte Carlo error.
 _GAP = 0.25
@@ -52,17 +53,18 @@ def _alike(fit: Fit, posterior: Posterior) -> bool:
         return False
     if fit.weighting.kind or "fixed" in fit.status.values():
         return False
-    one = fit.model
-    other = posterior.model
+    one = with_data(fit.model)
+    other = with_data(posterior.model)
     if one is other:
         return True
 
-    def settings(model: Any) -> tuple[Any, ...]:
+    def settings(model: Estimable) -> tuple[Any, ...]:
         text = "".join(model.heading()).replace(" ", "")
-        initial = getattr(model, "initial", None) or "exogenous"
-        return type(model), model.labels, text, initial, model.recipe().columns
+        recipe = model.recipe()
+        initial = recipe.arguments.get("initial") or "exogenous"
+        return type(model), model.labels, text, initial, recipe.columns
 
-    def values(model: Any) -> pd.DataFrame:
+    def values(model: Estimable) -> pd.DataFrame:
         used = model.panel.sorted_data.filter(sorted(model.recipe().columns)).astype(object)
         return used.where(used.notna(), None)
 
@@ -166,15 +168,16 @@ class _Pair:
         coarse = posterior.integration is not None and not posterior.integration.accurate
         finer = coarse or len(posterior.model.rule.ladder()) == 1
         try:
-            accurate = fit if fit.integration.accurate else self._refit(fit.model, fit.method, True)
-            mode = self._refit(posterior.model, "MAP", finer)
-            sampled = self._refit(posterior.model, "MAP", False) if coarse else mode
+            accurate = fit if fit.integration.accurate else self._refit(fit, fit.method, True)
+            mode = self._refit(posterior, "MAP", finer)
+            sampled = self._refit(posterior, "MAP", False) if coarse else mode
         except BayespanelError:
             return None
         path = accurate, mode, sampled
         return path if all(each.converged for each in path) else None
 
-    def _refit(self, model: Any, method: str, finer: bool) -> Fit:
+    def _refit(self, result: Fit | Posterior, method: str, finer: bool) -> Fit:
+        model = with_data(result.model)
         if finer:
             model = copy.copy(model)
             model.rule = model.rule.ladder()[-1].reference()

@@ -13,7 +13,7 @@ from bayespanel.inference.results.explained import Explained, label_keys
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
-from bayespanel.inference.results.without_data import lacks_data
+from bayespanel.inference.results.without_data import ModelWithoutData, lacks_data
 from bayespanel.postfit.sources import gathered_results
 
 # Under this, a difference in elpd is small whatever its standard error, which is then unreliable.
@@ -85,8 +85,8 @@ def rank(*results: Result | Mapping[str, Result], **named: Result) -> Ranking:
 
 def _require_same_digest(fits: dict[str, Fit]) -> None:
     digests = {
-        fit.model.facts["digest"] if lacks_data(fit) else Explained(fit.model).digest
-        for fit in fits.values()
+        model.facts["digest"] if isinstance(model, ModelWithoutData) else Explained(model).digest
+        for model in (fit.model for fit in fits.values())
     }
     if len(digests) > 1:
         raise BayespanelError(
@@ -95,7 +95,7 @@ def _require_same_digest(fits: dict[str, Fit]) -> None:
         )
 
 
-def _by_unit(result: Result, values: Any) -> pd.Series:
+def _by_unit(result: Fit | Posterior, values: Any) -> pd.Series:
     return pd.Series(np.asarray(values), label_keys(result.model.rows.units)).sort_index()
 
 

@@ -6,8 +6,6 @@ exact with c = 1; for the logit it is Zeger, Liang and Albert's (1988) approxima
 
 import math
 import re
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from scipy import special
 from bayespanel._types import Floats
 from bayespanel.exceptions import unknown_name
 from bayespanel.formula.parsing import split_formula
+from bayespanel.inference.protocol import FittedModel
 from bayespanel.inference.results.estimates import Estimates
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
@@ -23,7 +22,7 @@ from bayespanel.inference.results.result import Result, tails
 from bayespanel.inference.results.without_data import lacks_data
 from bayespanel.model.base import PanelModel
 from bayespanel.model.prediction import UnitSpecific
-from bayespanel.presets.gee.result import GEEEstimates
+from bayespanel.postfit.sources import panel_model_of
 
 _SCALES = ("auto", "population", "own")
 _C = {"probit": 1.0, "logit": 16 * math.sqrt(3) / (15 * math.pi)}
@@ -45,7 +44,7 @@ def common_scale(
         )
         for name, r in results.items()
     }
-    others = {name: r for name, r in results.items() if not isinstance(r, GEEEstimates)}
+    others = {name: r for name, r in results.items() if not r.is_population_averaged}
     if scale != "population" and len(others) == len(results):
         return tables, []
     if scale == "own":
@@ -73,9 +72,8 @@ def common_scale(
     return tables, notes
 
 
-def _link(model: Any) -> str | None:
-    family = getattr(model, "family", None)
-    name = str(getattr(family, "name", family)).removeprefix("ordered_")
+def _link(model: FittedModel) -> str | None:
+    name = str(model.family).removeprefix("ordered_")
     return name if name in _C else None
 
 
@@ -88,26 +86,21 @@ def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
         return "not rescaled, as it is not a probit or logit model of one formula, or of selection."
     if list(result.params.index) != model.labels:
         return "not rescaled, as its parameters are not the model's own."
-    return " ".join(_divide(result, table, level, *each) for each in blocks)
+    return " ".join(_divide(result, table, level, each) for each in blocks)
 
 
 def _unit_specific(result: Result) -> list[UnitSpecific]:
     return result.model.unit_specific_blocks() if isinstance(result.model, PanelModel) else []
 
 
-def _divide(
-    result: Result,
-    table: pd.DataFrame,
-    level: float,
-    block: str,
-    link: str,
-    persistent_variance: Callable[..., float | None],
-) -> str:
+def _divide(result: Result, table: pd.DataFrame, level: float, specific: UnitSpecific) -> str:
     assert isinstance(result, Fit | Posterior | Estimates)
-    model = result.model
+    space = panel_model_of(result).space
+    block = specific.block
+    link = specific.link
 
     def divisor(vector: Floats) -> float:
-        variance = persistent_variance(model.space.split(vector))
+        variance = specific.persistent_variance(space.split(vector))
         return math.nan if variance is None else math.sqrt(1 + _C[link] ** 2 * variance)
 
     chosen = result.params.index.str.startswith(f"{block}[")
@@ -141,16 +134,17 @@ def _divide(
         how = "with delta-method errors"
     table.loc[chosen] = np.column_stack([estimate, error, ends])
     note = f"{block} is divided, {how}, by {_HOW[link]} ({at_estimate:.3f} at the estimate)."
-    outcome = re.escape(split_formula(model.formula)[0].strip("`"))
-    if (
-        block == "beta"
-        and result.params.index[chosen].str.contains(rf"lag\(`?{outcome}`?[,)]").any()
-    ):
+    if block == "beta" and _has_lagged_outcome(specific.formula, result.params.index[chosen]):
         note += (
             " Its lagged outcome depends on the persistent errors, so this averages over them at "
             "a fixed lag, and is not what a GEE with that lag estimates."
         )
     return note
+
+
+def _has_lagged_outcome(formula: str, labels: pd.Index) -> bool:
+    outcome = re.escape(split_formula(formula)[0].strip("`"))
+    return bool(labels.str.contains(rf"lag\(`?{outcome}`?[,)]").any())
 
 
 def _delta_errors(jacobian: Floats, cov: Floats) -> Floats:

@@ -9,7 +9,8 @@ import pandas as pd
 from bayespanel._types import Bools, Floats
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.formula.terms import Source
-from bayespanel.model.prediction import NOT_ESTIMABLE, Changes, Surface
+from bayespanel.inference.results.result import Result
+from bayespanel.model.prediction import NOT_ESTIMABLE, Changes, Predictive, Surface
 from bayespanel.postfit.effects.derivatives import central_difference, jump_in
 from bayespanel.postfit.effects.quantities import Quantities
 from bayespanel.postfit.effects.uncertainty import Uncertainty
@@ -33,7 +34,7 @@ class _Contrast:
 
 
 def effects(
-    result: Any,
+    result: Result | Predictive,
     variables: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = None,
     *,
     data: Any = None,
@@ -117,7 +118,7 @@ def effects(
 
 
 def margins(
-    result: Any,
+    result: Result | Predictive,
     at: Mapping[str, Any] | None = None,
     *,
     data: Any = None,
@@ -188,7 +189,7 @@ def _tabulated(
     title: str,
     kind: str,
     known: Uncertainty,
-    result: Any,
+    result: Result | Predictive,
     surface: Surface,
     contrasts: dict[str, _Contrast],
     notes: list[str],

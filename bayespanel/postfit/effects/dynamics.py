@@ -14,9 +14,9 @@ from bayespanel.exceptions import BayespanelError, require_count
 from bayespanel.inference.results.estimates import Estimates
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
-from bayespanel.inference.results.result import tails
-from bayespanel.inference.results.without_data import lacks_data, needs_data
-from bayespanel.presets.autoregression.model import CensoredVAR
+from bayespanel.inference.results.result import Result, tails
+from bayespanel.model.base import NO_AUTOREGRESSION
+from bayespanel.postfit.sources import panel_model_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,7 +108,7 @@ class Dynamics(Tabular):
 
 
 def dynamics(
-    result: Estimates | Fit | Posterior,
+    result: Result,
     *,
     horizon: int = 8,
     level: float = 0.95,
@@ -141,17 +141,14 @@ def dynamics(
     >>> type(bp.dynamics(var.fit_als(), random_seed=1)).__name__
     'Dynamics'
     """
-    model = getattr(result, "model", None)
-    if lacks_data(result):
-        raise needs_data()
-    if not isinstance(model, CensoredVAR):
-        raise BayespanelError("Dynamics need a result of a bp.CensoredVAR.")
+    if not isinstance(result, Estimates | Fit | Posterior):
+        raise BayespanelError(NO_AUTOREGRESSION)
+    autoregression = panel_model_of(result, NO_AUTOREGRESSION).autoregression()
     require_count("horizon", horizon)
     require_count("draws", draws, least=2)
-    names = model.outcomes
+    names = autoregression.outcomes
+    labels = autoregression.labels
     rng = np.random.default_rng(random_seed)
-    lags = range(1, model.lags + 1)
-    labels = [f"ar{lag}[{one}, {other}]" for one in names for lag in lags for other in names]
     if not set(labels) <= set(result.params.index):
         raise BayespanelError(f"The {result.method} result has no lags. Pass the fit itself.")
     estimate = result.params[labels].to_numpy()

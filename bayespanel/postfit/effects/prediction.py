@@ -9,15 +9,16 @@ import pandas as pd
 from bayespanel._types import Seed
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, warn
-from bayespanel.inference.results.result import tails
-from bayespanel.model.prediction import NOT_ESTIMABLE
+from bayespanel.inference.results.result import Result, tails
+from bayespanel.model.base import PanelModel
+from bayespanel.model.prediction import NOT_ESTIMABLE, Predictive
 from bayespanel.postfit.effects.uncertainty import Uncertainty
 
 _MOST_CELLS = 250_000_000
 
 
 def predict(
-    result: Any,
+    result: Result | Predictive,
     data: Any = None,
     *,
     params: Mapping[str, float] | None = None,
@@ -75,7 +76,7 @@ def predict(
 
 
 def forecast(
-    result: Any,
+    result: Result | Predictive,
     data: Any,
     *,
     params: Mapping[str, float] | None = None,
@@ -112,7 +113,7 @@ def forecast(
     known = Uncertainty(result, params, level, draws)
     model = known.model
     rng = np.random.default_rng(random_seed)
-    if not hasattr(model, "forecaster"):
+    if not isinstance(model, PanelModel):
         raise BayespanelError("Estimating equations do not model a unit's history. Use a bp.Model.")
     model.panel.require_time("A forecast")
     new = known.read(data)

@@ -16,11 +16,10 @@ from bayespanel.display.tabular import Tabular
 from bayespanel.display.text import format_table
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.results.result import Result
-from bayespanel.inference.results.without_data import lacks_data, needs_data
 from bayespanel.integrate.smoothing import StateMoments
 from bayespanel.model.base import PanelModel
 from bayespanel.ops.compiling import interpreted
-from bayespanel.postfit.sources import parameter_draws
+from bayespanel.postfit.sources import panel_model_of, parameter_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,11 +170,7 @@ def states(
     >>> bp.states(drifting, units=[13]).table.shape
     (8, 4)
     """
-    model = source.model if isinstance(source, Result) else source
-    if lacks_data(source):
-        raise needs_data()
-    if not isinstance(model, PanelModel):
-        raise BayespanelError('States need a model with errors="state", or a result of one.')
+    model = panel_model_of(source, 'States need a model with errors="state", or a result of one.')
     model.state_integrator()
     vectors = parameter_draws(source, params, draws, np.random.default_rng(random_seed))
     return States(model, vectors, units)

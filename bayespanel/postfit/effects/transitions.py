@@ -1,7 +1,6 @@
 """What state dependence implies: moves between categories, and where they lead in the long run."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,10 @@ import pandas as pd
 from bayespanel._types import Floats, Seed
 from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.terms import Source
+from bayespanel.inference.results.result import Result
 from bayespanel.model.base import PanelModel
 from bayespanel.model.chain import Chain
-from bayespanel.model.prediction import NOT_ESTIMABLE, Surface
+from bayespanel.model.prediction import NOT_ESTIMABLE, Predictive, Surface
 from bayespanel.postfit.effects.long_run import ExactLongRun, SimulatedLongRun
 from bayespanel.postfit.effects.quantities import Quantities
 from bayespanel.postfit.effects.uncertainty import Uncertainty
@@ -19,7 +19,7 @@ from bayespanel.postfit.row_weights import row_weights
 
 
 def transitions(
-    result: Any,
+    result: Result | Predictive,
     *,
     params: Mapping[str, float] | None = None,
     level: float = 0.95,

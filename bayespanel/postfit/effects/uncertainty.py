@@ -14,7 +14,9 @@ from bayespanel.inference.results.estimates import Estimates
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result, tails
-from bayespanel.model.prediction import Surface
+from bayespanel.inference.results.without_data import with_data
+from bayespanel.model.prediction import Predictive, Surface
+from bayespanel.postfit.sources import model_of, panel_model_of
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _MOST_CELLS = 250_000_000
@@ -24,21 +26,26 @@ class Uncertainty:
     """From a result, or from a model with values for its parameters."""
 
     def __init__(
-        self, source: Any, params: Mapping[str, float] | None, level: float, draws: int
+        self,
+        source: Result | Predictive,
+        params: Mapping[str, float] | None,
+        level: float,
+        draws: int,
     ) -> None:
         require_count("draws", draws, least=2)
         self.level = level
         self._tails = tails(level)
-        self._source = source if params is None else None
+        self._source = source if isinstance(source, Result) and params is None else None
         self._remarks: list[str] = []
-        self.model = source.model if isinstance(source, Result) else source
-        if not hasattr(self.model, "surface"):
+        model = with_data(model_of(source))
+        if not isinstance(model, Predictive):
             raise BayespanelError(
-                f"A {type(self.model).__name__} has no predictions. Pass a result of a "
+                f"A {type(model).__name__} has no predictions. Pass a result of a "
                 "bp.Model, a SelectionModel, a CensoredVAR or gee()."
             )
+        self.model: Predictive = model
         if params is not None:
-            self.vectors = self.model.space.vector(params)[None]
+            self.vectors = panel_model_of(model).space.vector(params)[None]
             self.method = "the given values"
         elif not isinstance(source, Result):
             raise BayespanelError(
@@ -56,8 +63,9 @@ class Uncertainty:
         else:
             self.vectors = source.params.to_numpy()[None]
             self.method = "the delta method"
-        if self._source is not None and not source.converged:
-            warn(f"The {source.method} result has not converged, so these values are not reliable.")
+        if self._source is not None and not self._source.converged:
+            method = self._source.method
+            warn(f"The {method} result has not converged, so these values are not reliable.")
 
     def read(self, data: Any) -> NewData:
         """Other data, as the model's own were read."""

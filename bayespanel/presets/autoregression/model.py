@@ -18,11 +18,11 @@ from bayespanel.inference.protocol import Recipe, Start
 from bayespanel.inference.results.estimates import Estimates
 from bayespanel.latents.initial import as_terms
 from bayespanel.model.base import PanelModel
-from bayespanel.model.prediction import Forecaster, Surface
+from bayespanel.model.prediction import Autoregression, Forecaster, Surface
 from bayespanel.ops.rules import GHK, Exact, Rule
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
-from bayespanel.parameters.space import Values
+from bayespanel.parameters.space import ParameterSpace, Values
 from bayespanel.presets.autoregression import als, classical
 from bayespanel.presets.autoregression.data import Limits, Regressors, WideData
 from bayespanel.presets.autoregression.joint import JointModel
@@ -76,6 +76,7 @@ class CensoredVAR(PanelModel):
     0.2
     """
 
+    outcomes: list[str]
     follows_participation = True
 
     def __init__(
@@ -270,6 +271,10 @@ class CensoredVAR(PanelModel):
         self.involved = np.isin(np.arange(self.panel.n_rows), self.rows.index)
         return getattr(self, name)
 
+    def known_space(self) -> ParameterSpace | None:
+        # A result of ALS must not make the likelihood, which some data do not allow.
+        return self.space if "space" in vars(self) else None
+
     def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         return self.joint.loglik(values, rule)
 
@@ -294,6 +299,12 @@ class CensoredVAR(PanelModel):
 
     def surface(self, new: NewData | None) -> Surface:
         return AutoregressionSurface(self.joint, new)
+
+    def autoregression(self) -> Autoregression:
+        names = self.outcomes
+        lags = range(1, self.lags + 1)
+        labels = [f"ar{lag}[{one}, {other}]" for one in names for lag in lags for other in names]
+        return Autoregression(names, labels)
 
     def outline(self) -> Outline:
         data = self.arrays

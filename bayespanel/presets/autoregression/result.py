@@ -12,6 +12,7 @@ from bayespanel._types import Floats
 from bayespanel.display.text import format_table
 from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.results.estimates import Estimates
+from bayespanel.inference.results.without_data import ModelWithoutData, with_data
 from bayespanel.presets.autoregression import als, nuisance
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class ALSEstimates(Estimates):
     [20]
     """
 
+    model: "CensoredVAR | ModelWithoutData"
     _kind = "als"
 
     @property
@@ -69,7 +71,7 @@ class ALSEstimates(Estimates):
         other = weaker.overidentification
         details = [each.record.details for each in (self, weaker)]
         alike = all(details[0][key] == details[1][key] for key in ("first_stage", "window"))
-        same = own.index.equals(other.index) and self.model.has_data_of(weaker.model)
+        same = own.index.equals(other.index) and self.model.has_data_of(with_data(weaker.model))
         nested = (
             set(self.params.index) <= set(weaker.params.index)
             and not {*weaker.model.arrays.exogenous_names}
@@ -85,14 +87,14 @@ class ALSEstimates(Estimates):
 
     def reduced_form(self) -> Estimates:
         """The first stage: each wave's outcomes on their past, as pi[hours@1980, hours@1979]."""
-        chains = solved(self.model, self.record.details)[0]
+        chains = solved(with_data(self.model), self.record.details)[0]
         return self._beside("Reduced form", nuisance.reduced_forms(chains))
 
     def time_effects(self) -> Estimates:
         """Each wave's intercept less the one before. The unit effects' mean hides their level."""
         if not self.model.time_effects:
             raise BayespanelError("This model has no time effects. Pass time_effects=True.")
-        found = nuisance.time_effects(*solved(self.model, self.record.details))
+        found = nuisance.time_effects(*solved(with_data(self.model), self.record.details))
         return self._beside("Time effects", found)
 
     def effect_projection(self) -> Estimates:
@@ -102,7 +104,7 @@ class ALSEstimates(Estimates):
                 "The effect's projection needs shocks that are unrelated to the whole past, which "
                 "backdating does not assume. Use backdate=0."
             )
-        found = nuisance.effect_projection(*solved(self.model, self.record.details))
+        found = nuisance.effect_projection(*solved(with_data(self.model), self.record.details))
         return self._beside("Projection of the unit effect", found)
 
     def _beside(self, method: str, found: nuisance.Found) -> Estimates:

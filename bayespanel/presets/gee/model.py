@@ -25,6 +25,7 @@ from bayespanel.families.registry import read_family
 from bayespanel.formula.new_data import NewData
 from bayespanel.inference.protocol import Recipe
 from bayespanel.inference.results.estimates import Record
+from bayespanel.model.prediction import Predictive
 from bayespanel.presets.gee.result import GEEEstimates
 from bayespanel.presets.gee.sample import BinarySample
 from bayespanel.presets.gee.surface import GEESurface
@@ -96,8 +97,10 @@ def gee(
     return GEEModel(formula, panel, family, working, order, feedback, iterate).fit(max_iterations)
 
 
-class GEEModel:
+class GEEModel(Predictive):
     """What `gee` fits, with the same arguments."""
+
+    family: str
 
     def __init__(
         self,

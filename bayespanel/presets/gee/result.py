@@ -1,8 +1,14 @@
 """The result of generalised estimating equations."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
 from bayespanel.inference.results.estimates import Estimates
+from bayespanel.inference.results.without_data import ModelWithoutData
+
+if TYPE_CHECKING:
+    from bayespanel.presets.gee.model import GEEModel
 
 
 class GEEEstimates(Estimates):
@@ -14,6 +20,8 @@ class GEEEstimates(Estimates):
     (8, 8)
     """
 
+    model: "GEEModel | ModelWithoutData"
+    is_population_averaged = True
     _kind = "gee"
 
     @property

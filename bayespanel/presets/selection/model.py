@@ -1,7 +1,7 @@
 """The public class."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from bayespanel.inference.results.estimates import Estimates
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.integrate.base import Drawer
 from bayespanel.model.base import PanelModel
-from bayespanel.model.prediction import Forecaster, Surface, UnitSpecific
+from bayespanel.model.prediction import Forecaster, Imputer, Surface, UnitSpecific
 from bayespanel.ops.rules import Quadrature, Rule
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
@@ -34,6 +34,7 @@ from bayespanel.presets.selection.outline import selection_outline
 from bayespanel.presets.selection.prediction import SelectionForecaster, SelectionSurface
 from bayespanel.presets.selection.simulate import Simulator
 from bayespanel.presets.selection.structure import Structure
+from bayespanel.presets.selection.unseen import draw_unseen
 
 
 def has_effect(errors: object) -> bool:
@@ -294,13 +295,16 @@ class SelectionModel(PanelModel):
     def attendance(self) -> Attendance:
         return self.design.attendance
 
+    def imputer(self) -> Imputer:
+        return partial(draw_unseen, self.design, self.structure)
+
     def unit_specific_blocks(self) -> list[UnitSpecific]:
         def variance(name: str) -> Callable[[Values], float]:
             return lambda values: float(values.get(name, 0.0) ** 2)
 
-        blocks = [UnitSpecific("selection", "probit", variance("sigma_xi"))]
+        blocks = [UnitSpecific("selection", self.selection, "probit", variance("sigma_xi"))]
         if not self.design.outcome.rule.family.scaled:
-            blocks.append(UnitSpecific("beta", "probit", variance("sigma_alpha")))
+            blocks.append(UnitSpecific("beta", self.formula, "probit", variance("sigma_alpha")))
         return blocks
 
     def recipe(self) -> Recipe:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pytensor
 
 from bayespanel._types import Floats, Ints, Tensor
@@ -15,11 +16,12 @@ from bayespanel.data.rows import Rows
 from bayespanel.exceptions import without_warnings
 from bayespanel.formula.collinearity import redundant_columns
 from bayespanel.formula.terms import INTERCEPT
+from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.likelihood import Likelihood
 from bayespanel.inference.maximum.optimise import differences
-from bayespanel.inference.maximum.point_estimate import estimate
+from bayespanel.inference.maximum.point_estimate import find_maximum
 from bayespanel.inference.protocol import Optimisable, Start
-from bayespanel.inference.results.fit import Fit
+from bayespanel.inference.results.fit import FitRecord
 from bayespanel.inference.weighting import Weighting
 from bayespanel.kernels.quadrature import effect_loglik
 from bayespanel.model.starting import Guess, assembled
@@ -38,7 +40,9 @@ from bayespanel.presets.selection.response import ResponseEquation
 class PartFit:
     """A maximum. Along the columns of `basis` the Hessian is minus the identity."""
 
-    fit: Fit
+    params: pd.Series
+    record: FitRecord
+    integration: IntegrationCheck
     vector: Floats
     basis: Floats
     # The derivatives along the basis, for every unit of the grid; zero if it has no row here.
@@ -63,10 +67,16 @@ class Part(Optimisable):
 
     def fit(self, fixed: Mapping[str, float] | None = None) -> PartFit:
         weighting = Weighting("hessian", np.ones(len(self.rows.units)), None, None)
-        fit = estimate(self, "ML", weighting, fixed)
-        vector = fit.params.to_numpy()
-        basis = np.nan_to_num(fit.cov_root)
-        return PartFit(fit, vector, basis, self.differences(vector, basis)[1])
+        peak = find_maximum(self, "ML", weighting, fixed)
+        basis = np.nan_to_num(peak.spread)
+        return PartFit(
+            params=pd.Series(peak.vector, self.space.labels),
+            record=peak.record,
+            integration=peak.integration,
+            vector=peak.vector,
+            basis=basis,
+            scores=self.differences(peak.vector, basis)[1],
+        )
 
     def gradient(self, vector: Floats) -> Floats:
         return self._objective(vector)[1]

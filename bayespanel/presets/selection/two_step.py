@@ -88,7 +88,7 @@ class TwoSteps:
     def heckman_spread(self) -> tuple[Floats, dict[str, float]]:
         """Heckman's (1979) covariance for independent rows, and its sigma_eps and rho."""
         design = self._design
-        estimates = self.second.fit.params
+        estimates = self.second.params
         mills = self.terms["sigma_eps_eta"]
         slope = estimates["sigma_eps_eta"]
         seen = np.searchsorted(design.explained[:-1], design.seen)
@@ -150,15 +150,15 @@ def fit(
     weighting = read_weighting(model.panel, design.given_rows, sandwich, cluster)
 
     steps = TwoSteps(design, held, model.rule)
-    fits = steps.second.fit, steps.first.fit
+    fits = steps.second, steps.first
     spread, derived = steps.heckman_spread() if cov == "heckman" else (steps.spread(weighting), {})
     params = pd.concat([fit.params for fit in fits])
-    spread[params.index.isin([label for fit in fits for label in fit.status])] = np.nan
-    if not all(fit.converged for fit in fits):
+    spread[params.index.isin([label for fit in fits for label in fit.record.status])] = np.nan
+    if not all(fit.record.converged for fit in fits):
         spread[:] = np.nan
     # What the correction terms leave is not the model's own error.
     params = params.rename({name: f"residual_{name}" for name in ("sigma_alpha", "sigma_eps")})
-    notes = [note for fit in fits for note in fit.notes]
+    notes = [note for fit in fits for note in fit.record.notes]
     if not gaussian:
         notes.append(
             "For this family the two-step is an approximation: the error that the correction "
@@ -170,7 +170,7 @@ def fit(
         facts=[f"Standard errors: {kind}, allowing for the first step"],
         n_units=model.n_units,
         n_obs=model.n_obs,
-        converged=all(fit.converged for fit in fits),
+        converged=all(fit.record.converged for fit in fits),
         derived=derived,
         notes=notes,
     )
