@@ -144,13 +144,17 @@ class Panel:
     ) -> Self:
         """A panel from one row per unit, with columns such as union1980, w1_union or a_union.
 
-        `time` names the new column. `stubs`, such as ["union"], are detected if omitted. The
-        other columns are repeated at every time.
+        The other columns are repeated at every time.
 
         Parameters
         ----------
         data, unit, spacing
             As for `Panel`.
+        time
+            The name of the new column of times.
+        stubs
+            The names of what is measured at each time, such as ["union"]. They are detected if
+            omitted.
 
         Returns
         -------
@@ -223,11 +227,28 @@ class Panel:
         )
 
     def value_codes(self, column: str) -> dict[str, float]:
-        """The number behind each value label, for a column of a Stata or SPSS file."""
+        """The number behind each value label, for a column of a Stata or SPSS file.
+
+        Parameters
+        ----------
+        column
+            The column's name.
+
+        Returns
+        -------
+        dict
+            From each label to its number.
+        """
         return dict(self.data.attrs.get(VALUE_CODES, {}).get(column, {}))
 
     def describe(self) -> Description:
-        """The panel's shape and attendance, and each column's spread between and within units."""
+        """The panel's shape and attendance, and each column's spread between and within units.
+
+        Returns
+        -------
+        Description
+            It prints, and has the columns' numbers in `.table`.
+        """
         return describe(self)
 
     def __repr__(self) -> str:
@@ -244,7 +265,18 @@ class Panel:
         return printable("\n  ".join([text, *self.notes]))
 
     def like(self, data: Any) -> "Panel":
-        """Other rows, with the same keys, spacing, span, reading of the times and value labels."""
+        """Other rows, with the same keys, spacing, span, reading of the times and value labels.
+
+        Parameters
+        ----------
+        data
+            The rows, as for `Panel`.
+
+        Returns
+        -------
+        Panel
+            Of those rows.
+        """
         given = self.keys_of(data)[self.time]
         code = self.code_with(given)
         if self.reads_time_codes and not code.fits(given):

@@ -42,13 +42,32 @@ class UnitLikelihoodOp(Op):
         raise NotImplementedError
 
     def identity(self) -> str:
-        """A digest that changes whenever its compiled code or its gradient would."""
+        """A digest that changes whenever its compiled code or its gradient would.
+
+        Returns
+        -------
+        str
+            The digest.
+        """
         sources = inspect.getsource(self.implementation()), inspect.getsource(self.pullback)
         facts = f"{type(self)} {self._props()} {self.signature} {SOURCE_DIGEST} {sources}"
         return hashlib.sha256(facts.encode()).hexdigest()
 
     def elements_per_unit(self, position: int, sizes: Tensor) -> Tensor:
-        """How many elements of an input belong to units with these numbers of rows."""
+        """How many elements of an input belong to units with these numbers of rows.
+
+        Parameters
+        ----------
+        position
+            The input's place in the Op's signature.
+        sizes
+            Each unit's number of rows.
+
+        Returns
+        -------
+        Tensor
+            A count for each unit.
+        """
         return sizes
 
     def make_node(self, *values: Any) -> Apply:
@@ -69,7 +88,20 @@ class UnitLikelihoodOp(Op):
         return 0.0
 
     def block(self, inputs: Sequence[Any], first: int, last: int) -> list[Any]:
-        """The inputs for the units from first up to last."""
+        """The inputs for the units from first up to last.
+
+        Parameters
+        ----------
+        inputs
+            The Op's inputs, for all units.
+        first, last
+            The positions of the block's first unit, and of the one after its last.
+
+        Returns
+        -------
+        list
+            The same inputs, for the block alone.
+        """
         starts = self.unit_starts(inputs)
         found = []
         for position, value in enumerate(inputs):

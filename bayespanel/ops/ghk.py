@@ -82,7 +82,26 @@ class GHKOp(UnitLikelihoodOp):
         exact: Bools,
         rule: GHK,
     ) -> Tensor:
-        """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
+        """Apply the Op.
+
+        Parameters
+        ----------
+        lower, upper
+            The ends of the interval in which each row's error lies.
+        covariance
+            The lower triangle of each unit's matrix, row by row.
+        starts
+            Unit i owns rows starts[i] to starts[i + 1].
+        exact
+            Which rows are seen exactly, and so enter by a density.
+        rule
+            A `GHK` rule.
+
+        Returns
+        -------
+        Tensor
+            Each unit's log-likelihood.
+        """
         data = starts, exact, *rule.uniforms(starts), rule.definite_draws
         return self(lower, upper, covariance, *map(as_data, data))
 

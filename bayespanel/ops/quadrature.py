@@ -95,7 +95,26 @@ class RandomEffectOp(LinkOp):
         copies: Ints | None = None,
         kinds: Ints | None = None,
     ) -> Tensor:
-        """Apply the Op; unit i owns rows starts[i] to starts[i + 1]."""
+        """Apply the Op.
+
+        Parameters
+        ----------
+        lower, upper
+            The ends of the interval in which each row's error lies.
+        loading
+            Each row's coefficient on its unit's standard normal effect.
+        starts
+            Unit i owns rows starts[i] to starts[i + 1].
+        rule
+            A `Quadrature` or `GaussHermite` rule.
+        copies, kinds
+            As the class describes them. By default each row stands for itself alone.
+
+        Returns
+        -------
+        Tensor
+            Each unit's log-likelihood.
+        """
         if isinstance(rule, GaussHermite):
             step = 1.0
             table = rule.table()

@@ -24,11 +24,23 @@ class Rule(ABC):
     smooth: ClassVar[bool] = True
 
     def ladder(self) -> list[Self]:
-        """The definite rules to try, coarsest first."""
+        """The definite rules to try, coarsest first.
+
+        Returns
+        -------
+        list of Rule
+            Only one if its accuracy is set.
+        """
         return [self]
 
     def shortcuts(self) -> list[Self]:
-        """Coarser rules that NUTS may try first, since only the changes in their error matter."""
+        """Coarser rules that NUTS may try first, since only the changes in their error matter.
+
+        Returns
+        -------
+        list of Rule
+            It may be empty.
+        """
         return []
 
     @abstractmethod
@@ -123,7 +135,13 @@ class GaussHermite(FixedRule):
         require_count("nodes", self.nodes)
 
     def table(self) -> Floats:
-        """Nodes and log weights for a standard normal, padded with weightless nodes."""
+        """Nodes and log weights for a standard normal, padded with weightless nodes.
+
+        Returns
+        -------
+        ndarray
+            A row of nodes, and a row of log weights.
+        """
         nodes, weights = special.roots_hermitenorm(self.nodes)
         table = np.zeros((2, padded(self.nodes)))
         table[0, : self.nodes], table[1] = nodes, -np.inf
@@ -208,7 +226,18 @@ class GHK(Rule):
         return GHK(max(1024, 4 << (self.definite_draws - 1).bit_length()), seed=self.seed + 1)
 
     def uniforms(self, starts: Ints) -> tuple[Floats, Floats]:
-        """The kernel's points and shifts for units that start at these rows."""
+        """The kernel's points and shifts for units that start at these rows.
+
+        Parameters
+        ----------
+        starts
+            Unit i owns rows starts[i] to starts[i + 1].
+
+        Returns
+        -------
+        tuple of ndarray
+            The points, and their shifts.
+        """
         n_units = starts.size - 1
         size = int(np.diff(starts).max())
         draws = self.definite_draws

@@ -19,12 +19,12 @@ _MOST_POINTS = 500_000
 class JointSimulation(FixedRule):
     """The average over simulated paths of the state. Each unit has its own, remade in each call.
 
-    `method` is "random", or "mlhs" for modified Latin hypercube sampling.
-
     Parameters
     ----------
     draws
         Paths for each unit.
+    method
+        "random", or "mlhs" for modified Latin hypercube sampling.
     seed
         Fixes the draws.
 
@@ -49,7 +49,18 @@ class JointSimulation(FixedRule):
             raise unknown_name("simulation method", self.method, ["random", "mlhs"])
 
     def paths(self, dimensions: int) -> tuple[Floats, Floats]:
-        """No stored points, and equal weights."""
+        """No stored points, and equal weights.
+
+        Parameters
+        ----------
+        dimensions
+            The number of normal variables in a path.
+
+        Returns
+        -------
+        tuple of ndarray
+            The points, and their weights.
+        """
         return np.empty((0, 0)), (np.arange(padded(self.draws)) < self.draws) / self.draws
 
     def __str__(self) -> str:
@@ -82,7 +93,18 @@ class SparseGrid(FixedRule):
         require_count("level", self.level)
 
     def paths(self, dimensions: int) -> tuple[Floats, Floats]:
-        """The points, one row for each dimension, and their weights."""
+        """The points, one row for each dimension, and their weights.
+
+        Parameters
+        ----------
+        dimensions
+            The number of normal variables in a path.
+
+        Returns
+        -------
+        tuple of ndarray
+            The points, and their weights.
+        """
         if math.comb(2 * dimensions + self.level - 1, self.level - 1) > _MOST_POINTS:
             raise BayespanelError(
                 f"A sparse grid of level {self.level} in {dimensions} dimensions needs over "
@@ -171,7 +193,13 @@ class SequentialImportance(FixedRule):
         require_count("nodes", self.nodes)
 
     def table(self) -> Floats:
-        """Nodes and log weights, padded with weightless nodes."""
+        """Nodes and log weights, padded with weightless nodes.
+
+        Returns
+        -------
+        ndarray
+            A row of nodes, and a row of log weights.
+        """
         table = np.zeros((2, padded(self.nodes)))
         table[0, : self.nodes] = special.ndtri((np.arange(self.nodes) + 0.5) / self.nodes)
         table[1, : self.nodes], table[1, self.nodes :] = -math.log(self.nodes), -np.inf
