@@ -1,4 +1,5 @@
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -72,6 +73,49 @@ PUBLIC = REFERENCE["called"]() | REFERENCE["returned"]()
 
 def test_everything_public_has_an_example():
     assert [name for name, item in PUBLIC.items() if ">>> " not in item.__doc__] == []
+
+
+def public_callables():
+    """By name: the functions, the classes that users make, and every class's methods."""
+    callables = {
+        name: item
+        for name, item in REFERENCE["called"]().items()
+        if not (inspect.isclass(item) and issubclass(item, Exception))
+    }
+    for name, item in PUBLIC.items():
+        for member, function in REFERENCE["members"](item).items():
+            if not REFERENCE["is_property"](item, member):
+                callables[f"{name}.{member}"] = function
+    return callables
+
+
+def documented_parameters(item):
+    docstring = inspect.cleandoc(item.__doc__)
+    section = docstring.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+    headings = [line for line in section.splitlines() if not line.startswith(" ")]
+    return set(re.findall(r"\w+", " ".join(headings)))
+
+
+def test_every_public_parameter_is_documented_and_no_other():
+    mismatched = {}
+    for name, item in public_callables().items():
+        # A distribution takes the arguments of its `dist`.
+        signature = inspect.signature(getattr(item, "dist", item))
+        parameters = set(signature.parameters) - {"self", "cls"}
+        if difference := parameters ^ documented_parameters(item):
+            mismatched[name] = difference
+    assert mismatched == {}
+
+
+def test_everything_public_says_what_it_returns():
+    silent = [
+        name
+        for name, item in public_callables().items()
+        if not inspect.isclass(item)
+        and inspect.signature(item).return_annotation is not None
+        and "Returns\n-------\n" not in inspect.cleandoc(item.__doc__)
+    ]
+    assert silent == []
 
 
 @pytest.mark.manual

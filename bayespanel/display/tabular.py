@@ -46,28 +46,89 @@ class Tabular:
         return markup.as_text(self.table_grid())
 
     def to_text(self, path: FilePath | None = None) -> str | None:
-        """Aligned plain text."""
+        """Aligned plain text.
+
+        Parameters
+        ----------
+        path
+            A file to write it to, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless there is a path.
+        """
         return _deliver(self.table_text(), path)
 
     def to_html(self, path: FilePath | None = None) -> str | None:
-        """A fragment of HTML. It is ASCII, so it reads the same in a page of any encoding."""
+        """A fragment of HTML. It is ASCII, so it reads the same in a page of any encoding.
+
+        Parameters
+        ----------
+        path
+            A file to write it to, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless there is a path.
+        """
         text = markup.as_html(self.table_grid())
         return _deliver(text.encode("ascii", "xmlcharrefreplace").decode(), path)
 
     def to_markdown(self, path: FilePath | None = None) -> str | None:
-        """A pipe table, as GitHub and Pandoc read it."""
+        """A pipe table, as GitHub and Pandoc read it.
+
+        Parameters
+        ----------
+        path
+            A file to write it to, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless there is a path.
+        """
         return _deliver(markup.as_markdown(self.table_grid()), path)
 
     def to_latex(self, path: FilePath | None = None) -> str | None:
-        """A `table` environment, which needs the package booktabs."""
+        """A `table` environment, which needs the package booktabs.
+
+        Parameters
+        ----------
+        path
+            A file to write it to, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless there is a path.
+        """
         return _deliver(markup.as_latex(self.table_grid()), path)
 
     def to_csv(self, path: FilePath | None = None) -> str | None:
-        """The numbers in full. Text that a spreadsheet would run gets a leading apostrophe."""
+        """The numbers in full. Text that a spreadsheet would run gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path
+            A file to write it to, in UTF-8.
+
+        Returns
+        -------
+        str or None
+            The text, unless there is a path.
+        """
         return _deliver(markup.as_csv(self.table_exported()), path)
 
     def to_excel(self, path: FilePath) -> None:
-        """An .xlsx workbook with the numbers in full, and the notes. Text is never a formula."""
+        """An .xlsx workbook with the numbers in full, and the notes. Text is never a formula.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        """
         from bayespanel.display.excel import as_workbook
 
         grid = self.table_grid()

@@ -37,6 +37,8 @@ class CensoredAR1(PartlySeen):
         A number.
     seen
         By unit and wave; by default, where `observed` is not NaN. Gaps are allowed.
+    **options
+        PyMC's own, such as `observed` and `dims`.
 
     Examples
     --------

@@ -20,6 +20,10 @@ class OrderedNormal(pm.Distribution):
     ----------
     mu, sigma
         Scalars.
+    shape
+        The number of values, unless `dims` gives it.
+    **options
+        PyMC's own, such as `dims`.
 
     Examples
     --------

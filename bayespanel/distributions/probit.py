@@ -24,6 +24,8 @@ class Probit(pm.Distribution):
     ----------
     index
         The mean of the latent outcome.
+    **options
+        PyMC's own, such as `observed` and `dims`.
 
     Examples
     --------
@@ -74,6 +76,8 @@ class DynamicProbit(PartlySeen):
         A scalar, or one for each wave.
     seen
         By unit and wave; by default, where `observed` is not NaN. A unit may leave, but not return.
+    **options
+        PyMC's own, such as `observed` and `dims`.
 
     Examples
     --------

@@ -31,6 +31,8 @@ class SelectedNormal(PartlySeen):
         The correlation of the two shocks.
     response
         The variable for the response, 1 or 0.
+    **options
+        PyMC's own, such as `observed` and `dims`.
 
     Examples
     --------

@@ -76,19 +76,61 @@ class Family:
             The same, or a matrix with a column for each row.
         params
             By name, each of `parameters`.
+
+        Returns
+        -------
+        Tensor
+            Of the same shape as `index`.
         """
         raise self._lacks("logp(self, y, index, params)", "its likelihood")
 
     def draw(self, index: Floats, params: Values, rng: np.random.Generator) -> Floats:
-        """An outcome for each index, in NumPy."""
+        """An outcome for each index, in NumPy.
+
+        Parameters
+        ----------
+        index
+            The linear index, with the latent terms in it.
+        params
+            By name, each of `parameters`.
+        rng
+            The NumPy generator to draw from.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `index`.
+        """
         raise self._lacks("draw(self, index, params, rng)", "simulations and checks")
 
     def expected(self, index: Floats, params: Values) -> Floats:
-        """The outcome's mean at each index, in NumPy."""
+        """The outcome's mean at each index, in NumPy.
+
+        Parameters
+        ----------
+        index, params
+            As in `draw`.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `index`.
+        """
         raise self._lacks("expected(self, index, params)", "effects and predictions")
 
     def possible(self, y: Floats) -> Bools:
-        """Which outcomes it can give. Data with any other are refused. By default, all."""
+        """Which outcomes it can give. Data with any other are refused. By default, all.
+
+        Parameters
+        ----------
+        y
+            The outcomes in the data.
+
+        Returns
+        -------
+        ndarray
+            True for each that is possible.
+        """
         return np.ones(y.shape, dtype=bool)
 
     def rough_index(self, y: Floats) -> Floats | None:
@@ -96,6 +138,16 @@ class Family:
 
         The search for a maximum starts from these, and the intercept's prior is centred on their
         mean. By default there are none, and both are at zero.
+
+        Parameters
+        ----------
+        y
+            The outcomes in the data.
+
+        Returns
+        -------
+        ndarray or None
+            An index for each, if the family has a guess.
         """
         return None
 

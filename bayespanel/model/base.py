@@ -207,9 +207,14 @@ class PanelModel(Estimable, Predictive):
         cores: int | None = None,
         executor: Any = None,
     ) -> Fit:
-        """The posterior mode, on the parameters' own scale. Arguments are those of `fit_ml`.
+        """The posterior mode, on the parameters' own scale.
 
         Sampling weights are scaled to a mean of one against the prior.
+
+        Parameters
+        ----------
+        cov, cluster, weights, weight_type, fixed, cores, executor
+            As in `fit_ml`.
 
         Returns
         -------
@@ -247,6 +252,8 @@ class PanelModel(Estimable, Predictive):
         draws, tune, chains, cores
             Per chain, `draws` are kept after `tune` are spent on adaptation: by default 200 for
             the marginal form and 1,000 for the latent.
+        random_seed
+            A number or a NumPy generator, for the same draws each time.
         form
             "marginal" integrates the latent variables out and starts from the mode and its
             Hessian. "latent" samples them, which is much slower.
@@ -255,6 +262,8 @@ class PanelModel(Estimable, Predictive):
         target_accept
             By default 0.8, or 0.7 for a marginal form that is close to normal. Raise it if there
             are divergences.
+        progressbar
+            Whether to show the chains' progress.
         keep_latent
             Whether the latent form stores its draws of the unit effects and states.
         **sampler_options

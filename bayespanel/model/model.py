@@ -217,6 +217,11 @@ class Model(StagedModel):
             may add variables, and returns a term with a value for each row. In a system it returns
             a dict from outcomes to terms.
 
+        Returns
+        -------
+        Model
+            PyMC's.
+
         Examples
         --------
         >>> import pymc as pm

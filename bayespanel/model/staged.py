@@ -27,7 +27,12 @@ class StagedModel(PanelModel):
     ) -> ReducedForm:
         """The first two stages alone: each wave's regression, and the errors' covariances.
 
-        Its `fit` takes any restrictions that you write. Arguments are those of `fit_three_stage`.
+        Its `fit` takes any restrictions that you write.
+
+        Parameters
+        ----------
+        regressors, groups, information
+            As in `fit_three_stage`.
 
         Returns
         -------

@@ -46,11 +46,37 @@ class CustomModel(Model):
 
     @abstractmethod
     def logp(self, y: Tensor, index: Tensor, params: Values) -> Tensor:
-        """The outcomes' log probability or density, in PyTensor, element by element."""
+        """The outcomes' log probability or density, in PyTensor, element by element.
+
+        Parameters
+        ----------
+        y, index, params
+            As in `Family.logp`.
+
+        Returns
+        -------
+        Tensor
+            Of the same shape as `index`.
+        """
 
     @abstractmethod
     def draw(self, index: Floats, params: Values, rng: np.random.Generator) -> Floats:
-        """An outcome for each index, in NumPy."""
+        """An outcome for each index, in NumPy.
+
+        Parameters
+        ----------
+        index
+            The linear index, with the latent terms in it.
+        params
+            By name, each of `parameters`.
+        rng
+            The NumPy generator to draw from.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `index`.
+        """
 
     def __init__(
         self,

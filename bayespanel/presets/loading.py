@@ -87,14 +87,19 @@ def load(
     """Read a result that `save` wrote. Its model is rebuilt from any data in the file.
 
     Formulas may hold only columns, constants, operators and numerical functions, unless the file
-    is `trusted`: then they are evaluated as Python, like any formula that you write. A file holds
-    no code, so for a model with a `Covariance`, pass its function as `covariance`; and pass a
-    `Family` of your own as `family`.
+    is `trusted`. A file holds
+    no code.
 
     Parameters
     ----------
     path
         The file.
+    trusted
+        Whether its formulas may be evaluated as Python, like any formula that you write.
+    covariance
+        For a model with a `Covariance`: its function.
+    family
+        For a model with a `Family` of your own: that family.
 
     Returns
     -------

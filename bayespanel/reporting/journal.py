@@ -195,6 +195,8 @@ def table(
 
     Parameters
     ----------
+    results, named
+        Results, or one dict from names to results; and results by name.
     labels
         The rows, in order: a list of labels, or a dict from labels to the names to print. Derived
         quantities may be among them. Labels of different results may share a name, and so a row.
@@ -202,6 +204,8 @@ def table(
         The number of decimals.
     stars
         True for p < 0.1, 0.05 and 0.01, or the levels. NUTS and MAP results never have stars.
+    title
+        The table's caption.
 
     Returns
     -------

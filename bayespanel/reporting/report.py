@@ -45,7 +45,7 @@ def report(
     stars: bool | Sequence[float] = False,
     random_seed: Seed = None,
 ) -> Path:
-    """Write a report that opens in any browser, with no network and no scripts. Returns its path.
+    """Write a report that opens in any browser, with no network and no scripts.
 
     It holds no cell, row or label of a unit, other than the names of the model's own levels.
 
@@ -53,6 +53,10 @@ def report(
     ----------
     results
         A result, or a list or dict of them, of any models.
+    path
+        The HTML file, which is replaced if it exists.
+    title
+        The page's heading.
     checks
         Names of `ppc`'s checks, or [] for none. By default, those that the models allow,
         but for the slow "polychoric".
@@ -62,6 +66,8 @@ def report(
         That of every interval.
     stars
         As in `table`.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
 
     Returns
     -------

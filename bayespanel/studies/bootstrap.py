@@ -69,11 +69,17 @@ def bootstrap[Kind: FittedModel](
 
     Parameters
     ----------
+    model
+        Any model. A result has its own as `.model`.
+    replications
+        The number of resampled panels.
     statistic
         From a model to a result, such as `lambda m: m.fit_two_step()`, or to a number, a dict or a
         Series. By default, `fit_ml`. A result that did not converge counts as failed.
     cluster
         A column that is constant within units, or a Series indexed by unit, to draw whole groups.
+    level
+        The probability of the intervals.
     random_seed, executor, checkpoint, progressbar
         As in `study`.
 

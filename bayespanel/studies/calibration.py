@@ -78,7 +78,13 @@ class Calibration(Report):
         super().__init__("Simulation-based calibration", table, notes)
 
     def plot(self) -> "Figure":
-        """Each histogram of ranks, with the band that holds a uniform bar 99% of the time."""
+        """Each histogram of ranks, with the band that holds a uniform bar 99% of the time.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         from scipy import stats
 
         count = len(self._used)
@@ -114,9 +120,15 @@ def calibrate(
 
     Parameters
     ----------
+    model
+        A model that has priors.
+    replications
+        The number of simulated panels, at least 20.
     sampler
         From the model on simulated data, and a generator, to a posterior. By default, one chain of
         400 draws of the given `form`.
+    form
+        "marginal" or "latent", as in `sample`.
     random_seed, executor, checkpoint, progressbar
         As in `study`.
 

@@ -44,10 +44,16 @@ def study(
     ----------
     function
         From a NumPy generator to a number, or to a dict or Series of numbers.
+    replications
+        The number of calls.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
     executor
         A Dask `Client` or any `concurrent.futures` executor. By default they run here, in turn.
     checkpoint
         A file that keeps each replication as it ends. Run again with it to resume, or to add more.
+    progressbar
+        Whether to show how many are done.
 
     Returns
     -------

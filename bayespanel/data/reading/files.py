@@ -84,6 +84,8 @@ def read_panel(
 
     Parameters
     ----------
+    path
+        The file.
     unit, time, spacing
         As for `Panel`.
     wide

@@ -98,6 +98,11 @@ class ReducedForm(_StagedEstimates):
             A starting value for each of your parameters.
         weights
             As in `fit_three_stage`.
+
+        Returns
+        -------
+        DistanceEstimates
+            Your parameters, with the test of the restrictions.
         """
         names = list(start)
         labels = self.params.index
@@ -206,7 +211,18 @@ class DistanceEstimates(_StagedEstimates):
         return _test("Test of the restrictions", found.statistic, found.df, note)
 
     def difference_test(self, wider: "DistanceEstimates") -> Test:
-        """Test what this fit assumes beyond one that nests it, from the same first two stages."""
+        """Test what this fit assumes beyond one that nests it, from the same first two stages.
+
+        Parameters
+        ----------
+        wider
+            The fit with fewer restrictions.
+
+        Returns
+        -------
+        Test
+            Its statistic, degrees of freedom and p-value.
+        """
         sources = [getattr(each, "record", None) for each in (self, wider)]
         if len({record and record.details.get("source") for record in sources}) > 1:
             raise BayespanelError(

@@ -88,14 +88,37 @@ class Estimates(Result):
         )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Symmetric Wald intervals."""
+        """Symmetric Wald intervals.
+
+        Parameters
+        ----------
+        level
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns lower and upper, by label.
+        """
         ends = self.params.to_numpy()[:, None] + np.outer(
             self.std_errors, special.ndtri(tails(level))
         )
         return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
 
     def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
-        """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them."""
+        """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them.
+
+        Parameters
+        ----------
+        hypothesis
+            The restrictions. A bare label is tested against zero, and a mapping gives each label's
+            value.
+
+        Returns
+        -------
+        Test
+            Its statistic, degrees of freedom and p-value.
+        """
         return hypotheses.wald_test(self, hypothesis)
 
     def _table(self, level: float) -> pd.DataFrame:

@@ -106,6 +106,8 @@ class Fit(Result):
 
         Parameters
         ----------
+        level
+            The probability of the intervals.
         method
             "wald", from the standard errors, on the log or logit scale for a sigma or a rho. Or,
             for ML, "profile": the values that a likelihood-ratio test does not reject, which takes
@@ -199,7 +201,11 @@ class Fit(Result):
     def wald_test(self, hypothesis: str | Sequence[str] | Mapping[str, float]) -> hypotheses.Test:
         """Test linear restrictions, such as "beta[a] = 2 * beta[b]", or a list of them.
 
-        A bare label is tested against zero, and a mapping gives each label's value.
+        Parameters
+        ----------
+        hypothesis
+            The restrictions. A bare label is tested against zero, and a mapping gives each label's
+            value.
 
         Returns
         -------
@@ -223,6 +229,11 @@ class Fit(Result):
         With one parameter on its boundary, the p-value comes from the 50:50 mixture of chi-squares
         (Self and Liang 1987). A fit is refused if this model's regressors and errors cannot
         reproduce its own.
+
+        Parameters
+        ----------
+        restricted
+            The nested fit, or a value for each label to fix.
 
         Returns
         -------

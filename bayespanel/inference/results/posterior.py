@@ -87,7 +87,18 @@ class Posterior(Result):
         return pd.DataFrame(self.draw_matrix, columns=self.params.index, copy=True)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Equal-tailed credible intervals."""
+        """Equal-tailed credible intervals.
+
+        Parameters
+        ----------
+        level
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns lower and upper, by label.
+        """
         ends = np.quantile(self.draw_matrix, tails(level), axis=0).T
         return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
 
@@ -152,6 +163,8 @@ class Posterior(Result):
         ----------
         thin
             Keep one draw in so many.
+        random_seed
+            A number or a NumPy generator, for the same draws each time.
 
         Returns
         -------

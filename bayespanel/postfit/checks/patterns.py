@@ -80,7 +80,18 @@ class ResponsePatterns(Tabular):
         return printable("\n".join([*lines, "", *self._table_notes()]))
 
     def plot(self, most: int = _SHOWN) -> "Figure":
-        """The most frequent patterns with their numbers of units, under the rate in each wave."""
+        """The most frequent patterns with their numbers of units, under the rate in each wave.
+
+        Parameters
+        ----------
+        most
+            How many patterns to show.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         require_count("most", most)
         table = self.table.head(most)
         waves = np.arange(len(self.by_wave))

@@ -140,7 +140,13 @@ class PredictiveCheck(Tabular):
         return lines
 
     def plot(self) -> "Figure":
-        """The observed statistic with each result's replications."""
+        """The observed statistic with each result's replications.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         return self.statistic.plot(
             self.observed, self.tables_by_result, f"{100 * self._level:g}% interval"
         )
@@ -182,9 +188,15 @@ def ppc(
         number, a dict or a Series.
     draws
         The number of replications.
+    level
+        The probability of the intervals.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
     panel, var_name
         For a trace: the panel that its rows belong to, and its outcome if it has several. A draw
         has a value for each of the panel's rows, or dimensions for the units and the waves.
+    **options
+        Those of the check, as listed under `check`.
 
     Returns
     -------

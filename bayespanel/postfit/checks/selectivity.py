@@ -54,9 +54,13 @@ def selectivity_tests(
 
     Parameters
     ----------
+    formula, panel, family, errors
+        The outcome equation and the data, as in `SelectionModel`.
     selection
-        A response equation, which adds the Lagrange multiplier test and the Wald test of the
-        correction terms. It and the arguments not listed here are those of `SelectionModel`.
+        A response equation as in `SelectionModel`, which adds the Lagrange multiplier test and the
+        Wald test of the correction terms.
+    selection_errors, absorbing, complete_first_wave, absent
+        As in `SelectionModel`.
     correlated
         What those two test: "both" correlations, or that of the "effects" or the "shocks" alone,
         with the other taken as zero.

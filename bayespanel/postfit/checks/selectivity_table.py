@@ -1,5 +1,6 @@
 """The table of selectivity tests, and what it comes to in words."""
 
+import inspect
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
@@ -45,7 +46,9 @@ def _own_or_pandas(name: str) -> Callable[..., Any]:
             return getattr(Tabular, name)(self, path)
         return getattr(self.table, name)(*([] if path is None else [path]), **options)
 
-    method.__doc__ = getattr(Tabular, name).__doc__
+    further = f"**options\n    Passed to `DataFrame.{name}`, which then writes the table."
+    inherited = inspect.cleandoc(getattr(Tabular, name).__doc__ or "")
+    method.__doc__ = inherited.replace("\n\nReturns", f"\n{further}\n\nReturns")
     return method
 
 
@@ -76,7 +79,15 @@ class SelectivityTests(Tabular, pd.DataFrame):
     to_markdown = _own_or_pandas("to_markdown")
 
     def to_excel(self, path: Any = None, *arguments: Any, **options: Any) -> None:
-        """An .xlsx workbook; or with pandas' options, writer or formats, a DataFrame's."""
+        """An .xlsx workbook; or with pandas' options, writer or formats, a DataFrame's.
+
+        Parameters
+        ----------
+        path
+            The file, or pandas' writer.
+        *arguments, **options
+            Passed to `DataFrame.to_excel`.
+        """
         is_workbook = isinstance(path, str | Path) and Path(path).suffix == ".xlsx"
         if is_workbook and not arguments and not options:
             Tabular.to_excel(self, path)

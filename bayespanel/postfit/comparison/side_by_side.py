@@ -78,7 +78,18 @@ class Comparison(Tabular):
         return lines + self.notes
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":
-        """A forest plot of the estimates with their intervals, for all labels or these."""
+        """A forest plot of the estimates with their intervals, for all labels or these.
+
+        Parameters
+        ----------
+        labels
+            The parameters to show. By default all.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         labels = [labels] if isinstance(labels, str) else labels
         for label in labels or []:
             if label not in self.table.index:
@@ -114,15 +125,17 @@ def compare(
 ) -> Comparison:
     """Set results side by side: `compare(ml, post)`, or `compare(pooled=one, dynamic=other)`.
 
-    A dict from names to results works too. `level` is that of the intervals.
-
-    With `scale="auto"`, a result of `gee` among them puts the coefficients of threshold models on
-    its population-averaged scale. "population" does so always, and "own" never.
+    A dict from names to results works too.
 
     Parameters
     ----------
     results, named
         Results, or one dict from names to results; and results by name.
+    level
+        The probability of the intervals.
+    scale
+        With "auto", a result of `gee` among them puts the coefficients of threshold models on its
+        population-averaged scale. "population" does so always, and "own" never.
 
     Returns
     -------

@@ -56,6 +56,10 @@ def effects(
         between which to change it.
     data
         Other rows to average over. A unit of the fit keeps its past, its means and its weight.
+    params
+        For a model: a value for each label, such as a result's `params`.
+    level
+        The probability of the intervals.
     draws
         How many draws of a posterior to use.
 
@@ -128,13 +132,13 @@ def margins(
 ) -> Quantities:
     """The average prediction if every row had given values of some regressors.
 
-    `at` has a value or a list for each, such as {"educ": [10, 12, 16], "married": 1}, and all their
-    combinations are used. The other arguments are those of `effects`.
-
     Parameters
     ----------
     result, data, params, level, draws
         As in `effects`.
+    at
+        A value or a list for each regressor, such as {"educ": [10, 12, 16], "married": 1}. All
+        their combinations are used.
 
     Returns
     -------

@@ -85,7 +85,13 @@ class Dynamics(Tabular):
         )
 
     def plot(self) -> "Figure":
-        """The impulse responses: a column for each shock, and a row for each outcome."""
+        """The impulse responses: a column for each shock, and a row for each outcome.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         count = len(self._names)
         style = next(series_styles())
         figure, panels = new_figure(1.5 + 3.3 * count, 0.8 + 2.4 * count, count, count, sharex=True)
@@ -117,8 +123,6 @@ def dynamics(
 ) -> Dynamics:
     """The stability roots and impulse responses of a fitted `CensoredVAR`.
 
-    A posterior gives its own draws; for other results there are `draws` normal ones.
-
     Parameters
     ----------
     result
@@ -127,6 +131,8 @@ def dynamics(
         The last wave of the responses.
     level
         The probability of the intervals.
+    draws
+        The number of normal draws of the coefficients. A posterior gives its own instead.
     random_seed
         A number or a NumPy generator, for the same draws each time.
 

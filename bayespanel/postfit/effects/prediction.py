@@ -39,6 +39,10 @@ def predict(
         in the rows that the model does not explain. A unit of the fit keeps its means, and its rows
         in the waves that these lack. So give new units new labels. A lagged outcome is read like
         any other regressor.
+    params
+        For a model: a value for each label, such as a result's `params`.
+    level
+        The probability of the intervals.
     draws
         How many draws of a posterior to use.
 
@@ -96,8 +100,14 @@ def forecast(
         A result; or a model, with `params`.
     data
         The later rows, with the unit, the time and the regressors. Their outcomes are ignored.
+    params
+        For a model: a value for each label, such as a result's `params`.
+    level
+        The probability of the intervals.
     draws
         The number of paths.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
 
     Returns
     -------

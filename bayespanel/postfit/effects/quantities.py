@@ -34,7 +34,13 @@ class Quantities(Report):
         self._level = level
 
     def plot(self) -> "Figure":
-        """A panel for each value of the outer index."""
+        """A panel for each value of the outer index.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         groups = {name: own.droplevel(0) for name, own in self.table.groupby(level=0, sort=False)}
         sizes = [len(own) + 1.0 for own in groups.values()]
         lines = max(len(textwrap.wrap(str(name), 36)) for _, name in self.table.index)

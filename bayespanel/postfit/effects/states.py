@@ -82,7 +82,18 @@ class States(Tabular):
         return pd.DataFrame(columns, self._index)
 
     def paths(self, *, random_seed: Seed = None) -> pd.DataFrame:
-        """Whole paths from the posterior: a column for each draw of the parameters."""
+        """Whole paths from the posterior: a column for each draw of the parameters.
+
+        Parameters
+        ----------
+        random_seed
+            A number or a NumPy generator, for the same draws each time.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit and time.
+        """
         rng = np.random.default_rng(random_seed)
         drawn = []
         for vector in self._vectors:
@@ -97,7 +108,18 @@ class States(Tabular):
         return printable(format_table(self.table) if len(self._index) <= 60 else repr(self.table))
 
     def plot(self, units: Sequence[Hashable] | None = None) -> "Figure":
-        """Trajectories with the observed outcomes, for these units or else the first six."""
+        """Trajectories with the observed outcomes, for these units or else the first six.
+
+        Parameters
+        ----------
+        units
+            The labels of the units to show.
+
+        Returns
+        -------
+        Figure
+            Matplotlib's, to show, change or save.
+        """
         model = self._model
         own = States(
             model, self._vectors, list(self._units[:_MOST_PANELS]) if units is None else units
@@ -158,6 +180,8 @@ def states(
         The labels of the units wanted. By default all.
     draws
         How many draws of a posterior to average over, and how many paths `paths()` gives.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
 
     Returns
     -------

@@ -36,6 +36,10 @@ def transitions(
     ----------
     result
         A result; or a model, with `params`.
+    params
+        For a model: a value for each label, such as a result's `params`.
+    level
+        The probability of the intervals.
     draws
         How many draws of a posterior to use.
     random_seed

@@ -29,6 +29,10 @@ def unseen_outcomes(
     ----------
     source, params
         A result of a `SelectionModel`; or the model, with values for its parameters.
+    draws
+        The number of joint draws.
+    random_seed
+        A number or a NumPy generator, for the same draws each time.
 
     Returns
     -------

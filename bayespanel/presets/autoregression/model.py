@@ -156,6 +156,12 @@ class CensoredVAR(PanelModel):
         ----------
         window
             As in `fit_als`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each wave after the first, with the columns units, unseen, missing and
+            share_unseen.
         """
         moments = als.Moments(self.lags, self.time_effects, "differences", 0, window)
         data = self.arrays

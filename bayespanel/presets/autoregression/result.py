@@ -64,6 +64,16 @@ class ALSEstimates(Estimates):
         """Test what this fit assumes beyond a `weaker` one: later instruments, or fewer lags.
 
         Each fit has its own weights, so in small samples the statistic can be negative.
+
+        Parameters
+        ----------
+        weaker
+            Another result of `fit_als`, with the same data, first stage and window.
+
+        Returns
+        -------
+        DataFrame
+            A row for each equation, with the columns statistic, df and pvalue.
         """
         if not isinstance(weaker, ALSEstimates):
             raise BayespanelError("Pass another result of fit_als().")
@@ -86,19 +96,37 @@ class ALSEstimates(Estimates):
         return _tests(own["statistic"] - other["statistic"], details[0]["df"] - details[1]["df"])
 
     def reduced_form(self) -> Estimates:
-        """The first stage: each wave's outcomes on their past, as pi[hours@1980, hours@1979]."""
+        """The first stage: each wave's outcomes on their past, as pi[hours@1980, hours@1979].
+
+        Returns
+        -------
+        Estimates
+            Every wave's coefficients, with their standard errors.
+        """
         chains = solved(with_data(self.model), self.record.details)[0]
         return self._beside("Reduced form", nuisance.reduced_forms(chains))
 
     def time_effects(self) -> Estimates:
-        """Each wave's intercept less the one before. The unit effects' mean hides their level."""
+        """Each wave's intercept less the one before. The unit effects' mean hides their level.
+
+        Returns
+        -------
+        Estimates
+            The differences, with their standard errors.
+        """
         if not self.model.time_effects:
             raise BayespanelError("This model has no time effects. Pass time_effects=True.")
         found = nuisance.time_effects(*solved(with_data(self.model), self.record.details))
         return self._beside("Time effects", found)
 
     def effect_projection(self) -> Estimates:
-        """The unit effect's regression on all that precedes the last wave's outcomes (eq. 10)."""
+        """The unit effect's regression on all that precedes the last wave's outcomes (eq. 10).
+
+        Returns
+        -------
+        Estimates
+            The regression's coefficients, with their standard errors.
+        """
         if self.record.details["backdate"]:
             raise BayespanelError(
                 "The effect's projection needs shocks that are unrelated to the whole past, which "
