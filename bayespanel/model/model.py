@@ -39,8 +39,8 @@ from bayespanel.model.outline import model_outline
 from bayespanel.model.simulate import Simulator
 from bayespanel.model.specification import Families, Formulas, SomeTerms, Specification
 from bayespanel.model.staged import StagedModel
-from bayespanel.model.start import pooled_start
-from bayespanel.model.starting import refuse_or_keep_unseen_levels
+from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
+from bayespanel.model.start.pooled import pooled_start
 from bayespanel.model.surface import ModelSurface
 from bayespanel.ops.rules import Exact, Quadrature, Rule
 from bayespanel.parameters.prior import Prior
@@ -264,7 +264,9 @@ class Model(StagedModel):
         unseen = [text for variable in self.design.variables for text in variable.unseen_levels()]
         if unseen:
             refuse_or_keep_unseen_levels(" ".join(unseen), method)
-        return pooled_start(self.design, self.error_structure, self.space, fixed, method != "ML")
+        return pooled_start(
+            self.design, self.error_structure, self.space, fixed, with_prior=method != "ML"
+        )
 
     def why_not_finite(self, vector: Floats) -> str:
         if not self.is_users_graph:

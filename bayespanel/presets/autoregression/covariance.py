@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Tensor
-from bayespanel.model.starting import Guess
+from bayespanel.model.start.guess import Guess
 from bayespanel.parameters.algebra import pair_names, vine
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values

@@ -11,7 +11,7 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.sample import Sample
 from bayespanel.inference.protocol import Start
 from bayespanel.kernels.ghk import draw_effects
-from bayespanel.model.starting import assembled
+from bayespanel.model.start.guess import assembled
 from bayespanel.ops.base import as_data
 from bayespanel.ops.compiling import interpreted
 from bayespanel.ops.ghk import GHKOp, packed_pairs

@@ -10,7 +10,7 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.collinearity import redundant_columns
 from bayespanel.formula.terms import INTERCEPT
-from bayespanel.model.starting import Guess
+from bayespanel.model.start.guess import Guess
 from bayespanel.ops.base import as_data
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.prior_scales import SlopePriors, slope_priors

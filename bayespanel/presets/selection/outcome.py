@@ -11,12 +11,9 @@ from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.families.threshold import ThresholdFamily
 from bayespanel.formula.survey import Survey
 from bayespanel.latents.terms import scale_block, shock_scale_block
-from bayespanel.model.starting import (
-    Guess,
-    linear_guess,
-    pooled_guess,
-    refuse_or_keep_unseen_levels,
-)
+from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
+from bayespanel.model.start.guess import Guess
+from bayespanel.model.start.regressions import linear_guess, pooled_guess
 from bayespanel.ops.base import as_data
 from bayespanel.parameters.space import Block, Values
 from bayespanel.presets.selection.regressors import Regressors
@@ -100,10 +97,16 @@ class OutcomeEquation:
 
     def _linear_guesses(self, labels: list[str], noise: float) -> list[Guess]:
         rough = self.rule.stand_in(self.score) - self.index.offset
-        given = self.index.matrix, rough, self.unit, self.has_effect
-        found, alpha, eps = linear_guess(self.rule.name, labels, *given)
+        slopes, alpha, eps = linear_guess(
+            self.rule.name,
+            labels,
+            matrix=self.index.matrix,
+            response=rough,
+            unit=self.unit,
+            has_effect=self.has_effect,
+        )
         effect = Guess.single("sigma_alpha", alpha, math.hypot(alpha, eps) * noise)
-        return [found, Guess.single("sigma_eps", eps, eps * noise), *[effect] * self.has_effect]
+        return [slopes, Guess.single("sigma_eps", eps, eps * noise), *[effect] * self.has_effect]
 
     def _require_information(self) -> None:
         name = self.rule.name

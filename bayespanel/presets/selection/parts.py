@@ -24,7 +24,7 @@ from bayespanel.inference.protocol import Optimisable, Start
 from bayespanel.inference.results.fit import FitRecord
 from bayespanel.inference.weighting import Weighting
 from bayespanel.kernels.quadrature import effect_loglik
-from bayespanel.model.starting import Guess, assembled
+from bayespanel.model.start.guess import Guess, assembled
 from bayespanel.ops.base import as_data
 from bayespanel.ops.quadrature import RandomEffectOp
 from bayespanel.ops.rules import Quadrature, Rule

@@ -12,7 +12,8 @@ from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.families.registry import read_family
 from bayespanel.formula.terms import Source, Terms
 from bayespanel.latents.terms import scale_block
-from bayespanel.model.starting import Guess, pooled_guess
+from bayespanel.model.start.guess import Guess
+from bayespanel.model.start.regressions import pooled_guess
 from bayespanel.parameters.space import Block
 from bayespanel.presets.selection.outcome import SurveyOutcome
 from bayespanel.presets.selection.regressors import Regressors

@@ -11,7 +11,7 @@ from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.terms import INTERCEPT
 from bayespanel.inference.protocol import Start
-from bayespanel.model.starting import Guess, assembled
+from bayespanel.model.start.guess import Guess, assembled
 from bayespanel.ops.selection import JointErrors
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, ParameterSpace, Values
