@@ -118,7 +118,7 @@ class Moments:
             )
         for wave in range(len(rows.times)):
             for equation in (e for e in self._varies if wave in rows.wave[e.positions]):
-                lagged = equation.reading([outcome.name for outcome in design.outcomes])
+                lagged = design.lagged_columns(equation)
                 columns = self._columns(equation, rows.starts[:-1] + wave, True)
                 for (name, column), own in zip(columns, lagged, strict=True):
                     if column.any() and not own:

@@ -180,6 +180,10 @@ class Design:
         equation.drop_intercept()
         self.blocks = self._lay_out_blocks()
 
+    def lagged_columns(self, equation: EquationIndex) -> Bools:
+        """Which of an equation's columns are computed from past outcomes."""
+        return equation.reading([outcome.name for outcome in self.outcomes])
+
     def index_values(self, values: Values) -> Floats:
         """Each variable's linear index as a column of numbers, without the latent regressors."""
         index = np.empty((len(self.rows), len(self.variables)))

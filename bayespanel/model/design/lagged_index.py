@@ -38,7 +38,7 @@ class LaggedIndex:
         outcomes = {each.name for each in design.outcomes}
         sources = dict.fromkeys(variable.terms.sources.values())
         self._sources = [each for each in sources if each.column in outcomes and not each.summary]
-        self._is_lagged = self._equation.reading(outcomes)
+        self._is_lagged = design.lagged_columns(self._equation)
         self._static = self._equation.columns[:, ~self._is_lagged]
 
         source_of = {str(source): number for number, source in enumerate(self._sources)}

@@ -73,7 +73,7 @@ def _linear_part(
 ) -> Tensor:
     """Its regressors and offsets, which are zero in the rows of the variable's other equation."""
     suffix = f"_{variable.name}".replace("/", "_").replace(":", "_") if equation.prefix else ""
-    is_static = ~equation.reading([outcome.name for outcome in design.outcomes])
+    is_static = ~design.lagged_columns(equation)
     columns = np.zeros((len(design.rows), is_static.size))
     columns[equation.positions] = equation.columns
     n_slopes = len(equation.names)

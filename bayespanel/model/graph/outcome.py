@@ -238,7 +238,7 @@ def _static_index(design: Design, values: Values) -> Floats:
     index = design.index_values(values)
     for column, variable in enumerate(design.variables):
         main = variable.main
-        lagged = main.reading([outcome.name for outcome in design.outcomes])
+        lagged = design.lagged_columns(main)
         index[main.positions, column] -= main.columns[:, lagged] @ main.slopes(values)[lagged]
     return index.ravel()
 
@@ -248,7 +248,7 @@ def _lagged_index(design: Design, values: Values) -> Tensor:
     total = 0.0
     for column, variable in enumerate(design.variables):
         main = variable.main
-        lagged = np.flatnonzero(main.reading([outcome.name for outcome in design.outcomes]))
+        lagged = np.flatnonzero(design.lagged_columns(main))
         if lagged.size:
             columns = np.zeros((len(design.cells), lagged.size))
             columns[main.positions * design.cells.width + column] = main.columns[:, lagged]
