@@ -60,12 +60,19 @@ class _Group:
             )
 
     def implied(self, values: Values) -> Floats:
-        margins, covariances = self.moments.implied(values)
-        found: list[Floats] = []
-        for each, (slopes, cuts, variance) in zip(self.moments.regressions, margins, strict=True):
-            found += [slopes[1:], cuts - slopes[0]] if cuts.size else [slopes]
-            found += [np.full(1, variance)] * each.variable.family.scaled
-        return np.concatenate([*found, [covariances[pair] for pair in self.stages.pairs]])
+        """The model's values for the estimates, in the order of `labels`."""
+        moments = self.moments.implied(values)
+        parts: list[Floats] = []
+        for regression, margin in zip(self.moments.regressions, moments.regressions, strict=True):
+            if margin.cuts.size:
+                # The cuts of an ordered outcome take up the intercept.
+                parts += [margin.coefficients[1:], margin.cuts - margin.coefficients[0]]
+            else:
+                parts.append(margin.coefficients)
+            if regression.variable.family.scaled:
+                parts.append(np.full(1, margin.variance))
+        covariances = [moments.covariances[pair] for pair in self.stages.pairs]
+        return np.concatenate([*parts, covariances])
 
     def variances(self, estimates: Floats) -> list[float]:
         scaled = [each.variable.family.scaled for each in self.moments.regressions]
