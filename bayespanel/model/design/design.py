@@ -21,6 +21,7 @@ from bayespanel.model.design.sample import Needs, choose_sample, outcome_lags
 from bayespanel.model.design.unit_columns import InitialOutcomes, Summaries, UnitColumns
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.specification import Specification
+from bayespanel.parameters.prior_scales import LatentScale
 from bayespanel.parameters.space import Block, Values, merged
 
 
@@ -380,14 +381,22 @@ class Design:
         )
         positions = np.flatnonzero(variable.initial == initial)
         varying = False if initial else self._varying
-        return EquationIndex(terms, summaries, self.data, self.sample, positions, role, varying)
+        return EquationIndex(
+            terms,
+            summaries=summaries,
+            variables=self.data,
+            sample=self.sample,
+            positions=positions,
+            role=role,
+            varying=varying,
+        )
 
     def _lay_out_blocks(self) -> list[Block]:
         """The coefficients and cuts. Each equation learns where its own are."""
         for marker in self.variables:
             for factor in marker.declaration.marks:
                 self.variable(factor).size = marker.size
-        sources = {variable.name: (variable.centre, variable.size) for variable in self.variables}
+        sources = {each.name: LatentScale(each.centre, each.size) for each in self.variables}
         mains = [(variable, variable.main) for variable in self.variables]
         starts = [(variable, variable.start) for variable in self.variables if variable.start]
         blocks: list[Block] = []

@@ -1,7 +1,7 @@
 """One linear index, with its cuts and the coefficients of any latent regressors."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,7 +18,11 @@ from bayespanel.model.design.unit_columns import InitialOutcomes, UnitColumns, v
 from bayespanel.parameters.algebra import gathered
 from bayespanel.parameters.index import LinearIndex
 from bayespanel.parameters.prior import Prior
+from bayespanel.parameters.prior_scales import LatentScale
 from bayespanel.parameters.space import Block, Values
+
+# In place of a wave, for a column whose coefficient holds in all waves.
+_EVERY_WAVE = -1
 
 
 @dataclass(frozen=True)
@@ -26,22 +30,50 @@ class Role:
     """An equation's place in its model."""
 
     initial: bool
-    # In a system, the variable whose name leads its labels.
+    # In a system, the variable whose name leads its labels. Otherwise it is empty.
     variable: str
     n_cuts: int
     intercept: bool
     cuts_by_wave: bool
 
+    @property
+    def title(self) -> str:
+        """What messages call the equation."""
+        title = "initial equation" if self.initial else "main equation"
+        return f"{title} of {self.variable}" if self.variable else title
+
 
 class EquationIndex(LinearIndex):
-    """A main or an initial equation, on the `positions` that it has among the model's rows.
+    """The index x'beta of a main or an initial equation, in the rows where it holds.
 
-    `varying` names the columns, or their terms, that have a coefficient for each wave.
+    Its columns are made in three steps. The base columns are those of the formula's terms, and
+    then the unit summaries. Each that has a coefficient for each wave is then split into a column
+    for each, which is zero in the other waves. Last, `LinearIndex` drops the redundant ones.
+
+    Parameters
+    ----------
+    summaries
+        What makes the columns that are constant in a unit, such as means and initial outcomes.
+    positions
+        The equation's rows, among the model's.
+    varying
+        The columns, or their terms, that have a coefficient for each wave. True stands for all
+        that vary within a wave.
+
+    Attributes
+    ----------
+    bases
+        Each column's name without its wave.
+    links
+        The latent regressors, whose coefficients follow the columns' in its block.
+    own_blocks
+        Its coefficients and its cuts. `Design` sets these and the links.
     """
 
     def __init__(
         self,
         terms: Terms,
+        *,
         summaries: Sequence[UnitColumns],
         variables: Variables,
         sample: Sample,
@@ -49,47 +81,65 @@ class EquationIndex(LinearIndex):
         role: Role,
         varying: Collection[str] | bool = False,
     ) -> None:
+        rows = sample.rows
         self.positions = positions
         self.role = role
-        self._summaries = summaries
-        rows = sample.rows
-        # The latent regressors whose coefficients follow the columns' in its block.
         self.links: list[Source] = []
         self.own_blocks: list[Block] = []
         self.terms = TermMatrix(terms, variables, rows.index[positions])
-        unit_columns = self._summarise(variables, sample)
-        bases = self.terms.names + list(unit_columns)
-        split = np.append(self._varying(varying, rows), np.zeros(len(unit_columns), dtype=bool))
-        waves = np.unique(rows.wave[positions]).tolist() if split.any() else []
-        columns = [(at, wave) for at, own in enumerate(split) for wave in (waves if own else [-1])]
-        self._column, self._wave = np.array(columns, dtype=int).reshape(-1, 2).T
-        self._clock = np.unique(rows.clock)[self._wave] if waves else None
 
-        is_offset = np.append(self.terms.is_offset, np.zeros(len(unit_columns), dtype=bool))
-        names = [bases[at] + (f"@{rows.times[wave]}" if wave >= 0 else "") for at, wave in columns]
-        title = ("initial" if role.initial else "main") + " equation"
+        self._summaries = summaries
+        summary_columns = self._summary_columns(variables, sample)
+        self._by_unit = _unit_table(summary_columns, sample)
+        base_names = self.terms.names + list(summary_columns)
+        # A summary is never an offset, and never split.
+        no_summaries = np.zeros(len(summary_columns), dtype=bool)
+        is_offset = np.append(self.terms.is_offset, no_summaries)
+        is_split = np.append(self._varying_terms(varying, rows), no_summaries)
+
+        # For each column after the split: its base column, its wave, and that wave's time.
+        self._column_base, self._column_wave = _split_by_wave(is_split, rows.wave[positions])
+        self._column_clock = np.unique(rows.clock)[self._column_wave] if is_split.any() else None
+        names = [
+            base_names[base] if wave == _EVERY_WAVE else f"{base_names[base]}@{rows.times[wave]}"
+            for base, wave in zip(self._column_base, self._column_wave, strict=True)
+        ]
+
+        # The time of each set of cuts, if they differ by wave.
         self._cut_clocks = None
         cut_waves = None
         if role.cuts_by_wave:
             rows.require_waves("cuts_by_wave=True")
             self._cut_clocks = np.unique(rows.clock[positions])
-            times = [rows.times[wave] for wave in np.unique(rows.wave[positions])]
-            cut_waves = self.cut_sets(rows, positions), times
+            wave_names = [rows.times[wave] for wave in np.unique(rows.wave[positions])]
+            cut_waves = self.cut_sets(rows, positions), wave_names
+
         super().__init__(
-            "initial" if role.initial else "beta",
-            title + f" of {role.variable}" * bool(role.variable),
-            names,
-            self._all_columns(self.terms.values, rows, positions),
-            role.n_cuts,
-            is_offset=is_offset[self._column],
-            prefix=role.variable and f"{role.variable}, ",
+            name="initial" if role.initial else "beta",
+            title=role.title,
+            names=names,
+            matrix=self._all_columns(self.terms.values, rows, positions),
+            n_cuts=role.n_cuts,
+            is_offset=is_offset[self._column_base],
+            prefix=f"{role.variable}, " if role.variable else "",
             intercept=role.intercept,
             waves=cut_waves,
         )
-        # Each column's name without its wave.
-        self.bases = [bases[at] for at in self._column[self.used]]
+        self.bases = [base_names[base] for base in self._column_base[self.used]]
+
+    @property
+    def by_wave(self) -> bool:
+        """Whether any coefficient or cut belongs to a single wave."""
+        return self._column_clock is not None or self.role.cuts_by_wave
+
+    @property
+    def term_names(self) -> set[str]:
+        """The terms and columns that `varying` may name."""
+        offsets = np.array(self.terms.names)[self.terms.is_offset]
+        return {*self.terms.term_of_columns(), *self.terms.names} - {INTERCEPT, *offsets}
 
     def drop_intercept(self) -> None:
+        """Remove the intercept's column, in place."""
         keep = np.array(self.column_names) != INTERCEPT
         self.role = replace(self.role, intercept=False)
         self.used = self.used[keep]
@@ -97,53 +147,112 @@ class EquationIndex(LinearIndex):
         self.column_names = [name for name in self.column_names if name != INTERCEPT]
         self.bases = [name for name in self.bases if name != INTERCEPT]
 
-    def _summarise(self, variables: Variables, sample: Sample) -> list[str]:
-        columns = {k: v for each in self._summaries for k, v in each(variables, sample).items()}
-        self._by_unit = np.column_stack([np.empty((len(sample.rows.units), 0)), *columns.values()])
-        return list(columns)
-
     def on(self, variables: Variables, sample: Sample, positions: Ints, units: Ints) -> Self:
-        """In other data. `units` has each one's place among its own, whose summaries it keeps."""
+        """The same equation in other data.
+
+        `units` has each of their units' position among the original ones, or -1 for a new unit.
+        """
         other = copy.copy(self)
-        rows = sample.rows
         other.positions = positions
-        other.terms = self.terms.on(variables, rows.index[positions])
-        other._by_unit = self._by_unit[units]
-        # The initial outcomes come first. Like lags, they are read from the data.
-        starts = [own for own in self._summaries if isinstance(own, InitialOutcomes)]
-        read = [column for own in starts for column in own(variables, sample).values()]
-        if np.any(units < 0):
-            other._summarise(variables, sample)
-            other._by_unit[units >= 0] = self._by_unit[units[units >= 0]]
-        for at, column in enumerate(read):
-            other._by_unit[:, at] = column
-        other.columns = other.completed(other.terms.values, rows, positions)
+        other.terms = self.terms.on(variables, sample.rows.index[positions])
+        other._by_unit = self._summaries_on(variables, sample, units)
+        other.columns = other.completed(other.terms.values, sample.rows, positions)
         return other
 
-    @property
-    def by_wave(self) -> bool:
-        return self._clock is not None or self.role.cuts_by_wave
+    def index(self, values: Values, among: Ints | None = None) -> Tensor:
+        """The index x'beta as a tensor, in all of the equation's rows or those `among` them."""
+        return self.times(self.columns if among is None else self.columns[among], values)
 
     def cut_sets(self, rows: Rows, positions: Ints) -> Ints:
         """Which of its sets of cuts holds in each of these rows."""
         if self._cut_clocks is None:
             return np.zeros(positions.size, dtype=np.int64)
-        if not np.isin(rows.clock[positions], self._cut_clocks).all():
+        clock = rows.clock[positions]
+        if not np.isin(clock, self._cut_clocks).all():
             raise BayespanelError(
                 f"The {self.title} has cuts for the waves {listing(self.cut_waves)} only. Leave "
                 "the other waves out, or use common cuts."
             )
-        return np.searchsorted(self._cut_clocks, rows.clock[positions])
+        return np.searchsorted(self._cut_clocks, clock)
 
     def cuts_at(self, values: Values, rows: Rows, positions: Ints) -> Tensor:
-        """One vector, or if they differ by wave, one for each of these rows."""
+        """The cuts: one vector, or if they differ by wave, one for each of these rows."""
         if self._cut_clocks is None:
             return self.cuts(values)
-        first = self.n_cuts * self.cut_sets(rows, positions)
-        table = gathered(self.cuts(values), (first[:, None] + np.arange(self.n_cuts)).ravel())
-        return table.reshape((-1, self.n_cuts))
+        first_cut = self.n_cuts * self.cut_sets(rows, positions)
+        cut_positions = first_cut[:, None] + np.arange(self.n_cuts)
+        return gathered(self.cuts(values), cut_positions.ravel()).reshape((-1, self.n_cuts))
 
-    def _varying(self, varying: Collection[str] | bool, rows: Rows) -> Bools:
+    def completed(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
+        """Its columns in any rows of its units, from the values of the formula's terms there."""
+        return self._all_columns(terms, rows, positions)[:, self.used]
+
+    def inestimable_rows(self, terms: Floats, rows: Rows) -> Bools:
+        """Which of its rows would, with these terms, need a coefficient that was dropped."""
+        columns = self._all_columns(terms, rows, self.positions)
+        return self.inestimable(columns, self.cut_sets(rows, self.positions))
+
+    def reading(self, columns: Collection[str]) -> Bools:
+        """Which of its columns depend on any of these data columns. Summaries do not count."""
+        n_terms = len(self.terms.names)
+        n_summaries = self._by_unit.shape[1]
+        base_reads = np.zeros(n_terms + n_summaries, dtype=bool)
+        for column in columns:
+            base_reads[:n_terms] |= self.terms.reading(column)
+        return base_reads[self._column_base[self.used]]
+
+    def with_links(self, block: Block, size: float, sources: Mapping[str, LatentScale]) -> Block:
+        """Its block of coefficients, followed by those of the latent regressors.
+
+        `size` is the spread of its own latent variable, and `sources` has every variable's scale.
+        """
+        entries = []
+        priors = []
+        # A centred prior is on the index at the regressors' means, the latent ones' included.
+        means = {}
+        for link in self.links:
+            source = sources[link.column]
+            latent = replace(link, column=f"latent({link.column})")
+            entry = f"{self.prefix}{latent}"
+            # A lag's coefficient is rarely beyond 1. In the same wave it is a slope like any other.
+            width = 1.0 if link.depth else 2.5
+            entries.append(entry)
+            priors.append(Prior("Normal", sigma=width * size / source.size))
+            means[f"{self.name}[{entry}]"] = source.centre
+        return replace(
+            block,
+            priors=(*block.priors, *priors),
+            entries=(*(block.entries or ()), *entries),
+            centring={label: {**weights, **means} for label, weights in block.centring.items()},
+        )
+
+    def _summary_columns(self, variables: Variables, sample: Sample) -> dict[str, Floats]:
+        """By name, each summary's value for every unit."""
+        columns: dict[str, Floats] = {}
+        for summary in self._summaries:
+            columns.update(summary(variables, sample))
+        return columns
+
+    def _summaries_on(self, variables: Variables, sample: Sample, units: Ints) -> Floats:
+        """The summaries in other data, where an original unit keeps all but its initial outcome."""
+        initial_outcomes: list[Floats] = []
+        for summary in self._summaries:
+            if isinstance(summary, InitialOutcomes):
+                initial_outcomes += summary(variables, sample).values()
+
+        is_original = units >= 0
+        if is_original.all():
+            table = self._by_unit[units]
+        else:
+            table = _unit_table(self._summary_columns(variables, sample), sample)
+            table[is_original] = self._by_unit[units[is_original]]
+        # The initial outcomes come first. Like lags, they are read from the data.
+        for column, outcomes in enumerate(initial_outcomes):
+            table[:, column] = outcomes
+        return table
+
+    def _varying_terms(self, varying: Collection[str] | bool, rows: Rows) -> Bools:
+        """Which of the terms' columns have a coefficient for each wave."""
         names = np.array(self.terms.names, dtype=object)
         if not varying:
             return np.zeros(names.size, dtype=bool)
@@ -151,59 +260,33 @@ class EquationIndex(LinearIndex):
         if isinstance(varying, bool):
             varies = varies_within(self.terms.values, rows.clock[self.positions])
             return varies & ~self.terms.is_offset
-        owners = self.terms.term_of_columns()
-        return np.isin(owners, list(varying)) | np.isin(names, list({*varying} - {INTERCEPT}))
-
-    @property
-    def term_names(self) -> set[str]:
-        """What `varying` may name."""
-        offsets = np.array(self.terms.names)[self.terms.is_offset]
-        return {*self.terms.term_of_columns(), *self.terms.names} - {INTERCEPT, *offsets}
+        term_is_named = np.isin(self.terms.term_of_columns(), list(varying))
+        column_is_named = np.isin(names, list(set(varying) - {INTERCEPT}))
+        return term_is_named | column_is_named
 
     def _all_columns(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
-        matrix = np.hstack([terms, self._by_unit[rows.unit[positions]]])
-        if self._clock is None:
-            return matrix
-        wanted = (self._wave < 0) | (rows.clock[positions, None] == self._clock)
-        return np.asarray(matrix[:, self._column] * wanted)
+        """The columns after the split by wave, with the redundant ones still among them."""
+        base_columns = np.hstack([terms, self._by_unit[rows.unit[positions]]])
+        if self._column_clock is None:
+            return base_columns
+        in_its_wave = rows.clock[positions, None] == self._column_clock
+        applies = (self._column_wave == _EVERY_WAVE) | in_its_wave
+        return np.asarray(base_columns[:, self._column_base] * applies)
 
-    def completed(self, terms: Floats, rows: Rows, positions: Ints) -> Floats:
-        """Its columns in any rows of its units, from the values of its terms there."""
-        return self._all_columns(terms, rows, positions)[:, self.used]
 
-    def inestimable_rows(self, terms: Floats, rows: Rows) -> Bools:
-        """Which of its own rows would, with these terms, need a coefficient that was dropped."""
-        columns = self._all_columns(terms, rows, self.positions)
-        return self.inestimable(columns, self.cut_sets(rows, self.positions))
+def _unit_table(columns: dict[str, Floats], sample: Sample) -> Floats:
+    """The columns side by side. There is a row for each unit even if there are none."""
+    no_columns = np.empty((len(sample.rows.units), 0))
+    return np.column_stack([no_columns, *columns.values()])
 
-    def reading(self, columns: Collection[str]) -> Bools:
-        """Which of its columns depend on any of these data columns."""
-        reads = np.zeros(len(self.terms.names) + self._by_unit.shape[1], dtype=bool)
-        for column in columns:
-            reads[: len(self.terms.names)] |= self.terms.reading(column)
-        return reads[self._column[self.used]]
 
-    def index(self, values: Values, among: Ints | None = None) -> Tensor:
-        """The linear index as a tensor, in all of its rows or some."""
-        return self.times(self.columns if among is None else self.columns[among], values)
-
-    def with_links(
-        self, block: Block, size: float, sources: dict[str, tuple[float, float]]
-    ) -> Block:
-        """Its block of coefficients, followed by the links'. A source has a centre and a size."""
-        entries = [f"{self.prefix}{replace(s, column=f'latent({s.column})')}" for s in self.links]
-        # A lag's coefficient is rarely beyond 1. In the same wave, it is a slope like any other.
-        priors = [
-            Prior("Normal", sigma=(1.0 if link.depth else 2.5) * size / sources[link.column][1])
-            for link in self.links
-        ]
-        at_means = {
-            f"{self.name}[{entry}]": sources[link.column][0]
-            for entry, link in zip(entries, self.links, strict=True)
-        }
-        return replace(
-            block,
-            priors=(*block.priors, *priors),
-            entries=(*(block.entries or ()), *entries),
-            centring={label: {**own, **at_means} for label, own in block.centring.items()},
-        )
+def _split_by_wave(is_split: Bools, row_waves: Ints) -> tuple[Ints, Ints]:
+    """Each column's base column and wave, once those that are split have one for each wave."""
+    distinct_waves = np.unique(row_waves).tolist() if is_split.any() else []
+    bases = []
+    waves = []
+    for base, split in enumerate(is_split):
+        for wave in distinct_waves if split else [_EVERY_WAVE]:
+            bases.append(base)
+            waves.append(wave)
+    return np.array(bases, dtype=int), np.array(waves, dtype=int)
