@@ -8,7 +8,8 @@ from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.names import Errors, read_errors
 from bayespanel.latents.single import ErrorStructure
-from bayespanel.latents.system import Member, SystemErrors
+from bayespanel.latents.system import SystemErrors
+from bayespanel.latents.system_scales import Member
 from bayespanel.model.design.design import Design
 from bayespanel.model.specification import require_known
 
