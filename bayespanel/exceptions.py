@@ -93,6 +93,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def plural(noun: str, count: int) -> str:
+    """The noun, with an s if there are several."""
+    return f"{noun}s" if count > 1 else noun
+
+
 def for_sharing(error: Exception) -> str:
     """Its message, without the rows and the units that it names."""
     row = r"\([^()=]+=.*?, [^()=]+=[^()]*\)"

@@ -14,5 +14,5 @@ def say(message: object) -> None:
     if isinstance(message, OSError) and message.filename and message.strerror:
         message = f"{message.filename}: {message.strerror}"
     flags = [f"--{name}" for name in dict.fromkeys(_ARGUMENTS.findall(str(message)))]
-    hint = f" (On the command line: {', '.join(flags)}.)" * bool(flags)
+    hint = f" (On the command line: {', '.join(flags)}.)" if flags else ""
     print(f"bayespanel: {message}{hint}", file=sys.stderr, flush=True)

@@ -69,7 +69,7 @@ def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
     ]:
         if np.array_equal(codes[donor[rows]], codes[rows]) and np.any(donor[rows] != rows):
             values, found = borrowed(donor[own])
-            return values, how * bool(found.any())
+            return values, how if found.any() else ""
 
     others = rows[in_unit[rows] != rows]
     if column.dtype.kind in "iuf" and others.size:
@@ -84,5 +84,6 @@ def _filled(attendance: Attendance, column: pd.Series) -> tuple[pd.Series, str]:
             whole = column.dtype.kind != "f" and np.array_equal(growth, np.round(growth))
             values = values.astype("Int64" if whole else float)
             how = f"changes by {rates[0]:g} in every wave"
-            return values + (growth.astype(np.int64) if whole else growth), how * bool(found.any())
+            values = values + (growth.astype(np.int64) if whole else growth)
+            return values, how if found.any() else ""
     return taken(column, source), ""

@@ -20,9 +20,8 @@ def own_copy(data: Any) -> pd.DataFrame:
         if unread:
             warn(f"pandas cannot hold the values of {listing(unread)}, so they are left empty.")
     if not isinstance(data, pd.DataFrame):
-        remedy = " To read a file, use bp.read_panel." * (
-            isinstance(data, str) or hasattr(data, "__fspath__")
-        )
+        is_path = isinstance(data, str) or hasattr(data, "__fspath__")
+        remedy = " To read a file, use bp.read_panel." if is_path else ""
         raise BayespanelError(
             "A Panel needs a pandas or Polars DataFrame or an Arrow table, not "
             f"{type(data).__name__}.{remedy}"

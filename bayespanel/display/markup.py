@@ -33,15 +33,14 @@ def as_text(grid: Grid) -> str:
     room = max((cell.stars for row in grid.rows for cell in row), default=0)
 
     def text(cell: Cell) -> str:
+        if not cell.number:
+            return plain_arrows(cell.text)
         # Stars and closing brackets hang to the right of the digits.
         closed = cell.text.endswith(")")
-        return (
-            plain_arrows(cell.text)
-            + ("*" * cell.stars).ljust(max(room, hang) - closed) * cell.number
-        )
+        return plain_arrows(cell.text) + ("*" * cell.stars).ljust(max(room, hang) - closed)
 
     hang = int(any(cell.number and cell.text.endswith(")") for row in grid.rows for cell in row))
-    head = [[c.text * (k == 0) for c in row for k in range(c.span)] for row in grid.head]
+    head = [[c.text if k == 0 else "" for c in row for k in range(c.span)] for row in grid.head]
     head = [[text + " " * max(room, hang) for text in row] for row in head]
     rows = _padded(head + [list(map(text, row)) for row in grid.rows], grid.left)
     lines = iter("  ".join(row).rstrip() for row in rows)
@@ -68,11 +67,14 @@ def as_html(grid: Grid) -> str:
         for cell in row:
             tag = "th" if in_head or at < grid.stubs else "td"
             side = "center" if cell.span > 1 else "left" if left[at] else "right"
-            extra = f' scope="{"col" if in_head else "row"}"' * (tag == "th")
-            extra += f' colspan="{cell.span}"' * (cell.span > 1)
+            extra = f' scope="{"col" if in_head else "row"}"' if tag == "th" else ""
+            if cell.span > 1:
+                extra += f' colspan="{cell.span}"'
             # Without width, so that the digits of a column stay in line.
             stars = f'<sup style="display:inline-block;width:0">{"*" * cell.stars}</sup>'
-            text = html.escape(cell.text) + stars * bool(cell.stars)
+            text = html.escape(cell.text)
+            if cell.stars:
+                text += stars
             cells.append(f'<{tag}{extra} style="text-align:{side}">{text}</{tag}>')
             at += cell.span
         return f"<tr>{''.join(cells)}</tr>"
@@ -150,7 +152,8 @@ def _latex(text: str) -> str:
 
 def _latex_cell(cell: Cell) -> str:
     text = re.sub(r"(?<!e)-", "$-$", cell.text) if cell.number else _latex(cell.text)
-    text += rf"\rlap{{$^{{{'*' * cell.stars}}}$}}" * bool(cell.stars)
+    if cell.stars:
+        text += rf"\rlap{{$^{{{'*' * cell.stars}}}$}}"
     return rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}" if cell.span > 1 else text
 
 

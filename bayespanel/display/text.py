@@ -46,7 +46,7 @@ class Summary(Tabular, str):
 
 
 def format_table(table: pd.DataFrame) -> str:
-    texts = [[" " * bool(cell.text) + cell.text for cell in row] for row in body(table)]
+    texts = [[f" {cell.text}" if cell.text else "" for cell in row] for row in body(table)]
     cells = pd.DataFrame(texts, table.index, table.columns, dtype=object)
     cells = cells.rename(lambda name: plain_arrows(name) if isinstance(name, str) else name)
     return "\n".join(line.rstrip() for line in cells.to_string().splitlines())

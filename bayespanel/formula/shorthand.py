@@ -85,7 +85,7 @@ class Shorthand:
             waves = [Derived(label, function, column, role, k) for k, label in enumerate(labels)]
             return "(" + " + ".join(map(self._name, waves)) + ")"
         depth = int(count or 1)
-        label = f"{function}({column}{f', {depth}' * (depth > 1)})"
+        label = f"{function}({column}, {depth})" if depth > 1 else f"{function}({column})"
         return self._name(Derived(label, function, column, role, depth))
 
     def _name(self, derived: Derived) -> str:

@@ -36,12 +36,12 @@ class FreeStart:
     def block(self, start: float, names: Sequence[str] = ()) -> Block:
         """A system's labels begin with the variables' `names`."""
         several = bool(self._keys[:, 2].any())
-        entries = [
-            (f"{names[own]}, {names[other]}, " if names else "")
-            + f"{rank + 1}, " * several
-            + f"{gap}"
-            for own, other, rank, gap in self._keys
-        ]
+        entries = []
+        for own, other, rank, gap in self._keys:
+            entry = f"{names[own]}, {names[other]}, " if names else ""
+            if several:
+                entry += f"{rank + 1}, "
+            entries.append(f"{entry}{gap}")
         return correlation_block("rho_initial", entries, start)
 
     def covariance(

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespanel._types import Bools, Floats
 from bayespanel.data.cells import Pairs
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError, listing, plural
 from bayespanel.latents.single import ErrorStructure
 from bayespanel.parameters.space import ParameterSpace
 
@@ -55,6 +55,6 @@ def require_identified_errors(errors: ErrorStructure) -> None:
         raise BayespanelError(
             f"{listing(np.array(space.labels)[unseen], 12)} cannot be identified with "
             f"errors={errors.name!r}: the longest unit has {longest} usable "
-            f"wave{'s' * (longest > 1)}, which gives too few distinct correlations. "
+            f"{plural('wave', longest)}, which gives too few distinct correlations. "
             f"Add waves, or use simpler errors such as {simpler}{remedy}."
         )

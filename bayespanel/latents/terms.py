@@ -147,7 +147,9 @@ class Factors(PersistentTerm):
         if several:
             numbers = tuple(str(k + 1) for k in range(self.count))
             scale = replace(scale, priors=scale.priors * self.count, entries=numbers)
-        entries = tuple(times[wave] + f", {k + 1}" * several for k, wave in self._free)
+        entries = tuple(
+            f"{times[wave]}, {k + 1}" if several else times[wave] for k, wave in self._free
+        )
         priors = tuple(Prior("Normal", mu=float(k == 0), sigma=1) for k, _ in self._free)
         needs = () if several else (self.scale,)
         return [scale, Block("loading", priors, entries, start=0.7, needs=needs)]

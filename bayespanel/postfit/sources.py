@@ -51,10 +51,11 @@ def _named(given: Any) -> dict[str, Any]:
         getattr(result, "method", "Trace" if hasattr(result, "children") else "prior")
         for result in results
     ]
-    return {
-        method + f" {methods[: at + 1].count(method)}" * (methods.count(method) > 1): result
-        for at, (method, result) in enumerate(zip(methods, results, strict=True))
-    }
+    names = [
+        f"{method} {methods[: at + 1].count(method)}" if methods.count(method) > 1 else method
+        for at, method in enumerate(methods)
+    ]
+    return dict(zip(names, results, strict=True))
 
 
 def model_of(source: object) -> object:

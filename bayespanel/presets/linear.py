@@ -143,9 +143,9 @@ class LinearModel(FittedModel):
         labels = [f"beta[{INTERCEPT}]", *(self.labels[at] for at in kept)]
         axes = data.axes[int(fixed) :]
         params = pd.Series(axes @ fit.coefficients, labels[int(fixed) :])
+        which = ", with every wave" if balanced else ""
         facts = [
-            f"Used: {len(rows):,} rows in {len(rows.units):,} units"
-            + ", with every wave" * balanced,
+            f"Used: {len(rows):,} rows in {len(rows.units):,} units{which}",
             f"Standard errors: {'classical' if cov == 'classical' else weighting}",
         ]
         method = f"{'FE' if fixed else 'RE'}({'B' if balanced else 'U'})"
@@ -173,7 +173,7 @@ class LinearModel(FittedModel):
         kept = [at for at, name in enumerate(names) if name != INTERCEPT and at not in redundant]
         if fixed and not kept:
             raise BayespanelError("No regressor varies within units. Use fit_re().")
-        where = " within units" * fixed
+        where = " within units" if fixed else ""
         reasons = "; ".join(f"{names[at]} is {reason}{where}" for at, reason in redundant.items())
         return kept, [f"Columns were dropped: {reasons}."] * bool(redundant)
 

@@ -77,7 +77,8 @@ class JournalTable(Tabular):
                 if f.startswith("Standard errors: ")
             ]
             kind = "standard errors in parentheses" + "".join(f" ({each})" for each in how)
-            kind = "population-averaged; " * result.method.startswith("GEE") + kind
+            if result.method.startswith("GEE"):
+                kind = f"population-averaged; {kind}"
             kinds.setdefault(_BAYESIAN.get(result.method, kind), []).append(name)
         notes = [
             f"{', '.join(names)}: {kind}." if len(kinds) > 1 else f"{kind[0].upper()}{kind[1:]}."
@@ -86,7 +87,7 @@ class JournalTable(Tabular):
         bayesian = [result.method in _BAYESIAN for result in results.values()]
         if self._stars and not all(bayesian):
             key = ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(self._stars, 1))
-            notes.append(f"{key}." + " A posterior has no stars." * any(bayesian))
+            notes.append(f"{key}. A posterior has no stars." if any(bayesian) else f"{key}.")
         return notes
 
     def _pair(self, own: pd.Series) -> tuple[Cell, Cell]:

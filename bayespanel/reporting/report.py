@@ -104,7 +104,9 @@ def report(
 def _trouble(result: Result) -> str:
     coarse = result.integration is not None and not result.integration.accurate
     found = ["NOT CONVERGED"] * (not result.converged) + ["the integration is too coarse"] * coarse
-    return "; ".join(found) or "the fit has notes" * bool(result.notes)
+    if found:
+        return "; ".join(found)
+    return "the fit has notes" if result.notes else ""
 
 
 def _data(results: Named) -> list[str]:

@@ -100,9 +100,8 @@ def check_section(
                 page.folded("Numbers", found._repr_html_()),
             ]
         for why, names in refused.items():
-            absent.append(
-                check + f" for {', '.join(names)}" * (len(names) < len(usable)) + f": {why}"
-            )
+            which = f" for {', '.join(names)}" if len(names) < len(usable) else ""
+            absent.append(f"{check}{which}: {why}")
     if verdicts:
         note = (
             f"Observed values outside the {100 * level:g}% interval of data replicated from each "

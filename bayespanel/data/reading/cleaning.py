@@ -133,7 +133,7 @@ class Cleaned:
         count = int(rows.sum())
         if self._stubs and name in self._stubs.columns:
             name = self._stubs.columns[name][self._table.cells[self._time].iloc[first]]
-        more = f" (the first of {count:,} such cells)" * (count > 1)
+        more = f" (the first of {count:,} such cells)" if count > 1 else ""
         place = self._table.rows(self._table.cells.index[[first]])
         return f"Column {name!r} has {value[:60]!r} on {place}{more},"
 

@@ -14,7 +14,7 @@ from bayespanel.data.names import folded, usual_spellings
 from bayespanel.data.reading.numbers import OTHER_MARK, Numbers
 from bayespanel.data.reading.table import Options, trimmed
 from bayespanel.data.strays import meant_as_numbers, number_like
-from bayespanel.exceptions import listing
+from bayespanel.exceptions import listing, plural
 
 _MISSING = (
     r"\.{1,3}|\.[a-z]|NA|<NA>|#?[nN]/[aA]|NaN|nan|NAN|NaT|NULL|null|\\N"
@@ -199,10 +199,10 @@ class TextColumn:
     def _as_dates(self, dayfirst: bool | None) -> pd.Series:
         (order, found), *others = dates.readings(self.texts, dayfirst).items()
         if found.isna().any():
+            how = f", read {order}" if order else ""
             raise Unreadable(
                 found.isna().to_numpy(),
-                f"which is not a date like the others{f', read {order}' * bool(order)}. "
-                "Correct it, or name it in missing=.",
+                f"which is not a date like the others{how}. Correct it, or name it in missing=.",
             )
         if others and (differ := (found != others[0][1]).to_numpy()).any():
             raise Unreadable(
@@ -223,7 +223,9 @@ class TextColumn:
     def _refuse_look_alikes(self) -> None:
         for text, usual in self._usual_spellings().items():
             if usual != text:
-                merge = " Listing the values in categories= merges them." * (self._role != "unit")
+                merge = ""
+                if self._role != "unit":
+                    merge = " Listing the values in categories= merges them."
                 raise Unreadable(
                     (self.texts == text).to_numpy(),
                     f"but elsewhere {usual!r}. Spell them alike, or pass text=[{self.name!r}] if "
@@ -239,7 +241,7 @@ def _is_word(text: str) -> bool:
 
 def missing_note(counts: Mapping[str, Counter[str]]) -> list[str]:
     found = [
-        f"{code!r} {count:,} time{'s' * (count > 1)} in {name!r}"
+        f"{code!r} {count:,} {plural('time', count)} in {name!r}"
         for name, own in counts.items()
         for code, count in own.items()
     ]

@@ -85,9 +85,10 @@ def _find_header(table: Table, options: Options) -> int:
     line = (filled >= 0.75 * filled.max()).idxmax()
     names = grid.loc[line].dropna()
     key = next(key for key in options.keys if folded(key) not in set(map(folded, names)))
+    remedy = "header= or sep=" if table.sep else "header="
     raise BayespanelError(
         f"{unknown_column(key, names)} These are from {table.rows([line])}. If that is not the "
-        f"header, pass header={' or sep=' * bool(table.sep)}."
+        f"header, pass {remedy}."
     )
 
 

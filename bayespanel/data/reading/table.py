@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayespanel.data.names import composed, folded, unknown_column
-from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
+from bayespanel.exceptions import BayespanelError, listing, plural, require_count, unknown_name
 
 _PADDING = " \t\r\n\x00\x1a\xa0\u200b\u202f\u3000\ufeff"
 
@@ -63,7 +63,7 @@ class Table:
     def rows(self, lines: Iterable[int]) -> str:
         """Such as "lines 3, 8"."""
         lines = list(lines)
-        return f"{self.row_word}{'s' * (len(lines) > 1)} {listing(lines)}"
+        return f"{plural(self.row_word, len(lines))} {listing(lines)}"
 
     def find(self, name: str) -> str:
         """The column that an argument names, in any letter case if that leaves no doubt."""

@@ -207,7 +207,9 @@ class DistanceEstimates(_StagedEstimates):
     def test(self) -> Test:
         """The chi-square test that all the restrictions hold."""
         found = self._distance
-        note = f"Scaled and shifted, for {found.weights} weights." * (found.weights != "full")
+        note = ""
+        if found.weights != "full":
+            note = f"Scaled and shifted, for {found.weights} weights."
         return _test("Test of the restrictions", found.statistic, found.df, note)
 
     def difference_test(self, wider: "DistanceEstimates") -> Test:

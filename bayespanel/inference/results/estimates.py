@@ -127,10 +127,8 @@ class Estimates(Result):
         )
 
     def method_lines(self) -> list[str]:
-        return [
-            f"Method: {self.method}" + ", NOT CONVERGED" * (not self.converged),
-            *self.record.facts,
-        ]
+        state = "" if self.converged else ", NOT CONVERGED"
+        return [f"Method: {self.method}{state}", *self.record.facts]
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
         raise BayespanelError(

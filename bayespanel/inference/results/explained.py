@@ -56,7 +56,7 @@ class Explained:
             alone = one.index.difference(two.index), two.index.difference(one.index)
             only = "; ".join(
                 f"only {who} has the unit and time {listing(map(_row_name, rows[:3]))}"
-                + f" and {len(rows) - 3:,} more" * (len(rows) > 3)
+                + (f" and {len(rows) - 3:,} more" if len(rows) > 3 else "")
                 for who, rows in zip(names, alone, strict=True)
                 if len(rows)
             )

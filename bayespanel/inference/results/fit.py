@@ -276,11 +276,11 @@ class Fit(Result):
 
     def method_lines(self) -> list[str]:
         state = "converged" if self.converged else "NOT CONVERGED"
+        intervals = ". Intervals: profile likelihood" if self.record.intervals == "profile" else ""
         return [
             *self.model.describe_rows(),
             f"Method: {self.method}, {state}; log L = {self.loglik:.4f}",
-            f"Standard errors: {self.weighting}"
-            + ". Intervals: profile likelihood" * (self.record.intervals == "profile"),
+            f"Standard errors: {self.weighting}{intervals}",
         ]
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:

@@ -34,7 +34,7 @@ class Test:
 
     def __repr__(self) -> str:
         verdict = f"{self.name}: {self.statistic:.4g} on {self.distribution}, p = {self.pvalue:.3g}"
-        return printable(verdict + f". {self.note}" * bool(self.note))
+        return printable(f"{verdict}. {self.note}" if self.note else verdict)
 
 
 def chi_square_test(name: str, statistic: float, df: int, note: str = "") -> Test:

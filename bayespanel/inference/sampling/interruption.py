@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayespanel._types import Ints
+from bayespanel.exceptions import plural
 
 # The diagnostics split each chain, and need a variance of each half.
 FEWEST_DRAWS = 4
@@ -27,11 +28,11 @@ def largest_block(lengths: Sequence[int] | Ints) -> tuple[Ints, int]:
 
 def describe(lengths: Sequence[int], wanted: int, chains: int, length: int) -> str:
     dropped = sum(lengths) - chains * length
+    loss = f", and drops {dropped:,} since chains must be equally long" if dropped > 0 else ""
     return (
         f"Sampling was interrupted when the chains had {', '.join(map(str, lengths))} of "
-        f"{wanted} draws. The result keeps {chains} chain{'s' * (chains > 1)} of {length:,} draws"
-        + f", and drops {dropped:,} since chains must be equally long" * (dropped > 0)
-        + "."
+        f"{wanted} draws. The result keeps {chains} {plural('chain', chains)} of {length:,} "
+        f"draws{loss}."
     )
 
 

@@ -35,7 +35,8 @@ class InitialOutcomes:
     def __call__(self, variables: Variables, sample: Sample) -> dict[str, Floats]:
         columns = {}
         for back, own in enumerate(self._outcomes(variables, sample)):
-            label = f"initial({self._name}{f', {self._depth - back}' * (self._depth > 1)})"
+            number = f", {self._depth - back}" if self._depth > 1 else ""
+            label = f"initial({self._name}{number})"
             if (levels := self._levels[back]) is None:
                 columns[label] = own.to_numpy(float)
             else:

@@ -52,7 +52,9 @@ class Polychoric(Statistic):
         self._rows = rows = Rows(model.grid, among & variables.all_known(terms))
         rows.require_waves("This check")
         several = len(self._observations) > 1
-        self._names = [f"{o.name}@" * several + t for t in rows.times for o in self._observations]
+        self._names = [
+            f"{o.name}@{t}" if several else t for t in rows.times for o in self._observations
+        ]
         if not 2 <= len(self._names) <= _MOST_MARGINS:
             raise BayespanelError(
                 f"This check takes 2 to {_MOST_MARGINS} waves times outcomes, not "
@@ -127,7 +129,7 @@ class Polychoric(Statistic):
                     axes.text(
                         earlier,
                         later - 1,
-                        f"{value:.2f}" + "*" * bool(flagged),
+                        f"{value:.2f}*" if flagged else f"{value:.2f}",
                         ha="center",
                         va="center",
                         **style,

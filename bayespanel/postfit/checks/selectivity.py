@@ -108,10 +108,12 @@ def selectivity_tests(
         used = np.isin(np.arange(survey.grid.n_rows), design.rows.index)
         findings |= _with_response_equation(design, weighting(used), correlated)
     without_row = int(np.sum(survey.attendance.source < 0))
+    formulas = f"{formula}; {selection}" if selection else formula
+    remark = f"; {without_row:,} of the others have no row" if without_row else ""
     facts = [
-        f"Selectivity tests: {formula}" + f"; {selection}" * bool(selection),
+        f"Selectivity tests: {formulas}",
         f"{data.usable.sum():,} of {data.usable.size:,} eligible waves have the outcome and its "
-        f"regressors" + f"; {without_row:,} of the others have no row" * bool(without_row),
+        f"regressors{remark}",
         f"{simple.complete.sum():,} of {simple.complete.size:,} units that have any are complete",
         *(f"{count:,} rows left out: {why}" for why, count in survey.attendance.left_out.items()),
         f"Covariance: {'classical' if cov == 'classical' else simple.weighting}",

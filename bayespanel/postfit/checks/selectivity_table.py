@@ -153,12 +153,14 @@ def _conclude(pvalues: pd.Series, level: float) -> tuple[str, str]:
         return "not testable", "None of the recommended tests can be made, so nothing follows."
     cutoff = level / len(first)
     with_equation = MULTIPLIER in first
-    basis = f"at {100 * level:g}%" + f", shared among {listing(first.index)}" * (len(first) > 1)
+    basis = f"at {100 * level:g}%"
+    if len(first) > 1:
+        basis += f", shared among {listing(first.index)}"
     if first.min() >= cutoff:
         advice = " A response equation, as selection=, adds the much more powerful LM test."
         return "no evidence", (
             f"No evidence of selectivity ({basis}): the random-effects estimate on all rows is not "
-            "rejected. These tests can miss a large bias." + advice * (not with_equation)
+            "rejected. These tests can miss a large bias." + ("" if with_equation else advice)
         )
     rejecting = first[first < cutoff]
     evidence = listing(f"{name} (p = {p:.2g})" for name, p in rejecting.items())

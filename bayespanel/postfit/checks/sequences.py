@@ -74,7 +74,8 @@ class RunLengths(Statistic):
         longest = int(spell_lengths(self._grid, among).max())
         require_pairs(longest > 1)
         self._size = size = min(max_length, longest)
-        lengths = [*map(str, range(1, size)), f"{size}" + "+" * (size < longest)]
+        last = f"{size}+" if size < longest else str(size)
+        lengths = [*map(str, range(1, size)), last]
         self.index = pd.MultiIndex.from_product(
             [self._codes.levels, lengths], names=["outcome", "length"]
         )

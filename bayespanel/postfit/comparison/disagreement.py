@@ -129,7 +129,8 @@ class _Pair:
         unmixed = chains["r_hat"] > 1.05 or not chains["ess_bulk"] >= 100
         if unmixed or (error > _MOST_NOISE and abs(rest - carried) < 3 * error):
             state = f"ESS is {chains['ess_bulk']:.0f}"
-            state += f" and R-hat {chains['r_hat']:.2f}" * bool(np.isfinite(chains["r_hat"]))
+            if np.isfinite(chains["r_hat"]):
+                state += f" and R-hat {chains['r_hat']:.2f}"
             parts["unconverged chains"] = (
                 rest - carried,
                 f"{state}, and the draws' departure from the mode accounts for {{}}. Sample more.",

@@ -58,7 +58,7 @@ def common_scale(
             for result in others.values()
             for each in _unit_specific(result)
         )
-        blocks = "beta" + " and selection" * both
+        blocks = "beta and selection" if both else "beta"
         notes = [f"Scale of {blocks}: population-averaged. Other parameters keep their own."]
         for name, result in others.items():
             notes.append(f"{name}: {_rescale(result, tables[name], level)}")

@@ -73,7 +73,8 @@ class Comparison(Tabular):
             lines.append(f"Where {posterior} differs from {fit} by more than the noise:")
             for row in own.itertuples():
                 size = f"{row.difference:+.2f} sd"
-                size += f", {row.sd_ratio:.2f} times as wide" * bool(np.isfinite(row.sd_ratio))
+                if np.isfinite(row.sd_ratio):
+                    size += f", {row.sd_ratio:.2f} times as wide"
                 lines.append(f"  {row.Index} ({size}): {row.reason}. {row.evidence}")
         return lines + self.notes
 

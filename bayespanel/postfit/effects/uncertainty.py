@@ -126,7 +126,7 @@ class Uncertainty:
         if self._source is None:
             return self._remarks
         held = self._source.params.index[self._source.std_errors.isna()]
-        remark = f" They take {', '.join(held)} as known." * bool(len(held))
+        remark = f" They take {', '.join(held)} as known." if len(held) else ""
         return [
             f"Standard errors and {100 * self.level:g}% intervals are from {self.method}.{remark}",
             *self._remarks,

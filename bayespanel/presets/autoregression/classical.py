@@ -57,7 +57,10 @@ def fit_als(
     for note in notes:
         warn(note)
     settings = f"first stage {stage}, {transform}, {weighting.replace('_', '-')} weights"
-    settings += f", backdated by {backdate}" * bool(backdate) + f", window {window}" * bool(window)
+    if backdate:
+        settings += f", backdated by {backdate}"
+    if window:
+        settings += f", window {window}"
     facts = [
         f"Settings: {settings}",
         f"Units with a seen past: {sizes.max():,} to {sizes.min():,} per wave",

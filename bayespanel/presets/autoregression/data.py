@@ -237,7 +237,7 @@ class WideData:
                     else f"seen where {leader} is not censored"
                 )
             elif np.isfinite(limit := self.limits[at]):
-                count = f" in {np.sum(self.y[:, :, at] <= limit):,} rows" * (not self.truncated)
+                count = "" if self.truncated else f" in {np.sum(self.y[:, :, at] <= limit):,} rows"
                 rule = f"{'truncated' if self.truncated else 'censored'} at {limit:g}{count}"
             rules.append(f"{name} ({rule})")
         return [

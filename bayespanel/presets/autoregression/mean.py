@@ -71,7 +71,8 @@ class MeanStructure:
                 for other, regressor in enumerate(data.names):
                     label = f"ar{lag}", f"{name}, {regressor}"
                     if selects:
-                        label = "selection", f"lag({regressor}{f', {lag}' * (lag > 1)})"
+                        depth = f", {lag}" if lag > 1 else ""
+                        label = "selection", f"lag({regressor}{depth})"
                     ends = coordinates.at(later, variable), coordinates.at(later - lag, other)
                     size = coordinates.centres[other], coordinates.scales[other]
                     self._slopes.append(_Term(*label, *ends, True, *size))

@@ -11,7 +11,7 @@ from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.console import printable
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.sample import Sample
-from bayespanel.exceptions import BayespanelError, require_count
+from bayespanel.exceptions import BayespanelError, plural, require_count
 from bayespanel.formula.new_data import NewData
 from bayespanel.inference.nesting import IndexOutline, Outline
 from bayespanel.inference.protocol import Recipe, Start
@@ -114,7 +114,7 @@ class CensoredVAR(PanelModel):
         self.arrays = WideData(self.outcomes, panel, **self._settings)
         if len(self.arrays.times) < lags + 2:
             raise BayespanelError(
-                f"With unit effects, {lags} lag{'s' * (lags > 1)} cannot be identified from "
+                f"With unit effects, {lags} {plural('lag', lags)} cannot be identified from "
                 f"{len(self.arrays.times)} waves: it takes {lags + 2}. Use fewer lags, or add "
                 "waves."
             )

@@ -299,7 +299,9 @@ class GEEModel(Predictive):
 
     def heading(self) -> list[str]:
         rows = self.rows
-        feedback = ", with feedback" * self.feedback + ", held" * (not self.iterate)
+        feedback = ", with feedback" if self.feedback else ""
+        if not self.iterate:
+            feedback += ", held"
         coding = self._sample.coding
         return [
             f"Model: {self.formula} ({self.family}, working {self.working}{feedback})",

@@ -99,14 +99,15 @@ class SelectionDesign:
         source = f"the column {survey.indicator}" if survey.has_indicator else "a known outcome"
         missed = self.rows.index[joint.response == 0]
         absent = int(np.sum(attendance.source[missed] < 0))
+        dropout = "; dropout is absorbing" if self.response.absorbing else ""
+        without_row = f", {absent:,} of them absent from the data" if absent else ""
         lines = [
             f"Outcome: {self.outcome.rule.describe(self.outcome.score)}",
-            f"Response: {source}" + "; dropout is absorbing" * self.response.absorbing,
+            f"Response: {source}{dropout}",
             f"Rows: {len(self.rows):,} in {len(self.rows.units):,} of "
             f"{survey.panel.n_units:,} units",
             f"  {self.seen.size:,} with an outcome",
-            f"  {missed.size:,} missed"
-            + f", {absent:,} of them absent from the data" * bool(absent),
+            f"  {missed.size:,} missed{without_row}",
         ]
         counts = {
             "with a response, but a missing outcome or regressor": np.sum(

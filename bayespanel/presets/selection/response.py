@@ -116,7 +116,8 @@ class ResponseEquation:
         remedies = "Fill it in from another source"
         if column not in survey.derived:
             remedies += f", use its first value as initial({column})"
-            remedies += f" or its last as lag({column})" * (self.absorbing and not source.depth)
+            if self.absorbing and not source.depth:
+                remedies += f" or its last as lag({column})"
         raise BayespanelError(
             f"The response equation needs {name} in missed waves, but it is unknown in "
             f"{where.sum():,}, such as {self._attendance.name(np.flatnonzero(where))}. {remedies}, "
