@@ -250,13 +250,7 @@ class CensoredVAR(PanelModel):
         """
         values = self.space.split(self.space.vector(params))
         drawn = self.joint.simulate(values, np.random.default_rng(random_seed))
-        data = self.panel.data.copy()
-        names = self.joint.coordinates.names
-        used = self.panel.in_given_order(self.involved).array
-        for name, column in zip(names, drawn.table().T, strict=False):
-            kept = data[name].to_numpy(float, na_value=np.nan) if name in self.outcomes else np.nan
-            data[name] = np.where(used, self.panel.in_given_order(column), kept)
-        return data
+        return self.as_frame(drawn)
 
     @cached_property
     def joint(self) -> JointModel:
