@@ -15,7 +15,9 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 
 def require_room(n_numbers: float, what: str, remedy: str) -> None:
-    if (size := 8 * n_numbers) > (room := memory() / 2):
+    size = 8 * n_numbers
+    room = memory() / 2
+    if size > room:
         raise BayespanelError(
             f"{what} would need {size / 1e9:,.1f} GB. The limit is {room / 1e9:,.1f} GB, half of "
             f"this computer's memory. {remedy}"
