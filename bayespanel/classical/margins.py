@@ -46,7 +46,7 @@ class Margin:
         seen_levels: bool = False,
     ) -> "Margin":
         """The matrix begins with the intercept. With `seen_levels`, others get no cut."""
-        (exact, codes) = rule.classify(score)
+        exact, codes = rule.classify(score)
         n_levels = rule.n_levels
         first = int(rule.family.ordered)
         if rule.family.ordered and seen_levels:
@@ -87,7 +87,7 @@ class _OlsenModel(PooledModel):
         codes = np.where(margin.exact, 0, margin.codes)
         matrix = margin.matrix
         limits = np.zeros(n_cuts) if margin.limits is None else margin.limits
-        (below, above) = class_ends(limits / unit, codes)
+        below, above = class_ends(limits / unit, codes)
         cuts = np.arange(n_cuts)
         self._exact = exact
         self._weights = np.ones(exact.size)

@@ -92,7 +92,7 @@ def _log_small(first: Floats, second: Floats, rho: float) -> Floats:
         # The conditional probability then has a cliff at each bound, which gets its own panels.
         cliffs = (second[:, None] + np.sqrt(1 - rho**2) * np.array([[-6], [0], [6]])) / rho
         knots = np.sort(np.vstack([knots, np.clip(np.vstack(cliffs), *ends)]), axis=0)
-    (nodes, weights) = _legendre(16)
+    nodes, weights = _legendre(16)
     widths = np.diff(knots, axis=0)
     heights = height(knots[:-1] + nodes[:, None, None] * widths)
     peak = heights.max(axis=(0, 1))

@@ -66,7 +66,7 @@ class Cells:
     @cached_property
     def places(self) -> Places:
         rows = self.rows
-        (row, variable) = np.divmod(np.arange(len(self)), self.width)
+        row, variable = np.divmod(np.arange(len(self)), self.width)
         return Places(rows.clock[row], rows.wave[row], variable, self.initial, rows.rank[row])
 
     @cached_property
@@ -102,7 +102,7 @@ class Layouts:
 
     def __init__(self, cells: Cells) -> None:
         sizes = np.diff(cells.starts)
-        (leaders, self.of_unit) = cells.shapes
+        leaders, self.of_unit = cells.shapes
         self.size = int(sizes.max())
         remedy = "Use fewer waves, or errors whose cost is linear in them."
         require_room(12.0 * leaders.size * self.size**2, "The units' covariance matrices", remedy)

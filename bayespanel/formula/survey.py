@@ -36,8 +36,8 @@ def split_selection(selection: str | None) -> tuple[str | None, str]:
 
 def evaluated_text(formula: str, selection: str | None) -> list[str]:
     """All that a `Survey` will evaluate, as it will read it."""
-    (outcome, regressors) = split_formula(formula)
-    (indicator, others) = split_selection(selection)
+    outcome, regressors = split_formula(formula)
+    indicator, others = split_selection(selection)
     shorthand = Shorthand(outcome, indicator, [0])
     return [
         f"0 + {outcome_term(outcome)}",

@@ -233,8 +233,8 @@ def _run_units(
     loglik: Floats,
     outputs: Found,
 ) -> None:
-    (logistic, step, fixed_rule) = settings
-    (work, tables) = memory
+    logistic, step, fixed_rule = settings
+    work, tables = memory
     last_precision = spacing = log_spacing = math.nan
     for unit in range(loglik.size):
         own = slice(starts[unit], starts[unit + 1])

@@ -72,8 +72,8 @@ def from_tables(
 
     NaN for a unit that is too unlikely, or too far out, for the tables.
     """
-    (lower, upper, loading, copies) = rows
-    (pool, places, state) = tables
+    lower, upper, loading, copies = rows
+    pool, places, state = tables
     if not spacing * MOST_NODES > 2 * _TABLE_REACH:
         return math.nan, math.nan
     # The pool begins with the nodes' prior weights, and with the unit's own.

@@ -152,8 +152,8 @@ def _integrate(
     results: Floats,
 ) -> tuple[float, float]:
     """One unit's log L on one grid, and the strain on that grid."""
-    (logistic, step, task) = settings
-    (growth, work, found, state) = space
+    logistic, step, task = settings
+    growth, work, found, state = space
     carry = rows[4]
     spacing = lattice.effect_spacing(rows[2], rows[3], carry, logistic, step)
     offset = uniform(state) if task == DRAW else 0.5
@@ -216,8 +216,8 @@ def _run_units(
 
     Returns that unit, and the sizes of work space and table that it needs.
     """
-    (logistic, step, task) = settings
-    (loglik, results) = outputs
+    logistic, step, task = settings
+    loglik, results = outputs
     arena, tables, found, state = memory
     restart(state, seed, -1)
     # A shifted lattice makes the drawn states continuous.

@@ -83,7 +83,7 @@ def on_one_core() -> Iterator[None]:
 
 
 def run_in_blocks(op: Divisible, inputs: Sequence[Any]) -> Sequence[Any]:
-    (cores, executor) = _WORKERS.get()
+    cores, executor = _WORKERS.get()
     work = op.nanoseconds(inputs)
     cores = cores or available_cores()
     if executor is not None and work:

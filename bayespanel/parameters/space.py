@@ -149,7 +149,7 @@ class ParameterSpace:
         values: dict[int, float] = {}
         for label, value in params.items():
             position = self.position(label)
-            (low, high) = self.owners[position].support
+            low, high = self.owners[position].support
             ends = self.owners[position].boundaries
             if not isinstance(value, Real) or not (low < float(value) < high or value in ends):
                 raise BayespanelError(

@@ -45,7 +45,7 @@ class _Curve:
         knots, origins, pieces = self._tables if array is np else map(as_data, self._tables)
         piece = (knots <= x).sum()
         offset = x - origins[piece]
-        (a, b, c, d) = (pieces[piece, k] for k in range(4))
+        a, b, c, d = (pieces[piece, k] for k in range(4))
         return ((a * offset + b) * offset + c) * offset + d, (3 * a * offset + 2 * b) * offset + c
 
 

@@ -51,7 +51,7 @@ def write(
             "Pass data=False to save the result alone."
         )
     panel = model.panel
-    (arguments, columns) = model.recipe()
+    arguments, columns = model.recipe()
     description = {
         "model": type(model).__name__,
         "arguments": arguments,

@@ -173,7 +173,7 @@ def _evaluator(
     model: Estimable, draws: Floats
 ) -> tuple[Callable[[Floats], Floats], dict[str, str]]:
     """The units' log-likelihoods as a function, and what to record of its integration."""
-    (rule, check) = rule_for_draws(model, draws)
+    rule, check = rule_for_draws(model, draws)
     vector = pt.dvector("parameters")
     function = interpreted([vector], [model.unit_loglik(model.space.split(vector), rule)])
 

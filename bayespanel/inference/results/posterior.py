@@ -224,7 +224,7 @@ class Posterior(Result):
 
     def method_lines(self) -> list[str]:
         facts = self.idata["posterior"].attrs
-        (chains, draws, _) = self.chain_array.shape
+        chains, draws, _ = self.chain_array.shape
         size = f"{chains} x {draws:,} draws"
         if self.is_adopted:
             method = f"{size}, adopted from another sampler, under its own priors"

@@ -126,7 +126,7 @@ def run(
     draws = trace.draws
     statistics = trace.statistics
     lengths = trace.lengths
-    (chains, length) = draws[WHITENED].shape[:2]
+    chains, length = draws[WHITENED].shape[:2]
     note = None
     if sum(lengths) < settings.chains * settings.draws:
         note = interruption.describe(lengths, settings.draws, chains, length)

@@ -139,7 +139,7 @@ def _with_response_equation(
         steps = TwoSteps(design, held, Quadrature())
         if not steps.first.record.converged:
             return dict.fromkeys(both_tests, "the response's fit did not converge")
-        (own, others) = steps.null_scores()
+        own, others = steps.null_scores()
         second = steps.second
     scores = own if robust else np.hstack([own, others])
     statistic, rank = score_statistic(scores, weighting.clusters)

@@ -95,7 +95,7 @@ class CovarianceStructure:
     def root(self, values: Values) -> Tensor:
         """R such that R R' is the covariance of the errors of all coordinates."""
         at = self._at
-        (scales, within) = self.shocks(values)
+        scales, within = self.shocks(values)
         n_initial = at.lags * at.width
         n_later = at.n_waves - at.lags
         variable = np.tile(range(at.width), n_later)

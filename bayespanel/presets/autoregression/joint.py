@@ -71,7 +71,7 @@ class JointModel:
 
     def _ghk_inputs(self, values: Values, order: Ints) -> tuple[Tensor, Tensor, Tensor]:
         at = self.coordinates
-        (slopes, root) = self._reduced_form(values)
+        slopes, root = self._reduced_form(values)
         mean = as_data(self.mean.features) @ slopes
         size = at.lower.shape[1]
         shift = mean.ravel()[as_data(order)]
@@ -84,12 +84,12 @@ class JointModel:
         import pymc as pm
 
         at = self.coordinates
-        (lagged, coefficients) = self.mean.matrices(values)
+        lagged, coefficients = self.mean.matrices(values)
         n_units = at.units.size
         width = at.width
         n_initial = at.lags * at.width
         joint = self._covariance.joint_root(values)
-        (scales, within) = self._covariance.shocks(values)
+        scales, within = self._covariance.shocks(values)
         pm.modelcontext(None).add_coord("variable", at.names)
         standard = pm.Normal("alpha_standard", shape=n_units * width).reshape((n_units, width))
         alpha = pm.Deterministic(
@@ -113,7 +113,7 @@ class JointModel:
 
         at = self.coordinates
         known = np.where(at.exact, at.upper, 0.0)
-        (unit, coordinate) = np.nonzero(at.covered & ~at.exact)
+        unit, coordinate = np.nonzero(at.covered & ~at.exact)
         if not unit.size:
             return as_data(known)
         lower = at.lower[unit, coordinate]
@@ -149,8 +149,8 @@ class JointModel:
         at = self.coordinates
         order = self._chosen_order
         rule = GHK(256)
-        (slopes, root) = self.reduced_form(vector)
-        (joint, within, *inputs) = self._given_data(vector)
+        slopes, root = self.reduced_form(vector)
+        joint, within, *inputs = self._given_data(vector)
         settings = (
             self._starts,
             at.exact.ravel()[order],

@@ -87,7 +87,7 @@ class AutoregressionSurface(Surface):
         }
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
-            (slopes, root) = joint.reduced_form(vector)
+            slopes, root = joint.reduced_form(vector)
             params = dict(zip(joint.space.labels, vector, strict=True)) | joint.mean.held
             means = self._features @ slopes
             variances = np.sum(root**2, axis=1)

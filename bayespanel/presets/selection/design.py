@@ -46,7 +46,7 @@ class SelectionDesign:
         self.explained: Ints = np.searchsorted(self.rows.index, self.response.entries)
         self.seen: Ints = np.searchsorted(self.rows.index, self.outcome.entries)
         answers = np.full(len(self.rows), -1)
-        (exact, bounded) = np.zeros((2, len(self.rows)), bool)
+        exact, bounded = np.zeros((2, len(self.rows)), bool)
         answers[self.explained] = self.response.codes
         exact[self.seen] = self.outcome.exact
         bounded[self.seen] = ~self.outcome.exact

@@ -155,7 +155,7 @@ class OutcomePart(Part):
 
     def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
         exact = self._equation.exact
-        (lower, upper) = self._equation.bounds(values)
+        lower, upper = self._equation.bounds(values)
         shift = sum(values[name] * column for name, column in self.added.items())
         rows = JointRows(self.rows.starts, np.full(exact.size, -1), exact, ~exact)
         errors = JointErrors(
