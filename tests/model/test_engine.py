@@ -171,6 +171,17 @@ def test_a_summary_without_meaning_is_refused(terms, initial, message):
         bp.Model(f"b ~ {terms}", panel, initial=initial)
 
 
+@pytest.mark.parametrize(
+    ("formula", "initial"), [("b ~ lag(b) + x", bp.Wooldridge()), ("b ~ x + history(x)", None)]
+)
+@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+def test_a_history_beside_coefficients_by_wave_is_refused(formula, initial):
+    data = every_model.frame()
+    balanced = data[data.groupby("id")["t"].transform("size") == data["t"].nunique()]
+    with pytest.raises(bp.BayespanelError, match="have the same name: x@"):
+        bp.Model(formula, panel_of(balanced), initial=initial, varying="x")
+
+
 def test_a_static_model_needs_no_time(tmp_path):
     data = FRAME.drop(columns="t")
     data.to_csv(tmp_path / "pupils.csv", index=False)

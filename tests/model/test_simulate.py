@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayespanel as bp
-from tests.models.test_likelihood import TRUTH
+from tests.model.test_likelihood import TRUTH
 from tests.panels import panel_of, simulate
 
 
