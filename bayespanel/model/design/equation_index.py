@@ -1,6 +1,7 @@
 """One linear index, with its cuts and the coefficients of any latent regressors."""
 
 import copy
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -104,7 +105,6 @@ class EquationIndex(LinearIndex):
             base_names[base] if wave == _EVERY_WAVE else f"{base_names[base]}@{rows.times[wave]}"
             for base, wave in zip(self._column_base, self._column_wave, strict=True)
         ]
-
         # The time of each set of cuts, if they differ by wave.
         self._cut_clocks = None
         cut_waves = None
@@ -125,6 +125,7 @@ class EquationIndex(LinearIndex):
             intercept=role.intercept,
             waves=cut_waves,
         )
+        _require_distinct(self.names, role.title)
         self.bases = [base_names[base] for base in self._column_base[self.used]]
 
     @property
@@ -272,6 +273,15 @@ class EquationIndex(LinearIndex):
         in_its_wave = rows.clock[positions, None] == self._column_clock
         applies = (self._column_wave == _EVERY_WAVE) | in_its_wave
         return np.asarray(base_columns[:, self._column_base] * applies)
+
+
+def _require_distinct(names: list[str], title: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise BayespanelError(
+            f"Different columns of the {title} have the same name: {listing(repeated)}. Ask for "
+            "each once. A regressor's history and its coefficients by wave are both named x@wave, "
+            'so with varying=, use mean(x) or bp.Wooldridge(method="means").'
+        )
 
 
 def _unit_table(columns: dict[str, Floats], sample: Sample) -> Floats:
