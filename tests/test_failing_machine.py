@@ -19,7 +19,7 @@ import pandas as pd
 import psutil
 import pytensor
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayespanel as bp
 from bayespanel.data import size
@@ -151,7 +151,8 @@ def test_long_work_is_cut_into_blocks_that_give_the_same_numbers(monkeypatch):
 
 def global_settings():
     threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
-    return list(warnings.filters), np.geterr(), pytensor.config.floatX, threads
+    flags = pytensor.config.floatX, pytensor.config.traceback__limit
+    return list(warnings.filters), np.geterr(), flags, threads
 
 
 @pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
@@ -164,10 +165,12 @@ def test_threads_leave_no_setting_changed():
         return bp.gee("y ~ x", panel).params
 
     expected = work(0)
-    before, backend = global_settings(), matplotlib.get_backend()
-    with ThreadPoolExecutor(3) as pool:
-        assert all(found.equals(expected) for found in pool.map(work, range(9)))
-    assert (global_settings(), matplotlib.get_backend()) == (before, backend)
+    # The tests' own settings are those that a fit makes, and would hide one that it left.
+    with threadpool_limits(2), pytensor.config.change_flags(traceback__limit=8):
+        before, backend = global_settings(), matplotlib.get_backend()
+        with ThreadPoolExecutor(3) as pool:
+            assert all(found.equals(expected) for found in pool.map(work, range(9)))
+        assert (global_settings(), matplotlib.get_backend()) == (before, backend)
 
 
 def test_overlapping_changes_are_undone_by_the_last_to_leave():

@@ -196,7 +196,7 @@ def minimum_distance(
     The target's covariance is `influence.T @ influence`. The weights are the inverse of that, of
     its diagonal, or for "gls" of what `normal_theory` returns.
     """
-    if weights not in (known := ["full", "diagonal", *["gls"] * bool(normal_theory)]):
+    if weights not in (known := ["full", "diagonal", *(["gls"] if normal_theory else [])]):
         raise unknown_name("weights", weights, known)
     covariance = influence.T @ influence
     errors = np.sqrt(np.diag(covariance))

@@ -45,7 +45,7 @@ def as_text(grid: Grid) -> str:
     rows = _padded(head + [list(map(text, row)) for row in grid.rows], grid.left)
     lines = iter("  ".join(row).rstrip() for row in rows)
     rule = "-" * len("  ".join(rows[0]))
-    parts = [grid.title] * bool(grid.title)
+    parts = [grid.title] if grid.title else []
     for group in grid.head, *grid.groups:
         parts += [rule, *(next(lines) for _ in group)]
     notes = [note if "\n" in note else textwrap.fill(note, 100) for note in grid.notes]
@@ -114,7 +114,7 @@ def as_markdown(grid: Grid) -> str:
         for text, flush in zip(head, grid.left, strict=True)
     ]
     table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *rows))
-    title = [f"**{_markdown(grid.title)}**"] * bool(grid.title)
+    title = [f"**{_markdown(grid.title)}**"] if grid.title else []
     return "\n\n".join([*title, table, *map(_markdown_note, grid.notes)])
 
 
@@ -172,7 +172,8 @@ def as_latex(grid: Grid) -> str:
     starred = any(cell.stars for row in grid.rows for cell in row)
     right = r"r@{\hspace{2em}}" if starred else "r"
     parts = [r"\begin{table}[htbp]", r"\centering"]
-    parts += [rf"\caption{{{_latex(grid.title)}}}"] * bool(grid.title)
+    if grid.title:
+        parts.append(rf"\caption{{{_latex(grid.title)}}}")
     parts += [rf"\begin{{tabular}}{{{''.join('l' if f else right for f in grid.left)}}}"]
     parts.append(r"\toprule")
     for row in grid.head[:-1]:

@@ -53,7 +53,8 @@ class _Group:
         for each, margin in zip(regressions, margins, strict=True):
             self.labels += [f"beta[{each.name}, {name}]" for name in margin.names]
             self.labels += [f"cut[{each.name}, {k + 1}]" for k in range(each.variable.n_cuts)]
-            self.labels += [f"variance[{each.name}]"] * margin.scaled
+            if margin.scaled:
+                self.labels.append(f"variance[{each.name}]")
         for later, earlier in self.stages.pairs:
             self.labels.append(
                 f"covariance[{regressions[later].name}, {regressions[earlier].name}]"
@@ -170,7 +171,8 @@ class ThreeStages:
         # A treated start without a latent lag implies a lag that is given as a column.
         lagged = design.lags or (design.dynamic and not (design.links and design.links.lagged))
         correlated = errors.name != "iid" or errors.free_start
-        notes += [_LAG_WARNING] * bool(lagged and correlated)
+        if lagged and correlated:
+            notes.append(_LAG_WARNING)
         for note in notes:
             warn(note)
         details: dict = {"logliks": {}, "correlations": [], "settings": settings}

@@ -175,7 +175,7 @@ class LinearModel(FittedModel):
             raise BayespanelError("No regressor varies within units. Use fit_re().")
         where = " within units" if fixed else ""
         reasons = "; ".join(f"{names[at]} is {reason}{where}" for at, reason in redundant.items())
-        return kept, [f"Columns were dropped: {reasons}."] * bool(redundant)
+        return kept, [f"Columns were dropped: {reasons}."] if redundant else []
 
     def heading(self) -> list[str]:
         return [

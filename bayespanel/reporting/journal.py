@@ -55,7 +55,7 @@ class JournalTable(Tabular):
             ["Units", "Observations", "log L"],
             dtype=float,
         ).dropna(how="all")
-        parts = ["estimate", "std_error"] + ["p"] * bool(stars)
+        parts = ["estimate", "std_error"] + (["p"] if stars else [])
         numbers = pd.DataFrame({name: own[parts].stack() for name, own in self._columns.items()})
         sizes = self._sizes.set_axis(pd.MultiIndex.from_product([self._sizes.index, [""]]))
         self.table = pd.concat([numbers, sizes]).rename_axis(["term", "statistic"])
@@ -166,7 +166,7 @@ def _renamed(own: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
 
 
 def _cautions(result: Result, status: pd.Series) -> list[str]:
-    notes = ["NOT CONVERGED."] * (not result.converged)
+    notes = ["NOT CONVERGED."] if not result.converged else []
     if len(status):
         notes.append("; ".join(f"{term} ({why})" for term, why in status.items()) + ".")
     if result.integration is not None and not result.integration.accurate:

@@ -103,7 +103,9 @@ def report(
 
 def _trouble(result: Result) -> str:
     coarse = result.integration is not None and not result.integration.accurate
-    found = ["NOT CONVERGED"] * (not result.converged) + ["the integration is too coarse"] * coarse
+    found = [] if result.converged else ["NOT CONVERGED"]
+    if coarse:
+        found.append("the integration is too coarse")
     if found:
         return "; ".join(found)
     return "the fit has notes" if result.notes else ""
@@ -119,7 +121,8 @@ def _data(results: Named) -> list[str]:
     seen = set()
     for (variables, description), names in blocks.items():
         parts += [page.element("h3", ", ".join(names)), page.element("pre", description)]
-        parts += [variables] * (variables not in seen)
+        if variables not in seen:
+            parts.append(variables)
         seen.add(variables)
         model = results[names[0]].model
         if isinstance(model, PanelModel) and _offers(model.attendance):

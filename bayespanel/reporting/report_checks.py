@@ -76,7 +76,8 @@ def check_section(
             absent.append(f"{_SLOW}: It is slow, and made only if it is named among the checks.")
         if all(panel_model_of(result).categories for result in usable.values()):
             checks.remove("autocovariance")
-            absent += ["autocovariance: For categories it repeats the correlations."] * bool(usable)
+            if usable:
+                absent.append("autocovariance: For categories it repeats the correlations.")
     verdicts: dict[str, dict[str, str]] = {}
     for check in checks if usable else []:
         refused: dict[str, list[str]] = {}

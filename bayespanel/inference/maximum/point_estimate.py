@@ -108,7 +108,7 @@ def find_maximum(
         loglik=float(np.sum(weighting.weights * units)),
         converged=not failures,
         status={space.labels[at]: status[at] for at in sorted(status)},
-        notes=findings + failures + search.remarks + [_BENT] * bent,
+        notes=findings + failures + search.remarks + ([_BENT] if bent else []),
         intervals="profile" if bent else "wald",
     )
     return Maximum(vector, spread, record, check)

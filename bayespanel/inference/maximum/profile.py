@@ -59,7 +59,8 @@ class Profile:
             settled = self._settle(start, holding(self._basis, [pivot]))
             if (peak := self._settle(settled.point, self._basis)).value > -math.inf:
                 apart = np.linalg.lstsq(self._basis, self._unfolded(peak.point) - self.top.point)[0]
-                self.peaks += [peak] * bool(np.linalg.norm(apart) > 0.3)
+                if np.linalg.norm(apart) > 0.3:
+                    self.peaks.append(peak)
 
     def interval(self, position: int, root: float) -> list[float]:
         """The furthest values at which sqrt(2 * fall) is `root`. NaN if the search fails."""
@@ -120,7 +121,8 @@ class Profile:
 
     def _settle(self, start: Floats, across: Floats) -> _Station:
         found = climb(self._objective, start, across, _CLIMB_TOLERANCE)
-        self.visited += [_Station(*found)] * math.isfinite(found[1])
+        if math.isfinite(found[1]):
+            self.visited.append(_Station(*found))
         return _Station(*found)
 
     def _walk(self, inside: _Station, position: int, side: int, root: float) -> float:

@@ -72,7 +72,7 @@ class LagRegression(Statistic):
         names = [f"lag {depth}" for depth in range(1, len(self._earlier) + 1)]
         self.n_plotted = len(names)
         self._tested = len(names) > 2
-        names += [matrix.names[k] for k in kept_columns] + [_WALD] * self._tested
+        names += [matrix.names[k] for k in kept_columns] + ([_WALD] if self._tested else [])
         self.index = pd.Index(names, name="term")
         self.remarks = [f"{self._rows.size:,} units have all {self.n_plotted} lags."]
         if redundant:

@@ -53,7 +53,7 @@ class Uncertainty:
             )
         elif list(source.params.index) != self.model.labels:
             raise BayespanelError(
-                f"A {source.method} result does not estimate the model's own parameters. Use one "
+                f"{source.method} does not estimate the model's own parameters. Use a result "
                 "from fit_ml(), fit_map() or sample()."
             )
         elif isinstance(source, Posterior):

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Seed
-from bayespanel.exceptions import BayespanelError
 from bayespanel.inference.results.result import Result
 from bayespanel.model.base import NO_IMPUTER, PanelModel
-from bayespanel.postfit.sources import model_of, parameter_draws
+from bayespanel.postfit.sources import panel_model_of, parameter_draws
 
 
 def unseen_outcomes(
@@ -48,9 +47,6 @@ def unseen_outcomes(
     >>> drawn.shape[1]
     5
     """
-    model = model_of(source)
-    if not isinstance(model, PanelModel):
-        raise BayespanelError(NO_IMPUTER)
-    impute = model.imputer()
+    impute = panel_model_of(source, NO_IMPUTER).imputer()
     rng = np.random.default_rng(random_seed)
     return impute(parameter_draws(source, params, draws, rng), rng)

@@ -32,7 +32,7 @@ class Coordinates:
         self.data = data
         self.lags = lags
         panel = data.panel
-        self.names = data.names + [str(data.indicator)] * bool(data.indicator)
+        self.names = data.names + ([str(data.indicator)] if data.indicator else [])
         self.width = len(self.names)
         self.n_waves = len(data.times)
         regressors = np.concatenate(
@@ -69,8 +69,8 @@ class Coordinates:
 
         # Each variable's rough place and size; a selection utility has no scale of its own.
         values = data.y[units]
-        self.centres = np.append(np.nanmean(values, axis=(0, 1)), [0.0] * bool(data.indicator))
-        self.scales = np.append(np.nanstd(values, axis=(0, 1)), [1.0] * bool(data.indicator))
+        self.centres = np.append(np.nanmean(values, axis=(0, 1)), [0.0] if data.indicator else [])
+        self.scales = np.append(np.nanstd(values, axis=(0, 1)), [1.0] if data.indicator else [])
         for at in np.flatnonzero(np.isfinite(data.limits)):
             seen = values[:, :, at][~np.isnan(values[:, :, at])]
             found = latent_scale(np.where(seen <= data.limits[at], -np.inf, seen), seen, seen)

@@ -56,7 +56,7 @@ class CovarianceStructure:
                 half_normals(entries),
                 tuple(entries),
                 (0, math.inf),
-                boundaries=(0.0,) * (name == "sigma_alpha"),
+                boundaries=(0.0,) if name == "sigma_alpha" else (),
             )
             for name, entries in self._scales.items()
         ] + [

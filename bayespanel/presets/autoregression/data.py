@@ -162,7 +162,8 @@ class WideData:
         if not used:
             return [], self.wide(np.empty((self.panel.n_rows, 0)))
         matrix = TermMatrix(terms, variables, rows)
-        self.matrices += [matrix] * own
+        if own:
+            self.matrices.append(matrix)
         self.offsets |= {name for at, name in enumerate(matrix.names) if matrix.is_offset[at]}
         kept = [at for at, name in enumerate(matrix.names) if name != INTERCEPT]
         values = np.full((self.panel.n_rows, len(kept)), np.nan)

@@ -24,7 +24,9 @@ def choose_first_stage(data: WideData, name: str | None) -> str:
         suitable = ["truncated", "ols"]
     elif np.isfinite(data.limits).any():
         # One probit cannot stand for several limits.
-        suitable = ["tobit", "scls", *["heckman"] * int(np.isfinite(data.limits).sum() == 1), "ols"]
+        suitable = ["tobit", "scls", "heckman", "ols"]
+        if np.isfinite(data.limits).sum() != 1:
+            suitable.remove("heckman")
     if name is not None and name not in _NAMES:
         raise unknown_name("first_stage", name, _NAMES)
     if name is not None and name not in suitable:

@@ -356,7 +356,8 @@ class CensoredVAR(PanelModel):
             for kind in ("exogenous", "predetermined")
             if self._settings[kind]
         ]
-        terms += ["time effects"] * self.time_effects
+        if self.time_effects:
+            terms.append("time effects")
         return [
             f"Model: autoregression of order {self.lags}" + "".join(f"; {t}" for t in terms),
             *self.arrays.describe(),

@@ -121,4 +121,4 @@ class SelectionDesign:
             lines.append(f"Filled in for missed waves: {filled}")
         dropped = self.outcome.index.dropped | self.response.index.dropped
         reasons = ", ".join(f"{label} ({why})" for label, why in dropped.items())
-        return lines + [f"Dropped: {reasons}"] * bool(dropped)
+        return lines + ([f"Dropped: {reasons}"] if dropped else [])

@@ -64,10 +64,10 @@ class OutcomeEquation:
         return self.index.blocks(self.scale, self.centre)
 
     def effect_blocks(self) -> list[Block]:
-        return [scale_block("sigma_alpha", self.scale)] * self.has_effect
+        return [scale_block("sigma_alpha", self.scale)] if self.has_effect else []
 
     def shock_blocks(self) -> list[Block]:
-        return [shock_scale_block("sigma_eps", self.scale)] * self.rule.family.scaled
+        return [shock_scale_block("sigma_eps", self.scale)] if self.rule.family.scaled else []
 
     def bounds(self, values: Values) -> tuple[Tensor, Tensor]:
         """The interval that alpha + eps lies in, in each of its rows."""
@@ -93,7 +93,9 @@ class OutcomeEquation:
             offset=self.index.offset / stretch,
         )
         found = pooled_guess(pooled, self.index.title, labels, fixed, stretch, method != "ML")
-        return [found] + [Guess.single("sigma_alpha", alpha, 3 * noise)] * self.has_effect
+        if not self.has_effect:
+            return [found]
+        return [found, Guess.single("sigma_alpha", alpha, 3 * noise)]
 
     def _linear_guesses(self, labels: list[str], noise: float) -> list[Guess]:
         rough = self.rule.stand_in(self.score) - self.index.offset
@@ -106,7 +108,8 @@ class OutcomeEquation:
             has_effect=self.has_effect,
         )
         effect = Guess.single("sigma_alpha", alpha, math.hypot(alpha, eps) * noise)
-        return [slopes, Guess.single("sigma_eps", eps, eps * noise), *[effect] * self.has_effect]
+        shock = Guess.single("sigma_eps", eps, eps * noise)
+        return [slopes, shock, effect] if self.has_effect else [slopes, shock]
 
     def _require_information(self) -> None:
         name = self.rule.name

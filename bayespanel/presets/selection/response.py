@@ -52,7 +52,7 @@ class ResponseEquation:
         self.index = Regressors("selection", "response equation", terms, *shared)
 
     def effect_blocks(self) -> list[Block]:
-        return [scale_block("sigma_xi", 1.0)] * self.has_effect
+        return [scale_block("sigma_xi", 1.0)] if self.has_effect else []
 
     def guesses(self, fixed: Mapping[str, float], method: str) -> list[Guess]:
         xi = fixed.get("sigma_xi", 1.0) * self.has_effect
@@ -67,7 +67,7 @@ class ResponseEquation:
         )
         found = pooled_guess(pooled, self.index.title, labels, fixed, stretch, method != "ML")
         spread = 3 / math.sqrt(self.unit[-1] + 20)
-        return [found] + [Guess.single("sigma_xi", xi, spread)] * self.has_effect
+        return [found] + ([Guess.single("sigma_xi", xi, spread)] if self.has_effect else [])
 
     def _check_past(self, terms: Terms) -> None:
         survey = self._outcome.survey

@@ -151,7 +151,7 @@ class Structure:
         if self.ridder:
             # The intercept moves against the outcome's mean.
             moving = _INTERCEPT in space.labels and _INTERCEPT not in fixed
-            labels = [self._label] + [_INTERCEPT] * moving
+            labels = [self._label] + ([_INTERCEPT] if moving else [])
             weights = [1, -design.outcome.centre]
             step = np.array(weights[: len(labels)])
             basis = step[:, None] * spread / design.outcome.scale
