@@ -102,8 +102,7 @@ class Observation:
     def classify(self, score: Floats) -> Classes:
         if self.categories:
             return Classes(np.zeros(score.size, dtype=bool), score.astype(np.int64))
-        # Whole numbers are taken to have a probability, and others a density.
-        return Classes(np.full(score.size, self._has_fractions), np.zeros(score.size, np.int64))
+        return Classes(np.full(score.size, self._has_density), np.zeros(score.size, np.int64))
 
     def require_scores(self, score: Floats) -> None:
         """Check that these, one for each row, are scores that it could have."""
@@ -113,6 +112,10 @@ class Observation:
             raise BayespanelError(
                 f"The categories of {self.name} must be numbered from 0 to {self.n_levels - 1}."
             )
+
+    def doubt_about_checks(self) -> str:
+        """Any reason why its replications are not recorded as its data were."""
+        return ""
 
     def prepare_to_draw(self, rows: Bools) -> None:
         """Check that these rows have all that a new outcome needs."""
@@ -209,8 +212,21 @@ class Observation:
 
     def _numbers(self, values: pd.Series) -> Floats:
         numbers = self._checked(as_numbers(self.name, values, self._panel))
-        self._has_fractions = bool(np.any(np.nan_to_num(numbers) % 1))
+        # Whole numbers have a probability, unless they are a continuous family's, rounded.
+        self._has_density = _has_fractions(numbers) or _has_fractions(self._trial_draws())
         return numbers
+
+    def _trial_draws(self) -> Floats:
+        family = self.family
+        if family.is_stable:
+            return np.empty(0)
+        params = {name: prior.inside_range() for name, prior in family.parameters.items()}
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(family.draw(np.ones(20), params, np.random.default_rng(0)), float)
+        except Exception:
+            # A fit needs no draws. Whatever does need them reports the fault.
+            return np.empty(0)
 
     def _read_again(self) -> Floats:
         """In other data, with the coding of the first."""
@@ -234,3 +250,7 @@ class Observation:
                 f"{self.family} cannot give. {self.family.why_impossible()}"
             )
         return numbers
+
+
+def _has_fractions(numbers: Floats) -> bool:
+    return bool(np.any(numbers[np.isfinite(numbers)] % 1))

@@ -86,6 +86,11 @@ class PanelModel(Estimable, Predictive):
         return list(probabilities)
 
     @internal
+    def doubts_about_checks(self) -> list[str]:
+        """Any reasons why its replications may differ from its data though it is right."""
+        return []
+
+    @internal
     def as_frame(self, sample: Sample) -> pd.DataFrame:
         """The user's data, with a sample's outcomes."""
         data = self.panel.data.copy()

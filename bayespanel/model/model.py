@@ -353,6 +353,10 @@ class Model(StagedModel):
     def observations(self) -> list[Observation]:
         return [each.observation for each in self.design.variables if each.observation]
 
+    def doubts_about_checks(self) -> list[str]:
+        doubts = [observation.doubt_about_checks() for observation in self.observations()]
+        return [doubt for doubt in doubts if doubt]
+
     def covariates(self, text: str | None) -> Terms:
         if text is not None:
             return super().covariates(text)

@@ -79,3 +79,34 @@ def test_bounds_may_be_computed():
 def test_slips_are_named(formula, family, message):
     with pytest.raises(bp.BayespanelError, match=message):
         bp.Model(formula, panel_of(every_model.frame()), family)
+
+
+def in_bands(edges):
+    """A gaussian outcome with a unit effect, of which only the band is recorded."""
+    rng = np.random.default_rng(1)
+    unit, wave = np.divmod(np.arange(1200), 4)
+    x, shock = rng.standard_normal((2, unit.size))
+    latent = 0.2 + 0.4 * x + 0.7 * rng.standard_normal(300)[unit] + 0.6 * shock
+    band = np.searchsorted(edges, latent)
+    ends = np.array([np.nan, *edges, np.nan])
+    return pd.DataFrame({"id": unit, "t": wave, "x": x, "low": ends[band], "high": ends[band + 1]})
+
+
+BAND_TRUTH = {"beta[Intercept]": 0.2, "beta[x]": 0.4, "sigma_alpha": 0.7, "sigma_eps": 0.6}
+
+
+def test_shared_bands_are_simulated_as_they_were_recorded():
+    frame = in_bands([-0.5, 0, 0.3, 1])
+    model = bp.Model("interval(low, high) ~ x", panel_of(frame))
+    drawn = model.simulate(BAND_TRUTH, random_seed=2)
+    bands = [each[["low", "high"]].drop_duplicates().sort_values("low") for each in (drawn, frame)]
+    np.testing.assert_allclose(*bands)
+    check = bp.ppc(model.fit_ml(), "autocovariance", random_seed=1)
+    assert check.table["p"].between(0.005, 0.995).all()
+
+
+def test_a_check_of_bands_that_overlap_warns():
+    frame = in_bands([-0.5, 0, 1]).where(lambda each: each["t"] < 2, in_bands([-0.2, 0.5]))
+    fit = bp.Model("interval(low, high) ~ x", panel_of(frame)).fit_ml()
+    with pytest.warns(bp.BayespanelWarning, match="can reject a model that is right"):
+        bp.ppc(fit, draws=20, random_seed=1)

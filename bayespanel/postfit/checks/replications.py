@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayespanel.data.sample import Sample
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.inference.results.result import Result
 from bayespanel.latents.errors import CannotSimulate
 from bayespanel.model.base import PanelModel
@@ -27,6 +27,8 @@ class Replications:
         self.redrawn = 0
         self._vectors = source.parameter_draws(count, rng) if isinstance(source, Result) else None
         self.model = panel_model_of(source)
+        for doubt in self.model.doubts_about_checks():
+            warn(doubt)
 
     def __iter__(self) -> Iterator[Replication]:
         if self._vectors is None:
