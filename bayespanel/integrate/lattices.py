@@ -24,8 +24,11 @@ type Measurement = Callable[[Tensor], Tensor]
 
 # In log density below a unit's best node: what has no weight, and what has too little to matter.
 _WEIGHTLESS, _SLIGHT = 40.0, 12.0
-# The search for a unit's mode begins on these nodes, and then halves their distance so often.
-_FIRST_NODES, _HALVINGS = np.arange(-6.0, 7.0, 3.0), 5
+# The search for a unit's mode begins on these values of u, and then halves their distance so often.
+# The effect is _STRETCH * sinh(u), so it reaches a unit that one outlier puts 60 deviations out.
+_FIRST_NODES = np.arange(-3.0, 3.1, 1.5)
+_HALVINGS = 5
+_STRETCH = 1.5
 # Nodes are evenly spaced over about this many posterior standard deviations, and then spread out.
 _EVEN = 2.0
 
@@ -136,19 +139,19 @@ class EffectPosterior:
         Comparing heights needs no derivative, and cannot overshoot as Newton's method does.
         """
         nodes = as_data(_FIRST_NODES)[:, None] + self._zeros
-        heights = self._rough_density(nodes)
+        heights = self._rough_density(_STRETCH * pt.sinh(nodes))
         height = heights.max(axis=0)
-        mode = pt.switch(heights >= height, nodes, -np.inf).max(axis=0)
+        best = pt.switch(heights >= height, nodes, -np.inf).max(axis=0)
         step = float(np.diff(_FIRST_NODES)[0])
         sides = as_data(np.array([-1.0, 1.0]))[:, None]
         for _ in range(_HALVINGS):
             step /= 2
-            heights = self._rough_density(mode + step * sides)
+            heights = self._rough_density(_STRETCH * pt.sinh(best + step * sides))
             highest = heights.max(axis=0)
             toward = pt.switch(heights[1] > heights[0], step, -step)
-            mode = pt.switch(highest > height, mode + toward, mode)
+            best = pt.switch(highest > height, best + toward, best)
             height = pt.maximum(highest, height)
-        mode, spread = self._parabola(mode, step)
+        mode, spread = self._parabola(_STRETCH * pt.sinh(best), _STRETCH * pt.cosh(best) * step)
         return self._parabola(mode, spread)
 
     def _parabola(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,6 +35,8 @@ _UFUNCS: dict[Any, np.ufunc] = {
     ps.abs: np.abs,
     ps.sign: np.sign,
     ps.tanh: np.tanh,
+    ps.sinh: np.sinh,
+    ps.cosh: np.cosh,
     ps.sigmoid: special.expit,
 }
 _COMPARISONS: dict[Any, np.ufunc] = {

@@ -226,7 +226,7 @@ def test_a_group_without_events_has_no_ml_estimate():
 def test_counts_without_extra_variance_are_reported():
     frame = simulated("poisson", truth_of("poisson"), 100)
     frame["y"] = np.random.default_rng(1).binomial(4, 0.5, len(frame))
-    with pytest.warns(bp.BayespanelWarning, match="shape"):
+    with pytest.warns(bp.BayespanelWarning, match=r"shape.*family=.poisson"):
         bp.Model("y ~ x", panel_of(frame), "negative_binomial", "iid").fit_ml()
 
 
@@ -334,3 +334,30 @@ def test_an_offset_that_the_first_wave_lacks_is_pointed_out():
             "re",
             bp.Heckman("x"),
         )
+
+
+@pytest.mark.parametrize("outlier", [10_017, 1_000_017])
+def test_one_huge_count_is_integrated_and_fitted(outlier):
+    rng = np.random.default_rng(1)
+    unit, wave = np.divmod(np.arange(400), 4)
+    x = rng.standard_normal(400)
+    y = rng.poisson(np.exp(1 + 0.4 * x + 0.7 * rng.standard_normal(100)[unit]))
+    y[3] = outlier
+    frame = pd.DataFrame({"id": unit, "t": wave, "x": x, "y": y})
+    model = bp.Model("y ~ x", panel_of(frame), "poisson")
+    effect = np.linspace(0, 16, 160_001)
+    heights = stats.poisson.logpmf(y[:4, None], np.exp(1 + 0.4 * x[:4, None] + effect)).sum(axis=0)
+    expected = special.logsumexp(heights + stats.norm.logpdf(effect, 0, 0.5)) + np.log(1e-4)
+    params = {"beta[Intercept]": 1.0, "beta[x]": 0.4, "sigma_alpha": 0.5}
+    assert model.loglik(params, by_unit=True).iloc[0] == pytest.approx(expected, abs=1e-3)
+    assert model.fit_ml().converged
+
+
+def test_a_density_of_whole_numbers_is_not_ranked_against_their_probability():
+    frame = every_model.frame().assign(k=lambda each: each["n"] + 1)
+    own, counts = (
+        bp.Model("k ~ x", panel_of(frame), family, "iid").fit_ml(fixed=fixed)
+        for family, fixed in ((every_model.Exponential(), {"power": 1.0}), ("poisson", {}))
+    )
+    with pytest.raises(bp.BayespanelError, match="one has a density and the other a probability"):
+        bp.rank(own, counts)
