@@ -14,7 +14,6 @@ import bayespanel as bp
 from tests.panels import panel_of
 
 PYTHON = {"mode": "FAST_COMPILE"}
-WAVES = 4
 
 
 class Case(NamedTuple):
@@ -23,6 +22,7 @@ class Case(NamedTuple):
     arguments: tuple
     graph: dict
     library: dict
+    waves: int = 4
 
 
 PROBIT = {"gamma": 0.6, "beta": [-0.3, 0.7], "pi": [0.2, -0.5], "theta": 1.2, "sigma_alpha": 0.8}
@@ -69,6 +69,25 @@ CASES = {
         | {"sigma_eps[y]": 0.9, "rho_initial[y@1, effect(y)]": 0.6},
     ),
 }
+# In four waves these two barely tell the persistent error from the lag or the shock, and the latent
+# chains then need hours to cover the tails. The study gives them their papers' numbers of waves,
+# and Heiss's model his five categories and his estimates.
+STUDY_CASES = CASES | {
+    "heiss2006": Case(
+        ("y", ["x"]),
+        {},
+        {"beta[x]": 0.7, "sigma_state": 2.88, "rho": 0.944}
+        | {f"cut[{number}]": cut for number, cut in enumerate([-4.5, -2.0, 0.5, 3.5], 1)},
+        waves=6,
+    ),
+    "arellano_bover_labeaga1997": Case(
+        ("y",),
+        {},
+        CASES["arellano_bover_labeaga1997"].library
+        | {"delta[y@5]": 0.3, "delta[y@6]": 0.1, "delta[y@7]": 0.2},
+        waves=7,
+    ),
+}
 each_paper = pytest.mark.parametrize("paper", CASES)
 
 
@@ -76,20 +95,21 @@ def graph_of(paper):
     return importlib.import_module(f"bayespanel.papers.{paper}.graph")
 
 
-def simulated(paper, n_units):
+def simulated(paper, n_units, cases=CASES):
     """On shuffled rows. A fifth of the units leave early, and some have a gap if the model may."""
-    rng, case = np.random.default_rng(7), CASES[paper]
-    unit, wave = np.divmod(np.arange(n_units * WAVES), WAVES)
+    rng, case = np.random.default_rng(7), cases[paper]
+    unit, wave = np.divmod(np.arange(n_units * case.waves), case.waves)
+    n_cuts = sum(label.startswith("cut") for label in case.library)
     x, z, noise = rng.standard_normal((3, unit.size))
     shapes = {
-        "heiss2006": np.digitize(noise, [-0.5, 0.5]),
+        "heiss2006": np.digitize(noise, np.linspace(-0.5, 0.5, n_cuts)),
         "verbeek_nijman1990": np.where(x * z < 0.3, noise, np.nan),
         "arellano_bover_labeaga1997": noise.clip(0),
     }
     frame = pd.DataFrame(
         {"id": unit, "t": wave + 1, "x": x, "z": z, "y": shapes.get(paper, 1 * (noise > 0))}
     )
-    absent = (unit % 5 == 1) & (wave == 3)
+    absent = (unit % 5 == 1) & (wave == case.waves - 1)
     absent |= (unit % 5 == 2) & (wave == 1) & (paper in shapes)
     model = graph_of(paper).formula_model(panel_of(frame[~absent]), *case.arguments)
     frame = model.simulate(case.library, random_seed=rng)[list(frame)]
@@ -201,14 +221,14 @@ def test_pymcs_predictive_draws_agree_with_the_simulator(paper):
 @pytest.mark.study
 @each_paper
 def test_the_latent_graphs_posterior_is_the_marginal_forms(paper):
-    case, module, panel = CASES[paper], graph_of(paper), panel_of(simulated(paper, 200))
+    case, module = STUDY_CASES[paper], graph_of(paper)
+    panel = panel_of(simulated(paper, 200, STUDY_CASES))
     model = module.formula_model(panel, *case.arguments)
     options = {"draws": 2000, "target_accept": 0.9, "random_seed": 1, "progressbar": False}
     # The latent graphs mix slowly.
-    longer = {"arminger1992": 6000, "heiss2006": 16_000, "arellano_bover_labeaga1997": 8000}
+    longer = {"arminger1992": 6000, "heiss2006": 6000}
     graph = module.latent_model(panel, *case.arguments)
-    own = {"draws": longer.get(paper, 2000), "target_accept": 0.97 if paper == "heiss2006" else 0.9}
-    trace = pm.sample(model=graph, chains=4, **options | own)
+    trace = pm.sample(model=graph, chains=4, **options | {"draws": longer.get(paper, 2000)})
     latent, marginal = model.adopt(trace, names=module.names(panel, "y")), model.sample(**options)
     errors = np.hypot(latent.diagnostics["mcse_mean"], marginal.diagnostics["mcse_mean"])
     gaps = (latent.params - marginal.params) / errors
