@@ -52,7 +52,10 @@ def read_family(options: Namespace, default: str) -> FamilySetting:
     if censored and name != "tobit":
         raise BayespanelError(f"--lower and --upper are for --family tobit, not {name}.")
     if bool(options.limits) != (name == "interval"):
-        raise BayespanelError("--limits and --family interval need each other.")
+        raise BayespanelError(
+            "--limits and --family interval need each other. For bounds by row, as in "
+            '"interval(low, high) ~ x", leave both out.'
+        )
     if name == "tobit":
         return bp.Tobit(options.lower, options.upper) if censored else bp.Tobit(0.0)
     if options.limits:

@@ -61,13 +61,14 @@ def describe(panel: "Panel") -> Description:
     sizes = np.bincount(panel.unit_code)
     ends = labels[[0, -1]].astype(str)
     lines = [
-        repr(panel),
-        "",
-        f"Waves: {ends[0]} to {ends[1]}, with {counts.min():,} to {counts.max():,} units each",
-        f"Rows per unit: min {sizes.min():,}, median {np.median(sizes):g}, max {sizes.max():,}",
-        *_patterns(wave, sizes),
+        f"Rows per unit: min {sizes.min():,}, median {np.median(sizes):g}, max {sizes.max():,}"
     ]
-    return Description(table, waves, "\n".join(lines))
+    if panel.has_time:
+        span = (
+            f"Waves: {ends[0]} to {ends[1]}, with {counts.min():,} to {counts.max():,} units each"
+        )
+        lines = [span, *lines, *_patterns(wave, sizes)]
+    return Description(table, waves, "\n".join([repr(panel), "", *lines]))
 
 
 def _summary(column: pd.Series, unit: Ints, unreadable: bool) -> dict[str, Any]:

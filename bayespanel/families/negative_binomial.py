@@ -32,7 +32,9 @@ class NegativeBinomial(Poisson):
         return draw_counts(np.exp(index) * frailty, rng)
 
     def blocks(self) -> list[Block]:
-        return [replace(block, ceiling=_LARGEST_SHAPE) for block in super().blocks()]
+        (shape,) = super().blocks()
+        advice = 'These counts vary no more than a Poisson\'s, so use family="poisson".'
+        return [replace(shape, ceiling=_LARGEST_SHAPE, if_infinite=advice)]
 
     def __str__(self) -> str:
         return "negative_binomial"

@@ -60,7 +60,8 @@ def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) ->
     if binary and len(levels) > 2:
         raise BayespanelError(
             f"The outcome {name!r} has {len(levels)} values ({listing(levels)}), but this family "
-            'needs two. Recode it, or use family="ordered_probit" or "ordered_logit".'
+            'needs two. Recode it, or use family="ordered_probit" or "ordered_logit"; for counts, '
+            '"poisson".'
         )
     if len(levels) > _MOST_LEVELS:
         raise BayespanelError(

@@ -16,6 +16,8 @@ from bayespanel.model.specification import require_known
 
 def errors_on(design: Design) -> CellErrors:
     specification = design.specification
+    if specification.heteroskedastic:
+        design.panel.require_time("heteroskedastic=")
     if specification.by_wave or any(
         set(names.terms) - {"re"} for names in specification.error_names
     ):

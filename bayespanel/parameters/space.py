@@ -40,6 +40,8 @@ class Block:
     boundaries: tuple[float, ...] = ()
     # A search that passes this is taken to be heading for infinity.
     ceiling: float = math.inf
+    # What to tell the user if it has no finite estimate, in place of general advice.
+    if_infinite: str = ""
     # It has no effect when all of these scales are zero, or with `needs_each` when any is.
     needs: tuple[str, ...] = ()
     needs_each: bool = False

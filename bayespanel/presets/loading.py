@@ -174,7 +174,7 @@ def _revived(value: Any, code: _Code) -> Any:
         if not isinstance(code.family, Family) or str(code.family) != arguments["name"]:
             raise BayespanelError(
                 f"This model has the family {arguments['name']}, and a file holds no code. Pass "
-                "the same one as bp.load(path, family=...)."
+                f"an instance of it, as in bp.load(path, family={arguments['name']}())."
             )
         return code.family
     if kind not in _SETTINGS:

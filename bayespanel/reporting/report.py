@@ -153,7 +153,7 @@ def _variables(model: FittedModel) -> str:
         if (event := binary_event(panel.sorted_column(name))) is not None:
             notes.append(f"The mean of {name} is the share of {event!r}.")
     shown = page.element("p", shape_of(panel)) + page.frame(columns, notes=notes)
-    if len(found.waves) > _MOST_WAVES or found.waves.median() < 2:
+    if not panel.has_time or len(found.waves) > _MOST_WAVES or found.waves.median() < 2:
         return shown
     return shown + page.folded("Units in each wave", page.frame(found.waves.to_frame()))
 

@@ -63,11 +63,13 @@ def assert_follows_the_simulator(model, params, outcome):
     assert np.all(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= Z_LIMIT * error)
 
 
-def outcome_logp(graph, model, params):
-    """At these parameters, and at the same latent values in any graph of this shape."""
+def outcome_logp(graph, model, params, latent=None):
+    """At these parameters and latent values; by default, the same in any graph of this shape."""
     fixed = pm.do(graph, model.space.split(model.space.vector(params)))
     rng = np.random.default_rng(2)
-    point = [rng.standard_normal(each.type.shape) for each in fixed.value_vars]
+    by_name = sorted(fixed.value_vars, key=lambda each: each.name)
+    latent = latent or {each.name: rng.standard_normal(each.type.shape) for each in by_name}
+    point = [latent[each.name] for each in fixed.value_vars]
     (logp,) = fixed.logp(fixed.observed_RVs, sum=False)
     return interpreted(fixed.value_vars, [logp], zero_absorbs=True)(*point)[0]
 
@@ -101,7 +103,11 @@ def test_pymc_gives_the_models_answers(family, structure, form):
         np.testing.assert_allclose(terms, model.loglik(params, by_unit=True), rtol=1e-9)
     else:
         assert terms.dims == ("row",)
-        assert np.isfinite(terms).all()
+        latent = {name: values.to_numpy()[0, 0] for name, values in few.items()}
+        expected = outcome_logp(graph, model, params, latent)
+        # A user's family may round a far tail to 0.
+        assert np.isfinite(expected).mean() > (0.9 if family == "own" else 0.999)
+        np.testing.assert_allclose(terms, expected, rtol=1e-9, equal_nan=False)
 
 
 @pytest.mark.parametrize("form", ["latent", "marginal"])
@@ -143,6 +149,8 @@ def test_a_term_can_be_added_to_the_index():
     assert_follows_the_simulator(model, steeper, prior["prior_predictive"]["outcome"])
     with pytest.raises(bp.BayespanelError, match="the model has 194 rows"):
         model.to_pymc(add_to_index=lambda rows: np.ones(195))
+    with pytest.raises(bp.BayespanelError, match="with NaN in it"):
+        model.to_pymc(add_to_index=lambda rows: pm.Normal("slope") * np.full(194, np.nan))
 
 
 def test_regressors_are_data_that_can_be_set():

@@ -130,10 +130,11 @@ def _failures(model: Optimisable, optimum: Optimum, flat: list[int], vector: Flo
     if not math.isfinite(optimum.distance) and (cause := model.why_not_finite(vector)):
         return [f"The search did not converge: {cause}"]
     if flat:
+        advice = " ".join(filter(None, [model.space.owners[at].if_infinite for at in flat]))
+        advice = advice or "Simplify the model, hold one of them with fixed=, or use sample()."
         return [
             f"The likelihood is flat along {listing(model.space.labels[at] for at in flat)}: the "
-            "data give no finite, unique estimate. Simplify the model, hold one of them with "
-            "fixed=, or use sample()."
+            f"data give no finite, unique estimate. {advice}"
         ]
     if optimum.converged:
         return []

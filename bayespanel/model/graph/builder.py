@@ -12,6 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import graph_inputs
 
 from bayespanel._types import Floats, Tensor
 from bayespanel.exceptions import BayespanelError, unknown_name
@@ -106,6 +107,12 @@ def _further_terms(design: Design, given: Tensor | Mapping[str, Tensor]) -> dict
         if name not in names:
             raise unknown_name("outcome in add_to_index", name, names)
         terms[name] = pt.as_tensor_variable(term)
+        roots = graph_inputs([terms[name]])
+        if any(isinstance(root, pt.TensorConstant) and np.isnan(root.data).any() for root in roots):
+            raise BayespanelError(
+                "add_to_index returned a term with NaN in it. Fill in the columns that it uses, or "
+                "drop those rows from the panel."
+            )
         shape = terms[name].type.shape
         if len(shape) > 1 or (shape and shape[0] not in (None, len(design.rows))):
             raise BayespanelError(
