@@ -45,7 +45,7 @@ CASES = [
     *((name, errors) for name in OUTCOMES for errors in _INDEPENDENT),
     *((name, errors) for name in _NORMAL for errors in _CORRELATED),
     *((name, "lag") for name in OUTCOMES if name != "bounds"),
-    *(("system", kind) for kind in ("re", "re+ar1", "lag", "factor")),
+    *(("system", kind) for kind in ("re", "re+ar1", "lag", "factor", "shared", "seen_if")),
     ("probit", "free start"),
     ("logit", "absorbing"),
 ]
@@ -55,6 +55,7 @@ def frame():
     data = released.panel().data
     low = np.floor(2 * data["m"]) / 2
     return data.assign(
+        hidden=data["m"].where(data["b"] == 1),
         e=np.exp(data["m"]),
         low=low.mask(low < -1).mask(data.index % 7 == 0, data["m"]),
         high=(low + 0.5).clip(lower=-1).mask(low > 1).mask(data.index % 7 == 0, data["m"]),
@@ -98,6 +99,13 @@ def _system(structure):
     if structure == "lag":
         formulas = ["b ~ lag(b) + x", "c ~ lag(latent(c)) + latent(b) + z"]
         return {"formula": formulas, "family": families, "initial": bp.Heckman("x + z")}
+    if structure == "shared":
+        families = {"n": "poisson", "o": "ordered_logit"}
+        options = {"errors": "state", "shared": True, "initial": bp.Heckman("x")}
+        return {"formula": ["n ~ x", "o ~ lag(o) + z"], "family": families} | options
+    if structure == "seen_if":
+        hidden = bp.Equation("hidden ~ x", seen_if="b")
+        return {"formula": [hidden, bp.Equation("b ~ z", "probit")]}
     if structure == "factor":
         families = {"m": "gaussian", "b": "probit", "o": "ordered_probit"}
         return {"formula": ["f ~ x"], "family": families, "factors": {"f": list(families)}}

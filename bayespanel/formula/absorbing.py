@@ -35,6 +35,6 @@ def at_risk(panel: Panel, outcome: Outcome, level: Any) -> tuple[Outcome, Absorp
         firsts = np.unique(first_row_where(panel, left)[left])
         raise BayespanelError(
             f"{outcome.name!r} leaves the absorbing state {level!r} in {panel.name_rows(firsts)}. "
-            "Correct those rows, or leave absorbing= out if units can return."
+            "Correct those rows, or if units can return, leave absorbing= or ends_unit= out."
         )
     return replace(outcome, codes=np.where(after, -1, outcome.codes)), Absorption(code, after)

@@ -37,7 +37,7 @@ def _require_room(n_nodes: int, n_rows: int) -> None:
 
 class AnyFamilyQuadrature(OneEffectIntegrator):
     def applies(self) -> bool:
-        return super().applies() and not self._errors.family.shock
+        return super().applies() and not self._errors.is_one_threshold
 
     @property
     def rules(self) -> tuple[type[Rule], ...]:
@@ -51,7 +51,7 @@ class AnyFamilyQuadrature(OneEffectIntegrator):
         if isinstance(rule, Quadrature):
             _require_room(lattices.n_effect_nodes(rule), len(rows))
             return self._posterior(values).loglik(rule)
-        measurement = self._evidence.measurement(values, np.arange(len(rows)))
+        measurement = self.integrand.measurement(values, np.arange(len(rows)))
         return summed(measurement(0.0), rows.unit, len(rows.units))
 
     def _standard_effects(self, values: Values) -> Drawer:
@@ -64,12 +64,12 @@ class AnyFamilyQuadrature(OneEffectIntegrator):
         return Drawer(list(self._posterior(values).lattice(_FOR_DRAWS)), draw)
 
     def _posterior(self, values: Values) -> EffectPosterior:
-        measurement = self._evidence.measurement(values, np.arange(len(self._rows)))
+        measurement = self.integrand.measurement(values, np.arange(len(self._rows)))
         loadings = self._errors.effect_loadings(values)
         return EffectPosterior(
             lambda effect: measurement(loadings * effect),
             self._rows.unit,
-            self._errors.family.is_stable,
+            self._errors.is_stable,
         )
 
 
@@ -79,7 +79,7 @@ class AnyFamilyFilter(StateIntegrator):
     rules = (Quadrature,)
 
     def applies(self) -> bool:
-        return super().applies() and not self._errors.family.shock
+        return super().applies() and not self._errors.is_one_threshold
 
     def own_rule(self, rule: Rule | None) -> Rule:
         return _as_lattice(rule)
@@ -91,7 +91,7 @@ class AnyFamilyFilter(StateIntegrator):
         effects = self._effect_nodes(rule)
         _require_room(effects.size * lattices.n_state_nodes(rule), len(rows))
         node, positions = np.divmod(np.arange(effects.size * len(rows)), len(rows))
-        given_terms = self._evidence.measurement(values, positions)
+        given_terms = self.integrand.measurement(values, positions)
         shift = errors.effect_loadings(values, positions) * as_data(effects[node])
         loadings = errors.state_loadings(values, positions)
 
@@ -99,7 +99,7 @@ class AnyFamilyFilter(StateIntegrator):
             return given_terms(shift + loadings * state)
 
         by_node = lattices.state_loglik(
-            measurement if errors.family.is_stable else lattices.guarded_rows(measurement),
+            measurement if errors.is_stable else lattices.guarded_rows(measurement),
             values["rho"],
             node * len(rows.units) + rows.unit[positions],
             rows.clock[positions],

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells
 from bayespanel.exceptions import BayespanelError
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.links import Links
+from bayespanel.ops.base import as_data
 from bayespanel.ops.rules import Rule
 from bayespanel.parameters.space import Values
 
@@ -30,9 +32,9 @@ class Evidence(Protocol):
     def measurement(
         self, values: Values, positions: Ints, scale: Tensor = None
     ) -> Callable[[Tensor], Tensor]:
-        """For any one family: from the persistent terms in these rows to each one's log density.
+        """From the persistent terms in some seen cells of one variable to each one's log density.
 
-        The rows are the last axis. `scale` is that of any shock.
+        The cells are the last axis. `scale` is that of any shock.
         """
 
     def row_kinds(self) -> Ints:
@@ -60,7 +62,34 @@ class Integrand:
     @property
     def is_gaussian(self) -> bool:
         cells = self.evidence.cells
-        return self.errors.family.normal and not np.any(cells.seen & ~cells.exact)
+        return self.errors.normal and not np.any(cells.seen & ~cells.exact)
+
+    def measurement(self, values: Values, rows: Ints) -> Callable[[Tensor], Tensor]:
+        """From the persistent terms in these rows to the log density of all that each one shows.
+
+        The rows are the last axis, and must be independent given those terms.
+        """
+        width = self.errors.cells.width
+        if width == 1:
+            return self._of_cells(values, rows)
+        parts = [self._of_variable(values, rows, variable) for variable in range(width)]
+        return lambda terms: sum((part(terms) for part in parts[1:]), parts[0](terms))
+
+    def _of_cells(self, values: Values, cells: Ints) -> Callable[[Tensor], Tensor]:
+        errors = self.errors
+        scale = None if errors.standard else errors.scales(values, errors.cells.places[cells])
+        return self.evidence.measurement(values, cells, scale)
+
+    def _of_variable(self, values: Values, rows: Ints, variable: int) -> Callable[[Tensor], Tensor]:
+        """It is 0 in the rows where the variable is not seen."""
+        cells = self.errors.cells
+        wanted = rows * cells.width + variable
+        is_seen = as_data(cells.seen[wanted])
+        # A seen cell stands in for the others, which is quicker than picking rows at each node.
+        stand_in = np.flatnonzero(cells.seen & (cells.places.variable == variable))[0]
+        log_density = self._of_cells(values, np.where(cells.seen[wanted], wanted, stand_in))
+        loadings = self.errors.loadings(values, cells.places[wanted]) * is_seen
+        return lambda terms: pt.switch(is_seen, log_density(loadings * terms), 0.0)
 
 
 class Drawer(NamedTuple):
@@ -73,7 +102,7 @@ class Drawer(NamedTuple):
 class Integrator(ABC):
     """One way to integrate the latent variables out."""
 
-    # Whether a unit's past is drawn as its persistent terms, and not as its whole errors.
+    # Whether a unit's past is drawn as each row's persistent terms, and not as each cell's error.
     draws_terms = True
 
     def __init__(self, integrand: Integrand) -> None:

@@ -47,7 +47,7 @@ class EffectQuadrature(OneEffectIntegrator):
         self.draws_terms = not self._has_exact_rows
 
     def applies(self) -> bool:
-        return super().applies() and bool(self._errors.family.shock)
+        return super().applies() and self._errors.is_one_threshold
 
     @property
     def rules(self) -> tuple[type[Rule], ...]:

@@ -67,8 +67,7 @@ class GridSmoother(Smoother):
         state, effect = pt.dcol("state"), pt.dvector("effect")
         terms = errors.state_loadings(own, positions) * state
         terms += errors.effect_loadings(own, positions) * effect
-        scale = None if errors.standard else errors.scales(own, errors.cells.places[positions])
-        measurement = integrand.evidence.measurement(own, positions, scale)
+        measurement = integrand.measurement(own, positions)
         self._log_measure = interpreted([state, effect, *own.values()], [measurement(terms)])
 
     def moments(self, *inputs: Floats) -> StateMoments:

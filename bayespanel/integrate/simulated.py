@@ -27,7 +27,7 @@ class SimulatedIntegral(Integrator):
     draws_terms = False
 
     def applies(self) -> bool:
-        return self._errors.family.normal
+        return self._errors.normal
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         # With nothing to simulate, one draw is exact.
@@ -54,7 +54,7 @@ class SimulatedIntegral(Integrator):
 
     def _standard_effects(self, values: Values) -> Drawer:
         order = self.order(self._drawing_rule)
-        loadings = self._errors.effect_loadings(values)
+        loadings = self._errors.in_cells(values, self._errors.effect_loadings(values))
         if links := self._evidence.links:
             loadings = links.times(links.carry(values), loadings)
 

@@ -61,7 +61,7 @@ class StateFilter(StateIntegrator):
     rules = STATE_RULES
 
     def smooths(self) -> bool:
-        has_bounds = bool(self._errors.family.shock) and not self._cells.exact.any()
+        has_bounds = self._errors.is_one_threshold and not self._cells.exact.any()
         return super().smooths() and has_bounds
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:

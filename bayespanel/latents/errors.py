@@ -29,10 +29,11 @@ class CellErrors(ABC):
 
     Attributes
     ----------
-    family
-        That of the first variable. If there are several, all have normal shocks.
+    families
+        Each variable's.
     independent
-        Whether there is one variable, whose shocks are independent given the persistent terms.
+        Whether the cells are independent given each row's persistent terms, which all its
+        variables share.
     n_effects
         How many normal variables with one value for each unit it has.
     standard
@@ -45,7 +46,7 @@ class CellErrors(ABC):
 
     name: str
     cells: Cells
-    family: Family
+    families: tuple[Family, ...]
     free_start: FreeStart | None
     independent: bool
     n_effects: int
@@ -54,6 +55,26 @@ class CellErrors(ABC):
     standard: bool
     by_wave: bool
     effect_scale: str | None = None
+
+    @property
+    def family(self) -> Family:
+        """That of the first variable."""
+        return self.families[0]
+
+    @property
+    def normal(self) -> bool:
+        """Whether all shocks are."""
+        return all(family.normal for family in self.families)
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether all families are."""
+        return all(family.is_stable for family in self.families)
+
+    @property
+    def is_one_threshold(self) -> bool:
+        """Whether there is one variable, with a threshold family, as the tuned kernels need."""
+        return len(self.families) == 1 and self.family.shock is not None
 
     @property
     def as_written(self) -> str:
@@ -74,11 +95,19 @@ class CellErrors(ABC):
 
     @abstractmethod
     def effect_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
-        """With one variable: what multiplies its standardised unit effect, if any, in some rows."""
+        """If `independent`: what multiplies the standardised unit effect, if any, in some rows."""
 
     def state_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         """The same for a state."""
         raise BayespanelError(f"{self.as_written} has no state.")
+
+    def loadings(self, values: Values, places: Places) -> Tensor:
+        """If several variables share a row's persistent terms: what multiplies them in each."""
+        return 1.0
+
+    def in_cells(self, values: Values, by_row: Tensor) -> Tensor:
+        """If `independent`: each cell's part of its row's persistent terms."""
+        return by_row
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
         if self.free_start:
@@ -118,7 +147,9 @@ class CellErrors(ABC):
     def simulate_shocks(self, values: Values, rng: np.random.Generator) -> Floats:
         """One draw for each cell of what `latent` leaves."""
         if self.independent:
-            return self.scales(values, self.cells.places) * self._standard(len(self.cells), rng)
+            n_rows = len(self.cells.rows)
+            standard = [standard_shocks(family, n_rows, rng) for family in self.families]
+            return self.scales(values, self.cells.places) * np.column_stack(standard).ravel()
         return self._normal_draw(self.shock_covariance, values, rng)
 
     @abstractmethod
@@ -128,10 +159,6 @@ class CellErrors(ABC):
     @abstractmethod
     def _shocks(self, values: Values, pairs: Pairs) -> Tensor:
         """The shocks' part of that."""
-
-    def _standard(self, count: int, rng: np.random.Generator) -> Floats:
-        shock = self.family.shock
-        return shock.draw(rng, count) if shock else np.zeros(count)
 
     def _normal_draw(
         self,
@@ -150,3 +177,7 @@ class CellErrors(ABC):
                 "correlations smaller."
             )
         return layouts.multiply(roots, rng.standard_normal(len(self.cells)))
+
+
+def standard_shocks(family: Family, count: int, rng: np.random.Generator) -> Floats:
+    return family.shock.draw(rng, count) if family.shock else np.zeros(count)

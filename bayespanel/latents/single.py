@@ -8,7 +8,7 @@ from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.families.base import Family
-from bayespanel.latents.errors import CellErrors
+from bayespanel.latents.errors import CellErrors, standard_shocks
 from bayespanel.latents.free_start import FreeStart
 from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial
 from bayespanel.latents.names import ErrorNames
@@ -53,7 +53,7 @@ class ErrorStructure(CellErrors):
         habit: int | None,
     ) -> None:
         self.name = str(names)
-        self.family = family
+        self.families = (family,)
         self.cells = cells
         self._size = size
 
@@ -212,7 +212,7 @@ class ErrorStructure(CellErrors):
     def _markov_shocks(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         if self.serial:
             return self.scales(values, rows) * simulate_ar1(values["rho"], rows, rng)
-        return self.scales(values, rows) * self._standard(len(rows), rng)
+        return self.scales(values, rows) * standard_shocks(self.family, len(rows), rng)
 
     def _structured(self, values: Values, pairs: Pairs) -> Tensor:
         later = pairs.later.initial

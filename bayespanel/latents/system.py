@@ -42,7 +42,7 @@ class SystemErrors(CellErrors):
         self._n_variables = len(members)
         self.cells = cells
         self.name = ", ".join(dict.fromkeys(str(member.errors) for member in members))
-        self.family = members[0].family
+        self.families = tuple(member.family for member in members)
 
         self._with_effect = self._having("re")
         self._with_ar1 = self._having("ar1")
@@ -274,7 +274,8 @@ def _require_compatible(members: Sequence[Member], free_start: bool) -> None:
         if not set(member.errors.terms) <= {"re", "ar1", "unstructured"}:
             raise BayespanelError(
                 f'The errors in a system are "iid", "re", "ar1", "re+ar1" or "unstructured", but '
-                f"{member.name} has {str(member.errors)!r}. A model of one formula has the others."
+                f"{member.name} has {str(member.errors)!r}. A model of one formula has the others, "
+                'and with shared=True a system can have "state".'
             )
         if free_start and member.errors.by_wave:
             raise BayespanelError(

@@ -97,7 +97,8 @@ class LatentState(PersistentTerm):
         return [scale, replace(rho, boundaries=rho.support, needs=(self.scale,))]
 
     def covariance(self, values: Values, pairs: Pairs) -> Tensor:
-        return values[self.scale] ** 2 * (decay(values["rho"], pairs.distance) + pairs.same)
+        same_row = pairs.distance == 0
+        return values[self.scale] ** 2 * (decay(values["rho"], pairs.distance) + same_row)
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         return values[self.scale] * simulate_ar1(values["rho"], rows, rng)

@@ -82,8 +82,8 @@ class PanelModel(Estimable, Predictive):
     def family_fingerprint(self) -> list[float]:
         if not self.is_users_graph:
             return []
-        (probabilities,) = self.observations()[0].outline("").values()
-        return list(probabilities)
+        own = [each.outline("") for each in self.observations() if not each.family.is_stable]
+        return [value for outline in own for values in outline.values() for value in values]
 
     @internal
     def doubts_about_checks(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.names import Errors, read_errors
+from bayespanel.latents.shared import SharedErrors
 from bayespanel.latents.single import ErrorStructure
 from bayespanel.latents.system import SystemErrors
 from bayespanel.latents.system_scales import Member
@@ -22,6 +23,12 @@ def errors_on(design: Design) -> CellErrors:
         set(names.terms) - {"re"} for names in specification.error_names
     ):
         design.panel.require_time(f"errors={specification.errors!r}")
+    if specification.shared:
+        if specification.heteroskedastic:
+            design.rows.require_waves("heteroskedastic=")
+        members = _members(design)
+        _require_every_wave(design, members)
+        return SharedErrors(members, design.cells)
     if specification.is_system:
         if design.panel.has_time:
             design.rows.require_waves("A system")

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayespanel._types import Bools, Floats
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
+from bayespanel.formula.absorbing import rows_after
 from bayespanel.integrate.base import Integrator
 from bayespanel.model.design.design import Design
 from bayespanel.model.prediction import require_estimable
@@ -44,6 +45,7 @@ class Forecaster:
     ) -> None:
         self._design = design = fitted.on(panel, pending=pending)
         self._errors = integrator.integrand.errors.on(design.cells)
+        self._fitted_errors = integrator.integrand.errors
         self._space = space
         self._pending = pending
         self._require_regressors()
@@ -73,25 +75,38 @@ class Forecaster:
         values = self._space.split(vector)
         if self._prepared is None or not np.array_equal(vector, self._prepared.vector):
             self._prepared = self._prepare(vector, values)
-        errors = self._errors_given_past(self._prepared, rng)
+        errors = self._errors_given_past(self._prepared, values, rng)
         if self._draws_terms:
             errors += self._errors.simulate_shocks(values, rng)
-        scores = self._simulator.given(values, errors, rng, self._pending)[self._pending]
-        if design.absorption:
-            scores = np.nan_to_num(scores, nan=design.absorption.code)
+        scores = self._simulator.given(values, errors, rng, self._pending)
+        pending = np.flatnonzero(self._pending)
 
         quantities: dict[str, Floats] = {}
         for outcome, score in zip(design.outcomes, scores.T, strict=True):
             assert outcome.observation
-            quantities |= outcome.observation.at(np.flatnonzero(self._pending)).indicators(score)
+            if outcome.absorption:
+                score = self._having_ended(score, outcome.absorption.code)
+            indicators = outcome.observation.at(pending).indicators(score[pending])
+            for name, indicator in indicators.items():
+                quantities[name] = np.where(np.isnan(score[pending]), np.nan, indicator)
         return quantities
 
-    def _errors_given_past(self, prepared: _Prepared, rng: np.random.Generator) -> Floats:
+    def _having_ended(self, score: Floats, code: int) -> Floats:
+        """The absorbing code in all rows from its first on. A unit that ends otherwise has 0."""
+        after = rows_after(self._design.panel, score, code)
+        return np.where(after, code, np.nan_to_num(score))
+
+    def _errors_given_past(
+        self, prepared: _Prepared, values: Values, rng: np.random.Generator
+    ) -> Floats:
         """A draw that ignores the past, moved by its miss there, is one that is given the past."""
         cells = self._design.cells
         layouts = cells.layouts
         errors = layouts.multiply(prepared.root, rng.standard_normal(len(cells)))
-        past = self._drawer.draw(rng, *prepared.drawer_inputs)[self._source]
+        past = self._drawer.draw(rng, *prepared.drawer_inputs)
+        if self._draws_terms:
+            past = self._fitted_errors.in_cells(values, past)
+        past = past[self._source]
         if np.isnan(past).any():
             raise BayespanelError("At these parameters some unit's past is impossible.")
         miss = np.zeros((self._pattern.size, layouts.size))
@@ -129,7 +144,9 @@ class Forecaster:
     def _require_regressors(self) -> None:
         design = self._design
         lost = self._pending.copy()
-        lost[design.rows.index] = False
+        is_complete = np.all([variable.applies for variable in design.variables], axis=0)
+        lost[design.rows.index[is_complete]] = False
+        lost &= ~design.visibility.after_end(design.scores)
         if design.absorption:
             lost &= ~design.absorption.after
         if lost.any():

@@ -36,7 +36,7 @@ from bayespanel.model.errors import errors_on
 from bayespanel.model.forecast import Forecaster
 from bayespanel.model.moments import Moments
 from bayespanel.model.outline import model_outline
-from bayespanel.model.simulate import Simulator
+from bayespanel.model.simulate import Simulator, comparable
 from bayespanel.model.specification import Families, Formulas, SomeTerms, Specification
 from bayespanel.model.staged import StagedModel
 from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
@@ -98,6 +98,9 @@ class Model(StagedModel):
     correlated
         In a system, the variables whose effects, and whose shocks, correlate. True means all but
         indicators.
+    shared
+        In a system, whether all outcomes load on the first one's effect or state, by labels such as
+        loading[dies]. The shocks are then independent, and the outcomes may have any families.
     priors
         A `Prior` for each label, such as "beta[married]", or block, such as "beta", to replace.
     integration
@@ -134,6 +137,7 @@ class Model(StagedModel):
         cuts_by_wave: bool = False,
         factors: Mapping[str, Sequence[str]] | None = None,
         correlated: bool | Sequence[str] = True,
+        shared: bool = False,
         priors: Mapping[str, Prior] | None = None,
         integration: Rule | None = None,
     ) -> None:
@@ -151,6 +155,7 @@ class Model(StagedModel):
             cuts_by_wave=cuts_by_wave,
             factors=factors,
             correlated=correlated,
+            shared=shared,
         )
         self.design = Design(self.specification, panel)
         self.error_structure = errors_on(self.design)
@@ -271,8 +276,9 @@ class Model(StagedModel):
     def why_not_finite(self, vector: Floats) -> str:
         if not self.is_users_graph:
             return ""
+        family = next(each for each in self.error_structure.families if not each.is_stable)
         return (
-            f"near these values, {self.error_structure.family}.logp or its derivative is NaN or "
+            f"near these values, {family}.logp or its derivative is NaN or "
             "infinite for an index that matters. Check that every outcome is possible, and that "
             "logp gives a value for each row. Write it on the log scale, with pm.logcdf, "
             "pt.log1mexp or pt.softplus, so that no probability rounds to 0 or 1."
@@ -303,6 +309,8 @@ class Model(StagedModel):
             "priors": dict(self.priors),
             "integration": None if isinstance(integration, Exact) else integration,
         }
+        if specification.shared:
+            arguments["shared"] = True
         return Recipe(arguments, self.design.columns)
 
     # What the tools after the fit need: expected values, simulation, and latents given the data.
@@ -315,7 +323,11 @@ class Model(StagedModel):
         return Simulator(self.design, self.error_structure)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
-        drawn = _as_sample(self.simulator(values, rng))
+        scores = self.simulator(values, rng)
+        if self.specification.is_joint:
+            drawn_scores, data = comparable(self.design, scores)
+            return Sample(drawn_scores), None if data is None else Sample(data)
+        drawn = _as_sample(scores)
         if not self.design.absorption:
             return drawn, None
         # Absorption ends the data and the replication in different rows.
@@ -357,6 +369,15 @@ class Model(StagedModel):
         doubts = [observation.doubt_about_checks() for observation in self.observations()]
         return [doubt for doubt in doubts if doubt]
 
+    def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
+        outcomes = super().explained_outcomes()
+        for outcome in self.design.outcomes:
+            values, exact = outcomes[outcome.name]
+            values = values.copy()
+            values[self.rows.index[outcome.unexplained]] = np.nan
+            outcomes[outcome.name] = values, exact
+        return outcomes
+
     def covariates(self, text: str | None) -> Terms:
         if text is not None:
             return super().covariates(text)
@@ -392,12 +413,11 @@ class Model(StagedModel):
         self.observed = _as_sample(design.scores)
         self.involved = design.involved
         self.categories = design.outcomes[0].categories if len(design.outcomes) == 1 else None
-        self.is_users_graph = not self.error_structure.family.is_stable
+        self.is_users_graph = not self.error_structure.is_stable
 
     def _lay_out_parameters(self) -> None:
         design = self.design
-        others = self.error_structure.blocks()
-        others += [block for outcome in design.outcomes for block in outcome.family_blocks()]
+        others = self.error_structure.blocks() + design.family_blocks
         self.space = ParameterSpace(design.blocks + others)
         for label, equation in design.doubtful_levels.items():
             if label in self._unidentified():
@@ -418,10 +438,14 @@ class Model(StagedModel):
         errors = self.error_structure
         family = errors.family
         # Counts and their like show the variance of what is added to their index.
-        if family.shock is None and not family.binary:
+        if any(each.shock is None and not each.binary for each in errors.families):
             return
         remedy = "Add waves or regressors, or simplify the errors."
-        if not isinstance(errors, ErrorStructure):
+        if self.specification.shared:
+            if self.rows.continuous:
+                # There are no waves to compare. A fit reports any direction that is flat.
+                return
+        elif not isinstance(errors, ErrorStructure):
             remedy = (
                 "Give each latent regressor a regressor of its own that the other equation lacks, "
                 "and each factor more indicators; or use correlated=False, simpler errors or more "

@@ -46,7 +46,9 @@ def variable_outline(design: Design, variable: Variable) -> IndexOutline:
         parts[-1][equation.positions] = own.matrix
         offset[equation.positions] = own.offset
         labels += own.labels
-    return IndexOutline(labels, np.hstack(parts), offset)
+    # Models that explain the same outcomes may differ in where else their equations hold.
+    matters = variable.seen | (not design.specification.is_joint or design.links is not None)
+    return IndexOutline(labels, np.hstack(parts) * matters[:, None], offset * matters)
 
 
 def _moments(

@@ -19,7 +19,8 @@ _FEWEST_ROWS = 20
 class Simulator:
     """Regenerates the explained rows wave by wave, feeding each outcome into the later lags.
 
-    Outcomes that the model conditions on keep their observed values, and missing ones stay so.
+    Outcomes that the model conditions on keep their observed values. Missing ones stay so, unless
+    another outcome hid them.
     With `outlive`, units go on into the rows after their absorption in the data.
     """
 
@@ -29,12 +30,12 @@ class Simulator:
         self._outlive = outlive
         self._rows = self._with_later_rows() if outlive else design.rows
         self._has_start = np.array([variable.start is not None for variable in design.variables])
+        self._in_main = [self._main_rows(variable) for variable in design.variables]
         self._main = [
-            LaggedIndex(
-                design, variable, self._rows, np.flatnonzero(~(self._rows.initial & starts))
-            )
-            for variable, starts in zip(design.variables, self._has_start, strict=True)
+            LaggedIndex(design, variable, self._rows, np.flatnonzero(in_main))
+            for variable, in_main in zip(design.variables, self._in_main, strict=True)
         ]
+        self._is_drawn = self._drawn_rows()
         for variable in design.outcomes:
             _warn_of_frozen_lag(design, variable)
 
@@ -47,13 +48,34 @@ class Simulator:
         """Scores on the panel's sorted rows, a column for each outcome, given each cell's error.
 
         Only the `wanted` rows of the panel change, if those are given. After absorption they are
-        NaN, or with `outlive` the absorbing code.
+        NaN, or with `outlive` the absorbing code. In wanted rows, non-response hides nothing.
         """
         scores = self._draw(values, errors, rng, wanted)
+        if self._design.specification.is_joint:
+            return self._design.visibility.as_seen(scores, by_endings_alone=wanted is not None)
         if absorption := self._design.absorption:
             after = rows_after(self._design.panel, scores[:, 0], absorption.code)
             scores[after] = absorption.code if self._outlive else np.nan
         return scores
+
+    def _main_rows(self, variable: Variable) -> Bools:
+        """Which of the simulated rows follow its main equation."""
+        if self._outlive:
+            return ~self._rows.initial if variable.start else np.ones(len(self._rows), dtype=bool)
+        return variable.applies & ~variable.initial
+
+    def _drawn_rows(self) -> dict[str, Bools]:
+        """For each outcome, which of the simulated rows get a new one."""
+        design = self._design
+        index = self._rows.index
+        if self._outlive and design.absorption:
+            (outcome,) = design.outcomes
+            return {outcome.name: (~np.isnan(outcome.score) | design.absorption.after)[index]}
+        was_hidden = design.visibility.closed(design.scores)[index]
+        return {
+            outcome.name: outcome.seen | (outcome.applies & hidden)
+            for outcome, hidden in zip(design.outcomes, was_hidden.T, strict=True)
+        }
 
     def _draw(
         self, values: Values, errors: Floats, rng: np.random.Generator, wanted: Bools | None
@@ -65,7 +87,8 @@ class Simulator:
         latent = errors.reshape(len(rows), -1)
         for column, variable in enumerate(design.variables):
             if start := variable.start:
-                latent[rows.initial, column] += start.columns @ start.slopes(values)
+                first = np.searchsorted(rows.index, design.rows.index[start.positions])
+                latent[first, column] += start.columns @ start.slopes(values)
 
         in_turn = design.lags or (design.links and design.links.lagged)
         for wave in rows.by_rank if in_turn else [np.arange(len(rows))]:
@@ -83,7 +106,8 @@ class Simulator:
     ) -> None:
         """Add the main equations' indices to these rows, unless a variable is `starting` there."""
         for column in np.flatnonzero(~starting).tolist():
-            latent[positions, column] += self._main[column](values, positions, scores)
+            if (own := positions[self._in_main[column][positions]]).size:
+                latent[own, column] += self._main[column](values, own, scores)
         links = self._design.links
         if not links:
             return
@@ -105,24 +129,20 @@ class Simulator:
         rng: np.random.Generator,
     ) -> None:
         """Write what is seen of the latent values in these rows."""
-        absorption = self._design.absorption
-        panel_rows = self._rows.index[positions]
         for column, variable in enumerate(self._design.variables):
             if variable.observation is None:
                 continue
-            cuts = variable.cuts(
-                values, variable.equation_for(starting[column]), positions, self._rows
-            )
-            observation = variable.observed_at(positions, self._rows)
+            own = positions[self._is_drawn[variable.name][positions]]
+            if not own.size:
+                continue
+            cuts = variable.cuts(values, variable.equation_for(starting[column]), own, self._rows)
+            observation = variable.observed_at(own, self._rows)
             params = variable.family_values(values)
             with np.errstate(invalid="ignore"):
-                drawn = observation.drawn(latent[positions, column], cuts, params, rng)
+                drawn = observation.drawn(latent[own, column], cuts, params, rng)
             if not variable.family.shock and not np.isfinite(drawn).all():
                 raise _explosion(variable)
-            missing = np.isnan(variable.score[panel_rows])
-            if self._outlive and absorption:
-                missing &= ~absorption.after[panel_rows]
-            scores[variable.name][panel_rows] = np.where(missing, np.nan, drawn)
+            scores[variable.name][self._rows.index[own]] = drawn
 
     def _with_later_rows(self) -> Rows:
         """The model's rows, and those after absorption that have regressors and lags."""
@@ -149,6 +169,26 @@ class Simulator:
                 later &= (earlier >= 0) & (later | known)[earlier]
             if later.sum() == count:
                 return Rows(panel, chosen | later, initial)
+
+
+def comparable(design: Design, drawn: Floats) -> tuple[Floats, Floats | None]:
+    """A joint model's replication, and if need be its data, with the same chances to be seen.
+
+    A replication cannot go past a unit's end in the data, so the data are cut at its own. Nor can
+    it show an outcome in a row whose regressors were hidden with it. Both then keep that outcome
+    only where both have it.
+    """
+    visibility = design.visibility
+    data = design.scores
+    was_hidden = visibility.closed(data)[design.rows.index]
+    cut = data.copy()
+    cut[visibility.after_end(drawn)] = np.nan
+    for column, outcome in enumerate(design.outcomes):
+        if np.any(was_hidden[:, column] & ~outcome.applies):
+            is_lacking = np.isnan(drawn[:, column] + cut[:, column])
+            drawn[is_lacking, column] = np.nan
+            cut[is_lacking, column] = np.nan
+    return drawn, None if np.array_equal(cut, data, equal_nan=True) else cut
 
 
 def _explosion(variable: Variable) -> CannotSimulate:

@@ -1,7 +1,7 @@
 """All that a user says of a model, before it meets any data."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from bayespanel.latents.initial import (
     read_initial,
 )
 from bayespanel.latents.names import ErrorNames, Errors, read_errors
-from bayespanel.model.equation import Equation
+from bayespanel.model.equation import Condition, Equation, plain_name, read_condition
 
 type Formulas = str | Equation | Sequence[str | Equation]
 type Families = FamilySetting | Mapping[str, FamilySetting] | None
@@ -34,6 +34,13 @@ class Declaration:
     # The factors that it measures, and those of them whose scale it sets.
     measures: tuple[str, ...] = ()
     marks: tuple[str, ...] = ()
+    seen_if: Condition | None = None
+    ends_unit: bool = False
+
+    @property
+    def key(self) -> str:
+        """What the model's other arguments call it."""
+        return plain_name(self.outcome)
 
     @property
     def terms(self) -> str:
@@ -59,6 +66,7 @@ class Specification:
     cuts_by_wave: bool
     factors: Mapping[str, Sequence[str]]
     correlated: bool | Sequence[str]
+    shared: bool
 
     @classmethod
     def read(
@@ -75,6 +83,7 @@ class Specification:
         cuts_by_wave: bool = False,
         factors: Mapping[str, Sequence[str]] | None = None,
         correlated: bool | Sequence[str] = True,
+        shared: bool = False,
     ) -> "Specification":
         is_several = isinstance(formula, Iterable) and not isinstance(formula, str)
         given: Any = formula if is_several else [formula]
@@ -97,6 +106,7 @@ class Specification:
             cuts_by_wave=bool(cuts_by_wave),
             factors=_read_factors(factors),
             correlated=correlated,
+            shared=bool(shared),
         )
 
     def __post_init__(self) -> None:
@@ -104,16 +114,32 @@ class Specification:
             self._check_system()
         elif self.correlated is not True:
             raise BayespanelError("correlated= is for a list of equations. Leave it out.")
+        if self.shared:
+            self._check_sharing()
         for declaration in self.declarations:
             if declaration.family is not None:
                 self._check_family(declaration.family)
+            if declaration.seen_if:
+                self._check_condition(declaration)
+            if declaration.ends_unit:
+                self._check_ending(declaration)
+        if self.is_joint and isinstance(self.initial, Heckman) and self.initial.gaps == "restart":
+            raise BayespanelError(
+                "With seen_if, ends_unit or shared, each unit has one start. Leave gaps= out."
+            )
 
     @cached_property
     def declarations(self) -> list[Declaration]:
         written = {}
         for equation in self.equations:
             outcome, regressors = split_formula(equation.formula)
-            written[_plain(outcome)] = Declaration(outcome, regressors, None)
+            written[plain_name(outcome)] = Declaration(
+                outcome,
+                regressors,
+                family=None,
+                seen_if=read_condition(equation.seen_if),
+                ends_unit=equation.ends_unit,
+            )
         if len(written) < len(self.equations):
             raise BayespanelError("An outcome has two equations. Give it one.")
         own_families = dict(zip(written, (each.family for each in self.equations), strict=True))
@@ -130,14 +156,20 @@ class Specification:
         declarations = []
         for name, each in written.items():
             if name in self.factors:
-                declarations.append(Declaration(name, each.regressors, None))
+                declarations.append(replace(each, outcome=name))
                 continue
             measures = tuple(factor for factor, own in self.factors.items() if name in own)
             marks = tuple(factor for factor in measures if self.factors[factor][0] == name)
             declarations.append(
-                Declaration(each.outcome, each.regressors, families[name], measures, marks)
+                replace(each, family=families[name], measures=measures, marks=marks)
             )
         return declarations
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is a system whose equations may each hold in rows of their own."""
+        hides = any(each.seen_if or each.ends_unit for each in self.declarations)
+        return len(self.declarations) > 1 and (hides or self.shared)
 
     @property
     def error_names(self) -> list[ErrorNames]:
@@ -191,6 +223,48 @@ class Specification:
         if self.mundlak:
             raise BayespanelError("In a system, put mean(x) in the formulas in place of mundlak=.")
 
+    def _check_sharing(self) -> None:
+        if len(self.equations) < 2 or self.factors:
+            raise BayespanelError(
+                "shared=True needs a list of two or more equations, and no factors."
+            )
+        terms = set() if isinstance(self.errors, Mapping) else set(self.error_names[0].terms)
+        if not terms or not terms <= {"re", "state"}:
+            raise BayespanelError(
+                'With shared=True, errors is "re", "state" or "re+state", for all equations at '
+                f"once, and not {self.errors!r}. For correlated shocks, leave shared out."
+            )
+        if self.correlated is not True or self.has_free_start:
+            raise BayespanelError(
+                "With shared=True the shocks are independent, and the loadings relate the "
+                'outcomes. Leave correlated= and correlation="free" out.'
+            )
+
+    def _check_condition(self, declaration: Declaration) -> None:
+        """Follow its conditions back to an outcome that is always seen."""
+        by_key = {each.key: each for each in self.declarations if each.family}
+        if declaration.family is None:
+            raise BayespanelError(f"The factor {declaration.key} is never seen: leave seen_if out.")
+        chain = [declaration.key]
+        while condition := by_key[chain[-1]].seen_if:
+            if condition.outcome not in by_key:
+                raise BayespanelError(
+                    f"{chain[-1]} is seen if {condition.outcome!r}, which has no equation. The "
+                    f"outcomes are {listing(by_key)}. Pass a list that has an equation for it too."
+                )
+            if condition.outcome in chain:
+                raise BayespanelError(
+                    f"seen_if goes in a circle through {listing(chain)}. One of them must be seen "
+                    "whatever the others are."
+                )
+            chain.append(condition.outcome)
+        _require_binary(by_key[chain[1]], "seen_if")
+
+    def _check_ending(self, declaration: Declaration) -> None:
+        _require_binary(declaration, "ends_unit")
+        if self.absorbing is not None:
+            raise BayespanelError("ends_unit=True already makes the event absorbing. Use one.")
+
     def _check_family(self, family: Family) -> None:
         if family.normal:
             return
@@ -202,8 +276,11 @@ class Specification:
                 f'{"another" if family.shock else "none"}{remedy} errors="state" gives serial '
                 "correlation with any family."
             )
-        if serial or len(self.declarations) > 1:
-            raise BayespanelError(f"Correlated shocks must be normal{nearest_normal(family)}")
+        if serial or (len(self.declarations) > 1 and not self.shared):
+            raise BayespanelError(
+                f"Correlated shocks must be normal{nearest_normal(family)} With shared=True, "
+                "outcomes of any families share a unit effect or a state instead."
+            )
         if self.has_free_start:
             raise BayespanelError(
                 f"With a freely correlated start the errors must be normal{nearest_normal(family)}"
@@ -214,15 +291,18 @@ class Specification:
             )
 
 
+def _require_binary(declaration: Declaration, argument: str) -> None:
+    if not (declaration.family and declaration.family.binary):
+        raise BayespanelError(
+            f"{argument} needs {declaration.key} to be binary, and its family is "
+            f'{declaration.family}. Give its equation the family "probit", "logit" or "cloglog".'
+        )
+
+
 def require_known(kind: str, given: Iterable[str], known: list[str]) -> None:
     for name in given:
         if name not in known:
             raise unknown_name(kind, name, known)
-
-
-def _plain(outcome: str) -> str:
-    is_quoted = outcome.count("`") == 2 and outcome[0] == outcome[-1] == "`"
-    return outcome[1:-1] if is_quoted else outcome
 
 
 def _read_factors(factors: object) -> dict[str, list[str]]:

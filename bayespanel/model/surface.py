@@ -91,12 +91,12 @@ class ModelSurface(Surface):
                 rows = equation.positions
                 expected = variable.observed_at(rows).expectations(
                     mean[rows, number],
-                    self._spread(values, variance[rows, number], rows),
+                    self._spread(values, variance[rows, number], rows, number),
                     variable.cuts(values, equation, rows),
                     variable.family_values(values),
                 )
                 for name, each in expected.items():
-                    quantities.setdefault(name, np.empty(len(mean)))[rows] = each
+                    quantities.setdefault(name, np.full(len(mean), np.nan))[rows] = each
         return quantities
 
     def _moments(self, values: Values) -> _LatentMoments:
@@ -112,10 +112,11 @@ class ModelSurface(Surface):
         mean = layouts.multiply(carry, index.ravel())
         return _LatentMoments(mean.reshape(index.shape), variance.reshape(index.shape))
 
-    def _spread(self, values: Values, variance: Floats, positions: Ints) -> Spread:
-        family = self._errors.family
+    def _spread(self, values: Values, variance: Floats, rows: Ints, variable: int) -> Spread:
+        family = self._errors.families[variable]
         if family.normal:
             return Spread(variance)
-        shock = self._errors.shock_covariance(values, self._pairs)[self._kind[positions]]
+        cells = rows * self._design.cells.width + variable
+        shock = self._errors.shock_covariance(values, self._pairs)[self._kind[cells]]
         logistic = np.sqrt(shock) / family.index_size if family.logistic else None
         return Spread(variance - shock, logistic)

@@ -119,6 +119,10 @@ class ThreeStages:
                 raise BayespanelError(
                     f"The three stages cannot regress {outcome.name}. Use fit_ml()."
                 )
+        if design.specification.is_joint:
+            raise BayespanelError(
+                "The three stages do not take seen_if, ends_unit or shared. Use fit_ml()."
+            )
         if design.absorption:
             raise BayespanelError(
                 "Units that are absorbed leave because of their errors, so each wave's regression "

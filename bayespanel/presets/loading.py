@@ -204,7 +204,8 @@ def _of_equations(arguments: dict[str, Any]) -> list[str]:
     texts = [text for text in others if isinstance(text, str)]
     # A constructor takes one of these names, and refuses the other.
     formulas = [arguments[name] for name in ("formula", "equations") if name in arguments]
-    settings = {name: arguments[name] for name in ("family", "factors") if name in arguments}
+    names = "family", "factors", "shared"
+    settings = {name: arguments[name] for name in names if name in arguments}
     for formula in formulas:
         for declaration in Specification.read(formula, **settings).declarations:
             if declaration.family is not None:

@@ -31,6 +31,8 @@ CASES = [
     )
     for case in every_model.CASES
 ]
+# Other outcomes of the rest would be seen in other rows.
+IN_THE_SAME_ROWS = [case for case in CASES if case.values[1] not in ("absorbing", "seen_if")]
 
 
 def by_row(model, outcome):
@@ -111,7 +113,7 @@ def test_pymc_gives_the_models_answers(family, structure, form):
 
 
 @pytest.mark.parametrize("form", ["latent", "marginal"])
-@pytest.mark.parametrize(("family", "structure"), [c for c in CASES if "absorbing" not in c.values])
+@pytest.mark.parametrize(("family", "structure"), IN_THE_SAME_ROWS)
 def test_observing_other_outcomes_gives_their_model(family, structure, form):
     model = every_model.build(family, structure)
     params = every_model.parameters(model)

@@ -8,7 +8,7 @@ from bayespanel.model.design.design import Design
 
 def describe_model(design: Design, errors: CellErrors) -> list[str]:
     specification = design.specification
-    settings = [f"errors {errors.name}"]
+    settings = [f"{'shared ' if specification.shared else ''}errors {errors.name}"]
     if (initial := design.initial) is not None:
         settings.append(
             f"initial {initial if isinstance(initial, str) else type(initial).__name__}"
@@ -18,7 +18,8 @@ def describe_model(design: Design, errors: CellErrors) -> list[str]:
         lines += [f"  {equation.formula}" for equation in specification.equations]
         for factor, indicators in specification.factors.items():
             lines.append(f"  {factor} is measured by {', '.join(indicators)}")
-        return lines + _describe_rows(design)
+        lines += _describe_rows(design)
+        return lines + design.rows.describe_span("rho") if errors.has_state else lines
 
     if specification.heteroskedastic:
         settings.append("heteroskedastic")
@@ -45,8 +46,13 @@ def _describe_rows(design: Design) -> list[str]:
         restarted = f", {sample.n_restarted:,} of them after a gap" if sample.n_restarted else ""
         lines.append(f"  {rows.initial.sum():,} in the initial equation{restarted}")
     for variable in design.outcomes:
-        if count := np.sum(design.explained & ~variable.seen):
+        if count := np.sum(design.explained & ~variable.seen & ~variable.unexplained):
             lines.append(f"  {count:,} of them without {variable.name}")
+        if count := np.sum(variable.unexplained):
+            lines.append(
+                f"  {count:,} of them do not explain their {variable.name}: a regressor or a lag "
+                "is unknown"
+            )
     lines += [f"  {count:,} left out: {reason}" for reason, count in sample.left_out.items()]
     dropped = [
         f"{label} ({reason})"

@@ -17,9 +17,11 @@ from bayespanel.formula.variables import Variables
 from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.latents.links import Link, Links
 from bayespanel.model.design.equation_index import EquationIndex, Role
+from bayespanel.model.design.joint_sample import choose_joint_sample
 from bayespanel.model.design.sample import Needs, choose_sample, outcome_lags
 from bayespanel.model.design.unit_columns import InitialOutcomes, Summaries, UnitColumns
 from bayespanel.model.design.variable import Variable
+from bayespanel.model.design.visibility import Visibility
 from bayespanel.model.specification import Specification
 from bayespanel.parameters.prior_scales import LatentScale
 from bayespanel.parameters.space import Block, Values, merged
@@ -40,6 +42,10 @@ class Design:
         The treatment of the first wave, which a latent lag may imply.
     sample, rows, cells
         The rows that the model explains, and their latent variables as one vector.
+    visibility
+        Which outcomes of a system hide which.
+    absorption
+        For a model of one outcome, any category that ends a unit.
     blocks
         The coefficients and the cuts.
     """
@@ -58,13 +64,17 @@ class Design:
                 f"with C({panel.time}) in its formula."
             )
         self._read_outcomes()
+        if specification.is_joint:
+            self.visibility.check(self.scores)
         self._read_terms()
+        self._require_known_lags()
         self._choose_rows()
         self._warn_of_lost_absorptions()
         self._add_equations()
         self.blocks = self._lay_out_blocks()
         links = [link for variable in self.variables for link in self._links_of(variable)]
         self.links = Links(links, self.cells) if links else None
+        self.family_blocks = self._lay_out_family_blocks()
 
     def on(
         self,
@@ -100,10 +110,10 @@ class Design:
 
         units = self.rows.units.get_indexer(other.rows.units)
         for variable in other.variables:
-            later = np.flatnonzero(~variable.initial)
+            later = variable.positions_of(initial=False)
             variable.main = variable.main.on(other.data, other.sample, later, units)
             if variable.start:
-                first = np.flatnonzero(variable.initial)
+                first = variable.positions_of(initial=True)
                 variable.start = variable.start.on(other.data, other.sample, first, units)
         other.links = self.links and Links(self.links.each, other.cells)
         return other
@@ -125,7 +135,7 @@ class Design:
     def reads_other_rows(self) -> bool:
         """Whether a row's expectation depends on more of its unit than the row itself."""
         terms_do = any(terms.reads_other_rows for terms in self._all_terms)
-        return terms_do or self.dynamic or self.absorption is not None
+        return terms_do or self.dynamic or any(each.absorption for each in self.variables)
 
     @property
     def outcome_columns(self) -> set[str]:
@@ -164,7 +174,8 @@ class Design:
         involved[self.rows.index[self.explained]] = True
         involved[self.sample.anchors[self.sample.anchors >= 0]] = True
         for depth in self.lags:
-            involved[self.data.earlier(depth)[self.rows.index[~self.rows.initial]]] = True
+            earlier = self.data.earlier(depth)[self.rows.index[~self.rows.initial]]
+            involved[earlier[earlier >= 0]] = True
         return involved
 
     @property
@@ -187,7 +198,7 @@ class Design:
 
     def index_values(self, values: Values) -> Floats:
         """Each variable's linear index as a column of numbers, without the latent regressors."""
-        index = np.empty((len(self.rows), len(self.variables)))
+        index = np.zeros((len(self.rows), len(self.variables)))
         for column, variable in enumerate(self.variables):
             for equation in variable.equations:
                 index[equation.positions, column] = equation.columns @ equation.slopes(values)
@@ -206,7 +217,8 @@ class Design:
 
     def _read_outcomes(self) -> None:
         self.outcomes = [each for each in self.variables if each.observation]
-        self.absorption = self.variables[0].absorption
+        self.absorption = self.variables[0].absorption if len(self.variables) == 1 else None
+        self.visibility = Visibility(self.outcomes, self.panel)
         recoded, spells, codings = {}, {}, {}
         for outcome in self.outcomes:
             assert outcome.observation
@@ -248,6 +260,29 @@ class Design:
             habits=habits,
             conditioned=self._conditioned_outcomes(),
         )
+
+    def _require_known_lags(self) -> None:
+        """An outcome can be a regressor only if nothing but a unit's end hides it."""
+        sources = [source for each in self.variables for source in each.terms.sources.values()]
+        lagged = {source.column for source in sources if not source.summary}
+        may_return: set[int] = set()
+        for gate in self.visibility.gates:
+            is_final = gate.reads in self.visibility.endings and not gate.opens
+            if gate.reads in may_return or not is_final:
+                may_return.add(gate.hides)
+                if (name := self.outcomes[gate.hides].name) in lagged:
+                    raise BayespanelError(
+                        f"lag({name}) is unknown when a unit returns after a wave that hid {name}. "
+                        f"Use lag(latent({name})), which for a gaussian outcome is the same. If "
+                        'units never return, model their leaving: Equation("leaves ~ ...", '
+                        '"probit", ends_unit=True), and seen_if="not leaves".'
+                    )
+        has_links = any(each.terms.links for each in self.variables)
+        if has_links and (others := [v.name for v in self.variables if not v.family.normal]):
+            raise BayespanelError(
+                f"With latent() in a formula all shocks must be normal, and that of {others[0]} "
+                "is not. Use a probit family for it."
+            )
 
     def _conditioned_outcomes(self) -> list[str]:
         """Those that some formula has in initial()."""
@@ -294,11 +329,18 @@ class Design:
         choice = RowChoice(self.panel)
         if self.absorption:
             choice.drop(self.absorption.after, "after absorption")
-        self.sample = choose_sample(choice, self.data, self.variables, self._needs, without_outcome)
+        given = choice, self.data, self.variables, self._needs
+        if self.specification.is_joint:
+            choice.drop(self.visibility.after_end(self.scores), "after the unit's end")
+            gates = self.visibility.gates
+            self.sample = choose_joint_sample(*given, gates=gates, without_outcome=without_outcome)
+        else:
+            self.sample = choose_sample(*given, without_outcome)
         self.rows = self.sample.rows
         self.data.averaged_rows = self.rows.index
         for variable in self.variables:
-            variable.place(self.rows, self.rows.initial & (variable.name in self._needs.starting))
+            initial = self.rows.initial & (variable.name in self._needs.starting)
+            variable.place(self.rows, initial, self.sample.coverage.get(variable.name))
         self.cells = Cells(
             self.rows,
             initial=np.column_stack([each.initial for each in self.variables]),
@@ -379,7 +421,7 @@ class Design:
             intercept=anchored or variable.has_level,
             cuts_by_wave=cuts_by_wave and not initial,
         )
-        positions = np.flatnonzero(variable.initial == initial)
+        positions = variable.positions_of(initial=initial)
         varying = False if initial else self._varying
         return EquationIndex(
             terms,
@@ -409,6 +451,17 @@ class Design:
             blocks += equation.own_blocks
         return merged(blocks)
 
+    def _lay_out_family_blocks(self) -> list[Block]:
+        """The families' own parameters. In a system, those of one name are one vector."""
+        blocks = [block for outcome in self.outcomes for block in outcome.family_blocks()]
+        if not self.specification.is_system:
+            return blocks
+        blocks = merged(blocks)
+        for block in blocks:
+            for entry, name in enumerate(block.entries or ()):
+                self.variable(name).family_entries[block.name] = entry
+        return blocks
+
     def _links_of(self, variable: Variable) -> list[Link]:
         names = [each.name for each in self.variables]
         main = variable.main
@@ -425,17 +478,18 @@ class Design:
         ]
 
     def _warn_of_lost_absorptions(self) -> None:
-        if not self.absorption:
-            return
-        lost = self.variables[0].score == self.absorption.code
-        lost &= np.isin(self.panel.unit_code, self.panel.unit_code[self.rows.index])
-        lost[self.rows.index] = False
-        if lost.any():
-            warn(
-                f"{lost.sum():,} rows in which a unit is absorbed are left out, such as "
-                f"{self.panel.name_rows(np.flatnonzero(lost))}, so the risk is understated. Fill "
-                "in their regressors, or use lag(x) for those that are not measured then."
-            )
+        has_rows = np.isin(self.panel.unit_code, self.panel.unit_code[self.rows.index])
+        for outcome in self.outcomes:
+            if not outcome.absorption:
+                continue
+            lost = has_rows & (outcome.score == outcome.absorption.code)
+            lost[self.rows.index[outcome.seen]] = False
+            if lost.any():
+                warn(
+                    f"{lost.sum():,} rows in which a unit is absorbed are left out, such as "
+                    f"{self.panel.name_rows(np.flatnonzero(lost))}, so the risk is understated. "
+                    "Fill in their regressors, or use lag(x) for those that are not measured then."
+                )
 
 
 def _warn_of_lost_offset(variable: Variable) -> None:

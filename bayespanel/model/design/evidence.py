@@ -47,7 +47,7 @@ class DesignEvidence:
         parts = [
             variable.bounds(values, row[owner == number])
             for number, variable in enumerate(self._design.variables)
-            if variable.observation
+            if variable.observation and (self.cells.width == 1 or number in owner)
         ]
         if len(parts) == 1:
             return parts[0]
@@ -62,17 +62,18 @@ class DesignEvidence:
     def measurement(
         self, values: Values, positions: Ints, scale: Tensor = None
     ) -> Callable[[Tensor], Tensor]:
-        (variable,) = self._design.variables
+        rows, owner = np.divmod(positions, self.cells.width)
+        variable = self._design.variables[owner[0]]
         family = variable.family
         in_order = np.array_equal(positions, np.arange(len(self.cells)))
         mean = self._mean(values, None if in_order else positions)
         if family.shock is None:
-            y = as_data(variable.own[positions])
+            y = as_data(variable.own[rows])
             params = variable.family_values(values)
             return lambda terms: family.checked_logp(y, mean + terms, params)
 
         shock = family.shock
-        exact = variable.exact[positions]
+        exact = variable.exact[rows]
         bounds = widened(self.latent_bounds(values, positions), exact)
 
         def log_density(terms: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Which rows a model explains, by which equation, and why the others are left out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ from bayespanel.formula.terms import Source, Terms
 from bayespanel.formula.variables import MISSING_REGRESSOR, Variables, drop_unknown
 from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 
-_CONDITIONED = "initial wave, conditioned on"
+CONDITIONED = "initial wave, conditioned on"
 
 
 class Explained(Protocol):
@@ -47,6 +47,13 @@ class Needs:
     conditioned: list[str]
 
 
+class Coverage(NamedTuple):
+    """Of the chosen rows: those in which an equation holds, and those that it may explain."""
+
+    applies: Bools
+    explains: Bools
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     rows: Rows
@@ -54,6 +61,8 @@ class Sample:
     n_restarted: int
     # For Wooldridge's approach: the panel row that each unit's others are conditioned on.
     anchors: Ints
+    # By variable, unless its equations hold in all the rows.
+    coverage: Mapping[str, Coverage] = field(default_factory=dict)
 
 
 def outcome_lags(terms: Terms, outcomes: Sequence[Explained], is_system: bool) -> list[int]:
@@ -126,22 +135,27 @@ def choose_sample(
     elif isinstance(needs.initial, Wooldridge):
         choice.drop(~can_start, MISSING_REGRESSOR)
         can_start &= data.each_known(Source(outcomes[0], depth) for depth in range(n_initial))
-        choice.drop(waves_since_first(panel, can_start) < 1, _CONDITIONED)
+        choice.drop(waves_since_first(panel, can_start) < 1, CONDITIONED)
         anchor = first_row_where(panel, can_start)
     for name in needs.conditioned:
-        choice.drop(waves_since_first(panel, data.known(Source(name, 0))) < 1, _CONDITIONED)
+        choice.drop(waves_since_first(panel, data.known(Source(name, 0))) < 1, CONDITIONED)
 
     drop_unknown(choice, data, outcomes, seen, main, ~is_initial)
     chosen = choice.kept
     if needs.habits:
         can_restart = choice.kept & can_start & may_restart
-        chains = _chains(data, needs.habits, choice.kept, bridges, is_initial, can_restart)
+        chains = latent_chains(data, needs.habits, choice.kept, bridges, is_initial, can_restart)
         chosen = chains.chosen
         choice.drop(~chosen, "latent lag unknown after a gap")
         is_initial |= chains.restarts
         restarts |= chains.restarts
 
     rows = Rows(panel, chosen, is_initial)
+    require_main_rows(rows, choice)
+    return Sample(rows, choice.left_out, int(restarts.sum()), anchor[rows.index[rows.starts[:-1]]])
+
+
+def require_main_rows(rows: Rows, choice: RowChoice) -> None:
     if rows.initial.all():
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in choice.left_out.items())
         raise BayespanelError(
@@ -149,7 +163,6 @@ def choose_sample(
             f"{len(rows):,}). Lags need consecutive waves: if the waves are unevenly spaced, "
             'make the Panel with spacing="waves".'
         )
-    return Sample(rows, choice.left_out, int(restarts.sum()), anchor[rows.index[rows.starts[:-1]]])
 
 
 def _lacks_lags(data: Variables, outcomes: list[str], main: list[Source]) -> Bools:
@@ -159,21 +172,21 @@ def _lacks_lags(data: Variables, outcomes: list[str], main: list[Source]) -> Boo
     return after_gap | ~data.each_known(source for source in main if source.depth)
 
 
-class _Chains(NamedTuple):
+class Chains(NamedTuple):
     """The rows whose latent lags lead back to a start, and those of them that start anew."""
 
     chosen: Bools
     restarts: Bools
 
 
-def _chains(
+def latent_chains(
     data: Variables,
     habits: list[int],
     kept: Bools,
     bridges: Bools,
     initial: Bools,
     can_restart: Bools,
-) -> _Chains:
+) -> Chains:
     panel = data.panel
     chosen = initial.copy()
     restarts = np.zeros_like(kept)
@@ -186,4 +199,4 @@ def _chains(
     # Bridges after a unit's last outcome lead nowhere.
     last = np.full(panel.n_units, -1)
     last[panel.unit_code[chosen & kept]] = np.flatnonzero(chosen & kept)
-    return _Chains(chosen & (np.arange(panel.n_rows) <= last[panel.unit_code]), restarts)
+    return Chains(chosen & (np.arange(panel.n_rows) <= last[panel.unit_code]), restarts)

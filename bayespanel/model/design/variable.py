@@ -20,6 +20,7 @@ from bayespanel.formula.absorbing import Absorption, at_risk, rows_after
 from bayespanel.formula.outcome import Outcome
 from bayespanel.formula.terms import Terms
 from bayespanel.model.design.equation_index import EquationIndex
+from bayespanel.model.design.sample import Coverage
 from bayespanel.model.specification import Declaration
 from bayespanel.ops.base import as_data
 from bayespanel.parameters.space import Block, Values
@@ -35,6 +36,8 @@ class Variable:
     own, seen, exact, codes, initial
         On the model's rows, once it is placed: the score, whether there is one, its `Classes`, and
         whether the row follows the initial equation.
+    applies
+        The rows in which its equation holds. In the others it lacks regressors, and is not `seen`.
     main, start
         The index of its main equation, and of any initial one.
     centre, size
@@ -60,12 +63,17 @@ class Variable:
             self.name = self.observation.name
             self.score = self.observation.score
             self.categories = self.observation.categories
+        if declaration.ends_unit:
+            assert self.categories
+            absorbing = self.categories.levels[1]
         if absorbing is not None:
-            panel.require_time("absorbing=")
+            panel.require_time("ends_unit=True" if declaration.ends_unit else "absorbing=")
             if self.categories is None:
                 raise BayespanelError("absorbing= names a category, and this outcome has none.")
             self.categories, self.absorption = at_risk(panel, self.categories, absorbing)
             self.score = np.where(self.absorption.after, np.nan, self.score)
+        # In a system, where each of its family's parameters is among all variables'.
+        self.family_entries: dict[str, int] = {}
         self.centre = 0.0
         self.size = self.family.index_size
         self.anchored = self.observation is None
@@ -128,10 +136,14 @@ class Variable:
         assert self.observation
         return self.observation.in_spell(np.nan_to_num(score)) & ~np.isnan(score)
 
-    def place(self, rows: Rows, initial: Bools) -> None:
+    def place(self, rows: Rows, initial: Bools, coverage: Coverage | None) -> None:
         self._rows = rows
         self.initial = initial
         self.own = self.score[rows.index]
+        self.applies: Bools = np.ones(len(rows), dtype=bool)
+        if coverage:
+            self.applies = coverage.applies
+            self.own = np.where(coverage.explains, self.own, np.nan)
         self.seen: Bools = ~np.isnan(self.own)
         self.exact: Bools = np.zeros(len(rows), dtype=bool)
         self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
@@ -139,6 +151,15 @@ class Variable:
             classes = self.observed_at(self.seen).classify(self.own[self.seen])
             self.exact[self.seen] = classes.exact
             self.codes[self.seen] = classes.codes
+
+    def positions_of(self, *, initial: bool) -> Ints:
+        """The rows of its initial equation, or of its main one."""
+        return np.flatnonzero(self.applies & (self.initial == initial))
+
+    @property
+    def unexplained(self) -> Bools:
+        """The model's rows in which it has a value that is taken as given."""
+        return ~np.isnan(self.score[self._rows.index]) & ~self.seen
 
     def require_variation(self, left_out: dict[str, int]) -> None:
         if self.observation is None:
@@ -176,7 +197,8 @@ class Variable:
         """With the family's own parameters as scalars."""
         if not self.main.prefix:
             return values
-        return {**values, **{name: values[name][0] for name in self.family.parameters}}
+        own = {name: values[name][entry] for name, entry in self.family_entries.items()}
+        return {**values, **own}
 
     def observed_at(self, positions: Ints | Bools, rows: Rows | None = None) -> Observation:
         """Its observation at these positions among the model's rows, or among other `rows`."""
@@ -199,15 +221,20 @@ class Variable:
         return owner.cuts_at(values, rows or self._rows, positions)
 
     def index(self, values: Values, positions: Ints | None = None) -> Tensor:
-        """In all of the model's rows, or in these."""
-        if self.start is None:
+        """In all of the model's rows, or in these. It is 0 where no equation applies."""
+        if self.start is None and self.applies.all():
             return self.main.index(values, positions)
         chosen = np.arange(self.initial.size) if positions is None else positions
-        initial = self.initial[chosen]
-        later = self.main.index(values, np.searchsorted(self.main.positions, chosen[~initial]))
-        first = self.start.index(values, np.searchsorted(self.start.positions, chosen[initial]))
-        in_order = np.argsort(np.argsort(initial, kind="stable"))
-        return pt.concatenate([later, first])[as_data(in_order)]
+        # The main equation is 0, the initial one 1, and neither 2.
+        owner = np.where(self.applies[chosen], self.initial[chosen], 2)
+        parts = [
+            equation.index(values, np.searchsorted(equation.positions, chosen[owner == number]))
+            for number, equation in enumerate(self.equations)
+        ]
+        if not self.applies.all():
+            parts.append(as_data(np.zeros(np.sum(owner == 2))))
+        in_order = np.argsort(np.argsort(owner, kind="stable"))
+        return pt.concatenate(parts)[as_data(in_order)]
 
     def bounds(self, values: Values, positions: Ints) -> Bounds:
         """Of the latent outcome, in rows that are seen."""
@@ -247,4 +274,6 @@ class Variable:
         if self.absorption and self.categories:
             count = np.sum(self.own == self.absorption.code)
             text += f"; {self.categories.levels[self.absorption.code]!r} absorbs {count:,} units"
+        if condition := self.declaration.seen_if:
+            text += f"; seen if {'' if condition.code else 'not '}{condition.outcome}"
         return text

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from bayespanel._types import Tensor
 from bayespanel.data.cells import Cells
 from bayespanel.families.shocks import NORMAL
+from bayespanel.integrate.base import Integrand
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.evidence import LOG_ROOT_2PI, DesignEvidence, standardised
@@ -38,8 +39,8 @@ def conditional_logp(
     cells = design.cells
     evidence = DesignEvidence(design, index)
     if errors.independent and not design.links:
-        scale = None if errors.standard else errors.scales(values, cells.places)
-        return evidence.measurement(values, np.arange(len(cells)), scale)(0.0)
+        # The index already has the persistent terms.
+        return Integrand(errors, evidence).measurement(values, np.arange(len(design.rows)))(0.0)
     carried = None if design.links else errors.carried_shock(values)
     if carried is None:
         return _with_any_covariance(design, errors, evidence, values, index, position)

@@ -40,9 +40,10 @@ class OutcomeForm(ABC):
         self._values = values
         self._is_system = design.specification.is_system
         # The others act through the index alone.
-        through_index = self._through_index() if errors.family.is_stable else set()
+        through_index = self._through_index() if errors.is_stable else set()
         self._names = [name for name in values if name not in through_index]
-        self._zeros = {block.name: np.zeros(len(block.labels)) for block in design.blocks}
+        blocks = design.blocks + errors.blocks()
+        self._zeros = {block.name: np.zeros(len(block.labels)) for block in blocks}
 
     def observe(self, index: Tensor, position: Tensor = None) -> None:
         """Add the variable `outcome` to the model in context."""

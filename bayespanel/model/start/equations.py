@@ -86,9 +86,9 @@ class EquationFits:
         self.guesses = [fit.guess for fit in self._fits]
 
     def residuals(self) -> Floats:
-        """For a model of one variable: the residual in each row, or 0 if it has no outcome."""
+        """The first variable's residual in each row, or 0 where it is not seen."""
         residuals = np.zeros(len(self._design.rows))
-        for fit in self._fits:
+        for fit in self._fits[: len(self._design.variables[0].equations)]:
             residuals[fit.positions] = fit.residuals()
         return residuals
 
@@ -143,12 +143,12 @@ class EquationFits:
         """For a family without a shock: least squares on its rough index, or on 0 without one."""
         variable = data.variable
         y = variable.own[data.positions]
-        matrix = data.equation.matrix
+        matrix = data.matrix
         if not self._with_prior:
             is_free = [label not in self._held for label in data.labels]
             refuse_separation(variable, np.compress(is_free, data.labels), matrix[:, is_free], y)
         rough_index = variable.family.rough_index(y)
-        response = (0.0 if rough_index is None else rough_index) - data.equation.offset
+        response = (0.0 if rough_index is None else rough_index) - data.equation.offset[data.used]
         # inverse(X'X) = basis basis'
         basis = np.linalg.inv(np.linalg.qr(matrix, mode="r"))
         point = basis @ (basis.T @ (matrix.T @ response))

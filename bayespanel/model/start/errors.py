@@ -47,6 +47,8 @@ def error_guesses(
                 normal = dict(prior.parameters)
                 value = normal["mu"]
                 room = normal["sigma"]
+            elif block.name == "loading" and design.specification.shared:
+                room = dict(prior.parameters)["sigma"] / 2.5
             elif errors.has_state and label == "rho":
                 value = _likeliest_rho(design.rows, fits.residuals(), has_effect)
             guesses.append(Guess.single(label, value, relative_error * room))

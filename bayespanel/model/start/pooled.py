@@ -50,9 +50,9 @@ def pooled_start(
     if design.links:
         start = with_levels(design, space, start, list(fixed))
 
-    if errors.family.shock is None:
+    if any(family.shock is None for family in errors.families):
         # A user's index may be on the outcome's scale, or on that of a link.
-        spread = 1.0 if errors.family.is_stable else float(np.nanstd(design.scores))
+        spread = 1.0 if errors.is_stable else float(np.nanstd(design.scores))
         start = replace(start, roughness=max(2.0, spread))
     if design.dynamic:
         start = replace(start, bends=_persistence_positions(design, space))

@@ -23,6 +23,10 @@ class StandIns:
         self._persistent_labels = {
             variable: _persistent_labels(variable, space) for variable in design.variables
         }
+        if design.specification.shared:
+            # The search begins with the other outcomes' loadings at zero.
+            shared = [label for label in space.labels if label in PERSISTENT_SCALES]
+            self._persistent_labels[design.variables[0]] = shared
 
     def n_persistent(self, variable: Variable) -> int:
         """How many persistent terms the variable's error has."""

@@ -94,6 +94,9 @@ def forecast(
     outcome, `lower` and `upper` bound the outcome itself. A posterior's forecast includes the
     parameters' uncertainty, and others are made at the estimate.
 
+    For an event that ends a unit, it is the probability of having had it by that wave. The other
+    outcomes are then those of the units that remain, whether they respond or not.
+
     Parameters
     ----------
     result
@@ -137,13 +140,11 @@ def forecast(
     paths = [draw(known.vectors[at * len(known.vectors) // draws], rng) for at in range(draws)]
     parts = {}
     for name in paths[0]:
-        drawn = np.array([path[name] for path in paths])
-        columns = {
-            "estimate": drawn.mean(axis=0),
-            "mcse": drawn.std(axis=0, ddof=1) / np.sqrt(draws),
-        }
+        # A path has no outcome once its unit has ended.
+        drawn = pd.DataFrame(np.array([path[name] for path in paths]))
+        columns = {"estimate": drawn.mean(), "mcse": drawn.sem()}
         if not name.startswith("P("):
-            columns["lower"], columns["upper"] = np.quantile(drawn, tails(level), axis=0)
+            columns["lower"], columns["upper"] = drawn.quantile(tails(level)).to_numpy()
         parts[name] = pd.DataFrame(columns)
     return _as_given(future, np.arange(future.n_rows), parts)
 

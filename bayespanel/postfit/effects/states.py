@@ -124,8 +124,8 @@ class States(Tabular):
         own = States(
             model, self._vectors, list(self._units[:_MOST_PANELS]) if units is None else units
         )
-        (outcome,) = model.observations()
-        scores = model.observed.score[model.rows.index[own._positions]]
+        outcome = model.observations()[0]
+        scores = model.observed.table()[model.rows.index[own._positions], 0]
         table = own.table.assign(outcome=outcome.decode(scores).array)
         columns = min(len(own._units), 3)
         lines = -(-len(own._units) // columns)
