@@ -182,7 +182,7 @@ class _Tally:
         """-1 to -9 in a column that is otherwise never negative."""
         codes = values[values < 0]
         rest = values[values >= 0]
-        if not codes.size or rest.size < 2 or not set(codes) <= set(_LOW_CODES):
+        if not codes.size or rest.size < 2 or not np.isin(codes, _LOW_CODES).all():
             return []
         is_symmetric = np.isin(-codes, rest).all() and rest[-1] <= 1 - codes[0]
         # Rare values below a scale that starts at 1 are no mirror image of it.

@@ -13,9 +13,13 @@ from bayespanel.process_settings import filtering_warnings
 # From a point to the value, its gradient, and the units' terms. Impossible points give NaN.
 type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 
-# Both in standard errors.
+# All in standard errors.
 _DIFFERENCE_STEP = 5e-3
+_FORWARD_STEP = 1e-5
 _CLOSE_ENOUGH = 5e-3
+# Forward differences will do if the Hessian's relative error is under this. A standard error's is
+# then a twentieth of what an integration rule is allowed.
+_FORWARD_TOLERANCE = 1e-3
 _MOST_IMPOSSIBLE = 8
 # A start this far below a known peak, on a slope that leads towards it, is not followed.
 _HOPELESS = 25.0
@@ -107,15 +111,19 @@ def find_peaks(
     return found[:1] + [peak for peak in found[1:] if peak[1] < found[0][1] - 1e-3]
 
 
-def polish(objective: Objective, point: Floats, basis: Floats, rough: bool = False) -> Optimum:
+def polish(
+    objective: Objective, point: Floats, basis: Floats, rough: bool = False, costly: bool = False
+) -> Optimum:
     """Measure the Hessian; while the point or the basis is poor, climb on with the better basis.
 
-    A `rough` Hessian takes half the work, and is good enough for whitening.
+    A `rough` Hessian is by forward differences, which take half the work and are good enough for
+    whitening. For a `costly` objective they are tried too, and kept if they prove accurate.
     """
     for attempts_left in range(3, -1, -1):
         value, gradient, units = objective(point)
         at_point = (gradient, units) if rough else None
-        curvature, scores = differences(objective, point, basis, units.size, at_point)
+        forward = _checked_forward(objective, point, basis, gradient, units) if costly else None
+        curvature, scores = forward or differences(objective, point, basis, units.size, at_point)
         if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
             return Optimum(point, value, basis, scores, False, math.inf)
         strengths, directions = np.linalg.eigh(curvature)
@@ -132,22 +140,45 @@ def polish(objective: Objective, point: Floats, basis: Floats, rough: bool = Fal
     return found
 
 
+def _checked_forward(
+    objective: Objective, point: Floats, basis: Floats, gradient: Floats, units: Floats
+) -> tuple[Floats, Floats] | None:
+    """`differences` by short steps forward, if they predict the gradient a step backward.
+
+    Steps this short need a gradient that is smooth to many digits, which not every rule gives.
+    """
+    size = basis.shape[1]
+    if size < 3:
+        return None
+    at_point = gradient, units
+    curvature, scores = differences(objective, point, basis, units.size, at_point, _FORWARD_STEP)
+    direction = np.full(size, 1 / math.sqrt(size))
+    _, behind, _ = objective(point - _FORWARD_STEP * basis @ direction)
+    miss = (behind - gradient) @ basis / _FORWARD_STEP - curvature @ direction
+    # One direction shows about 1 / sqrt(size) of the error, which matters most where it is flat.
+    error = math.sqrt(size) * float(np.linalg.norm(miss))
+    if math.isfinite(error) and error < _FORWARD_TOLERANCE * np.linalg.eigvalsh(curvature)[0]:
+        return curvature, scores
+    return None
+
+
 def differences(
     objective: Objective,
     point: Floats,
     basis: Floats,
     n_units: int,
     at_point: tuple[Floats, Floats] | None = None,
+    step: float = _DIFFERENCE_STEP,
 ) -> tuple[Floats, Floats]:
     """Minus the Hessian, and the units' scores, by central differences along the basis.
 
     Given the gradient and the units' terms at the point, they are forward differences.
     """
     size = basis.shape[1]
-    span = _DIFFERENCE_STEP * (1 if at_point else 2)
+    span = step * (1 if at_point else 2)
     curvature = np.empty((size, size))
     scores = np.empty((n_units, size))
-    for column, direction in enumerate(_DIFFERENCE_STEP * basis.T):
+    for column, direction in enumerate(step * basis.T):
         _, ahead, units_ahead = objective(point + direction)
         behind, units_behind = at_point or objective(point - direction)[1:]
         curvature[column] = (behind - ahead) @ basis / span

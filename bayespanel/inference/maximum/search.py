@@ -57,6 +57,7 @@ class Search:
             for at, block in enumerate(self._space.owners)
             if block.entries and block.name in ("theta", "rho_effects", "rho_initial")
         ]
+        self._latest: dict[tuple[Rule, bytes], tuple[float, Floats, Floats]] = {}
         self.remarks: list[str] = []
         # How much lower the second local maximum is.
         self.runner_up = math.inf
@@ -113,7 +114,7 @@ class Search:
                 basis = narrower
                 self.at_boundary.append(position)
         self.idle = self._without_effect(point, basis)
-        return polish(self.objective, point, basis)
+        return polish(self.objective, point, basis, costly=rule.reference() != rule)
 
     @property
     def starts(self) -> list[Floats]:
@@ -138,6 +139,13 @@ class Search:
         )
 
     def objective(self, point: Floats) -> tuple[float, Floats, Floats]:
+        # Each stage of the search begins where the last one ended.
+        key = self.rule, point.tobytes()
+        if key not in self._latest:
+            self._latest = {key: self._evaluate(point)}
+        return self._latest[key]
+
+    def _evaluate(self, point: Floats) -> tuple[float, Floats, Floats]:
         vector, slopes = self.coordinates.natural(point)
         if np.any(vector > self._ceilings):
             return math.nan, np.full(point.size, np.nan), np.full(self._weights.size, np.nan)
