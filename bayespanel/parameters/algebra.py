@@ -1,13 +1,14 @@
 """Algebra that works alike on NumPy arrays and on PyTensor variables."""
 
 import itertools
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from bayespanel._types import Ints, Tensor
+from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Layouts
 from bayespanel.ops.base import as_data
 
@@ -61,8 +62,15 @@ def vine(partial: Tensor, size: int) -> Tensor:
     between -1 and 1 make a valid matrix (Lewandowski, Kurowicka and Joe 2009).
     """
     array = backend(partial)
+    places, earlier = _vine_tables(size)
+    table = joined(np.zeros(1), partial)[places].reshape((size, size))
+    left = array.exp(array.log1p(-table * table) @ earlier / 2)
+    return (table + np.eye(size)) * left
+
+
+@cache
+def _vine_tables(size: int) -> tuple[Ints, Floats]:
+    """Each entry's position in (0, *partial), and the matrix that sums the columns before each."""
     places = np.zeros((size, size), dtype=int)
     places[np.tril_indices(size, -1)] = 1 + np.arange(size * (size - 1) // 2)
-    table = joined(np.zeros(1), partial)[places.ravel()].reshape((size, size))
-    left = array.exp(array.log1p(-table * table) @ np.triu(np.ones((size, size)), 1) / 2)
-    return (table + np.eye(size)) * left
+    return places.ravel(), np.triu(np.ones((size, size)), 1)

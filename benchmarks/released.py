@@ -1,0 +1,85 @@
+"""Each benchmark's own side, beside the released commit. The two take turns."""
+
+import compileall
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import require
+from benchmarks.scripts.workloads import WORKLOADS
+from benchmarks.table import Row, duration
+
+COMMIT = "25f9670"
+_ROOT = Path(__file__).parents[1]
+# Each workload is repeated for about so many seconds, and at least so often.
+_SECONDS = 10.0
+_FEWEST_TURNS = 3
+
+
+class Worker:
+    """A process that runs the workloads with the package in a folder."""
+
+    def __init__(self, process: subprocess.Popen[str], folder: Path) -> None:
+        self._process = process
+        require(Path(self._read()).is_relative_to(folder), f"the package is not that in {folder}.")
+
+    def run(self, name: str) -> dict[str, Any]:
+        print(name, file=self._process.stdin, flush=True)
+        return self._read()
+
+    def _read(self) -> Any:
+        assert self._process.stdout
+        line = self._process.stdout.readline()
+        require(bool(line), "a workload failed.")
+        return json.loads(line)
+
+
+@contextmanager
+def worker(folder: Path) -> Iterator[Worker]:
+    command = [sys.executable, "-P", "-m", "benchmarks.scripts.workloads"]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(_ROOT)])}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as process:
+        yield Worker(process, folder)
+
+
+def export_release(folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", COMMIT, "bayespanel"], cwd=_ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    compileall.compile_dir(folder, quiet=1)
+
+
+def compare(name: str, ours: Worker, theirs: Worker) -> Row:
+    # The first run compiles, and is not timed.
+    own = ours.run(name)
+    released = theirs.run(name)
+    gaps = np.subtract(own["values"], released["values"]) / own["errors"]
+    # Posterior means have Monte Carlo error, and the default priors differ.
+    limit = 0.5 if name.startswith("NUTS") else 0.05
+    require(np.abs(gaps).max() < limit, f"{name}: the estimates are {gaps} standard errors apart.")
+
+    own_times: list[float] = []
+    released_times: list[float] = []
+    while len(own_times) < _FEWEST_TURNS or sum(own_times + released_times) < _SECONDS:
+        own_times.append(ours.run(name)["seconds"])
+        released_times.append(theirs.run(name)["seconds"])
+    ratio = statistics.median(np.divide(released_times, own_times))
+    peer = f"Released {duration(statistics.median(released_times))}"
+    return Row(name, duration(statistics.median(own_times)), peer, ratio)
+
+
+def run() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        export_release(Path(folder))
+        with worker(_ROOT) as ours, worker(Path(folder)) as theirs:
+            for name in WORKLOADS:
+                yield compare(name, ours, theirs)

@@ -1,0 +1,144 @@
+"""Our side of the benchmarks, through the public interface alone, so that any release can run it.
+
+The process reads a workload's name from each line of its input, and prints a line of JSON: the
+seconds that it took, and numbers that another release must reproduce.
+"""
+
+import json
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+import bayespanel as bp
+from benchmarks.cases import CASES
+from benchmarks.harness import CORES, data_path
+from benchmarks.simulated import REGRESSORS, binary_panel, typical_panel
+from models.arellano_bover_labeaga1997 import specification as arellano
+from models.arminger1992.specification import mixed_system
+from models.heiss2006.specification import hrs_models
+from models.plum2014.specification import union_model, union_sample
+
+
+class Answer(NamedTuple):
+    """Estimates, and their standard errors."""
+
+    values: list[float]
+    errors: list[float]
+
+
+type Work = Callable[[], Any]
+
+VISITS = "docvis ~ female + age + hhinc + hhkids + educ"
+
+
+class OwnPoisson(bp.CustomModel):
+    def logp(self, y: Any, index: Any, params: Any) -> Any:
+        return y * index - pt.exp(index) - pt.gammaln(y + 1)
+
+    def draw(self, index: Any, params: Any, rng: Any) -> Any:
+        return rng.poisson(np.exp(index))
+
+
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(data_path(name))
+
+
+def from_the_frame(data: pd.DataFrame, regressors: list[str], errors: str = "re") -> Work:
+    formula = "y ~ " + " + ".join(regressors)
+    return lambda: bp.ThresholdModel(formula, bp.Panel(data, "id", "t"), errors=errors).fit_ml()
+
+
+def nuts(model: Any, draws: int) -> Work:
+    return partial(model.sample, draws, chains=CORES, random_seed=1, progressbar=False)
+
+
+def selection() -> Work:
+    panel = bp.Panel(read("psid_sw2013.csv"), "id", "year")
+    regressors = "educ + age + agesq"
+    return bp.SelectionModel(f"lnw ~ {regressors}", f"s ~ {regressors} + children", panel).fit_ml
+
+
+def three_stage() -> Work:
+    wages = bp.examples.wagepan()
+    return lambda: mixed_system(wages).fit_three_stage(regressors="all", information="opg")
+
+
+def new_process() -> Work:
+    command = [sys.executable, "-P", "-m", "benchmarks.scripts.wooldridge"]
+
+    def work() -> Answer:
+        found = json.loads(subprocess.check_output([*command, data_path("wagepan.csv")]))
+        return Answer([found["lag"]], [found["std_error"]])
+
+    return work
+
+
+def counts() -> Work:
+    """A release without the family has the user's own, on a lattice fine enough for its check."""
+    panel = bp.Panel(read("german_health.csv.gz"), "id", "year")
+    if hasattr(bp, "Model"):
+        return lambda: bp.Model(VISITS, panel, "poisson").fit_ml()
+    return lambda: OwnPoisson(VISITS, panel, integration=bp.Quadrature(0.35)).fit_ml()
+
+
+def plum() -> Any:
+    return union_model(union_sample(read("union.csv")))
+
+
+def heiss() -> Any:
+    return hrs_models(read("hrs_srhs.csv.gz"))["Latent state"]
+
+
+WORKLOADS: dict[str, Callable[[], Work]] = {
+    "ML from the frame: probit, 5,000 by 8": lambda: from_the_frame(
+        typical_panel(5000), REGRESSORS
+    ),
+    'The same with "re+ar1", 1,000 by 8': lambda: from_the_frame(
+        typical_panel(1000), REGRESSORS, "re+ar1"
+    ),
+    "ML from the frame: probit, 100,000 by 10": lambda: from_the_frame(
+        binary_panel(100_000, 10), ["x", "z", "w"]
+    ),
+    "Repeated ML: probit, wagepan": lambda: CASES["wagepan"].model().fit_ml,
+    "Repeated ML: ordered logit, schizophrenia": lambda: CASES["schizophrenia"].model().fit_ml,
+    "Repeated ML: probit, union": lambda: CASES["union"].model().fit_ml,
+    "Repeated ML: Plum's union model": lambda: plum().fit_ml,
+    "Repeated ML: HRS state model": lambda: heiss().fit_ml,
+    "Repeated ML: selection model, PSID": selection,
+    "Three stages, wagepan": three_stage,
+    "ALS at the paper's size": lambda: arellano.hours_and_wages(arellano.simulated_data()).fit_als,
+    "NUTS: probit, wagepan": lambda: nuts(CASES["wagepan"].model(), 2500),
+    "NUTS: ordered logit, schizophrenia": lambda: nuts(CASES["schizophrenia"].model(), 2500),
+    "A new process to Wooldridge's model by ML": new_process,
+    "Poisson, german_health, against a `CustomModel`": counts,
+}
+
+
+@cache
+def prepared(name: str) -> Work:
+    return WORKLOADS[name]()
+
+
+def answer_of(result: Any) -> Answer:
+    if isinstance(result, Answer):
+        return result
+    return Answer(result.params.tolist(), result.std_errors.tolist())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(bp.__file__), flush=True)
+    for line in sys.stdin:
+        work = prepared(line.strip())
+        began = time.perf_counter()
+        result = work()
+        seconds = time.perf_counter() - began
+        print(json.dumps({"seconds": seconds, **answer_of(result)._asdict()}), flush=True)
