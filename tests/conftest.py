@@ -16,6 +16,7 @@ matplotlib.use("Agg")
 # Each worker has a processor. BLAS threads that wait for another's make a QR many times slower.
 if "PYTEST_XDIST_WORKER" in os.environ:
     threadpool_limits(1, user_api="blas")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Most tests build graphs, where recording each variable's origin takes a third of the time.
 pytensor.config.traceback__limit = 0
 gc.set_threshold(50_000)

@@ -86,6 +86,7 @@ def test_fit_writes_results_tables_and_a_report(run):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.* lie beyond the limits")
+@pytest.mark.slow
 def test_options_reach_the_model(run, options, expected):
     status, printed, _ = run(f"fit {options} {KEYS} --out out --checks")
     assert status == 0
@@ -105,6 +106,7 @@ def test_the_folder_is_checked_before_fitting(run, monkeypatch):
     assert "Cannot write to the folder 'a.csv/out'" in errors
 
 
+@pytest.mark.slow
 def test_no_stale_result_stays_beside_a_new_one(run):
     run(f"{FIT} --method ml,gee --checks")
     run(f"{FIT} --method map --checks")

@@ -119,6 +119,7 @@ def test_nor_does_a_report_or_the_text_of_its_plots(results, survey, tmp_path, m
     assert_holds_no_cell(re.sub(r"base64,[^\"]+", "", written) + " ".join(labels), survey)
 
 
+@pytest.mark.slow
 def test_no_table_holds_a_cell(results, survey, tmp_path):
     binary, posterior = results["weighted"], results["posterior"]
     tables = [

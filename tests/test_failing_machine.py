@@ -156,6 +156,7 @@ def global_settings():
 
 
 @pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
+@pytest.mark.slow
 def test_threads_leave_no_setting_changed():
     panel = panel_of(simulate(80, 4))
 

@@ -125,6 +125,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* is at the boundary")
 @pytest.mark.parametrize("name", EVERY)
 @settings(quick, max_examples=2)
 @given(SEEDS)
+@pytest.mark.slow
 def test_storage_types_and_row_order_change_nothing(name, seed):
     rng = np.random.default_rng(seed)
     found = fit(name, stored_otherwise(FRAME, rng).sample(frac=1, random_state=rng))
@@ -155,6 +156,7 @@ def test_any_subset_of_the_rows_has_the_predictions_that_it_had(name, seed, quer
 
 
 @pytest.mark.parametrize("name", PREDICTING)
+@pytest.mark.slow
 def test_the_effects_in_parts_of_the_rows_average_to_the_whole(name):
     result = fitted(name)
     whole = bp.effects(result).table
@@ -175,6 +177,7 @@ def highest_order(result):
 @pytest.mark.parametrize("name", MODELS)
 @settings(quick, max_examples=2)
 @given(st.sampled_from([1985, -300]), st.sampled_from([1e-3, 1e3]))
+@pytest.mark.slow
 def test_the_mode_of_the_highest_terms_follows_a_shift_and_a_scale(name, shift, scale):
     found, usual = fit(name, FRAME.assign(x=scale * (FRAME.x + shift))), fitted(name)
     square, product = highest_order(usual)

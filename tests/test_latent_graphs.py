@@ -30,6 +30,7 @@ from tests.panels import (
         ("ordered_probit", "re", 2),
     ],
 )
+@pytest.mark.slow
 def test_a_threshold_model(family, errors, absorbing):
     frame = simulate(10, 6, cuts=(-0.5, 1) if "ordered" in family else (0,), missing=0.2, seed=3)
     frame = absorbed(frame, absorbing) if absorbing else frame
@@ -41,6 +42,7 @@ def test_a_threshold_model(family, errors, absorbing):
 @pytest.mark.parametrize(
     ("family", "selection"), [*((name, "s ~ x + z") for name in FAMILIES), ("tobit", "s ~ z + y")]
 )
+@pytest.mark.slow
 def test_a_selection_model(family, selection):
     frame = simulate_selection(10, 4, family, first_wave="y" in selection)
     model = selection_model(frame, family, selection)

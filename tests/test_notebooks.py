@@ -74,8 +74,15 @@ def shrink():
     pm.model_to_graphviz = lambda model: draw(model).source
 
 
-# These spend minutes on their graphs' recursions.
-LONG = ("arellano_bover_labeaga1997", "arminger1992", "heiss2006", "plum2014")
+# These take minutes even so.
+LONG = (
+    "predictive_checks",
+    "verbeek_nijman1990",
+    "arellano_bover_labeaga1997",
+    "arminger1992",
+    "heiss2006",
+    "plum2014",
+)
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,7 @@ def units(model, params):
 @pytest.mark.parametrize("name", DISCRETE)
 @quick
 @given(SEEDS, WAVES)
+@pytest.mark.slow
 def test_the_probabilities_of_all_sequences_sum_to_one(name, seed, waves):
     model, _ = every_sequence(name, waves)
     total = np.exp(units(model, parameters(model, seed))).sum()
@@ -109,6 +110,7 @@ def assert_same_units(model, one, other):
 
 @settings(quick, max_examples=4)
 @given(SEEDS, st.text(max_size=3))
+@pytest.mark.slow
 def test_row_order_and_unit_names_change_nothing(model, seed, prefix):
     frame, params, rng = model.panel.data, parameters(model, seed, 0.5), np.random.default_rng(seed)
     shuffled = on(model, frame.sample(frac=1, random_state=rng))
@@ -121,6 +123,7 @@ def test_row_order_and_unit_names_change_nothing(model, seed, prefix):
 
 @settings(quick, max_examples=4)
 @given(SEEDS, st.integers(-8, 8))
+@pytest.mark.slow
 def test_a_regressors_scale_changes_only_its_coefficients(model, seed, power):
     frame, params = model.panel.data, parameters(model, seed, 0.5)
     if isinstance(model, bp.CensoredVAR):
@@ -136,6 +139,7 @@ def test_a_regressors_scale_changes_only_its_coefficients(model, seed, power):
 
 @settings(quick, max_examples=4)
 @given(SEEDS, st.sampled_from(["re", "state", "re+ar1", "re+ma1"]), st.integers(0, 6))
+@pytest.mark.slow
 def test_a_wave_with_no_outcomes_is_the_same_as_no_wave(seed, errors, wave):
     frame = small_model("system").panel.data.eval("t = t + (t > 2)")
     empty = frame.drop_duplicates("id").assign(t=wave, y=np.nan, h=np.nan)
@@ -160,6 +164,7 @@ def test_the_gradient_is_finite_wherever_the_value_is(model, seed, reach):
 @pytest.mark.parametrize("name", DISCRETE)
 @quick
 @given(SEEDS, st.sampled_from([1.0, 10.0, 100.0]))
+@pytest.mark.slow
 def test_that_holds_for_every_integrator(name, seed, reach):
     model, _ = every_sequence(name, (1, 2, 4))
     assert_finite_together(model, seed, reach)

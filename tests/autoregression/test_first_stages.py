@@ -88,6 +88,7 @@ def estimate(kind, x, y, second):
 
 
 @pytest.mark.parametrize("kind", ["tobit", "truncated", "scls", "heckman", "residual"])
+@pytest.mark.slow
 def test_the_influences_give_the_spread_over_samples(kind):
     fits = [estimate(kind, *sample(1000, seed)) for seed in range(300)]
     spread = np.std([fit.coefficients for fit in fits], axis=0)

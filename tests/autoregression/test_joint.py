@@ -106,6 +106,7 @@ def written_out(unit, p, rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_the_likelihood_matches_the_model_written_out(rule):
     model, params = small(rule, integration=bp.GHK(16384))
     expected = model.panel.data.groupby("id").apply(written_out, params, rule)
@@ -123,6 +124,7 @@ def test_the_gradient_matches_finite_differences(rule):
 
 
 @pytest.mark.parametrize("rule", ["censored", "selected"])
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(rule):
     model, params = small(rule, 4, lags=2)
     if rule == "selected":
@@ -132,6 +134,7 @@ def test_the_latent_graph_integrates_to_the_likelihood(rule):
     assert_agrees(model, params)
 
 
+@pytest.mark.slow
 def test_ml_recovers_two_lags_of_hours_in_thousands_beside_log_wages():
     model = specification.hours_and_wages(specification.simulated_data(500))
     fit = model.fit_ml()

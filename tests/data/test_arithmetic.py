@@ -116,6 +116,7 @@ def test_a_labelled_column_has_its_labels_and_its_codes(labelled, term, expected
     np.testing.assert_array_equal(column(term, labelled.data.assign(new=1)), expected)
 
 
+@pytest.mark.slow
 def test_codes_serve_new_data_and_survive_saving(labelled, tmp_path):
     fit = bp.ThresholdModel("y ~ region + I((region == 2) * x)", labelled).fit_ml()
     fit.save(tmp_path / "fit.nc")
@@ -194,6 +195,7 @@ def test_keywords_and_intercept_may_name_columns():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_left_hand_side_is_arithmetic(fit, outcome):
     frame = FRAME.eval("h = y + z + b * a + dose")
     panel = panel_of(frame.assign(made=frame.eval(outcome.replace("^", "**"))))

@@ -61,6 +61,7 @@ def panel_and_frame(request, tmp_path):
 
 
 @pytest.mark.parametrize("times", CODES)
+@pytest.mark.slow
 def test_codes_give_the_right_waves_also_to_one_new_row(panel_and_frame, times):
     panel, frame = panel_and_frame(times)
     assert panel.sorted_data.x.tolist() == [0, 1, 2, 3]
@@ -146,6 +147,7 @@ def test_a_panel_of_format_1_keeps_its_plain_numbers():
 @pytest.mark.parametrize(
     "times", [[98, 99, 0, 1, 2], ["Nov-19", "Dec-19", "Jan-20", "Feb-20", "Mar-20"]]
 )
+@pytest.mark.slow
 def test_a_saved_fit_forecasts_as_with_plain_waves(tmp_path, times):
     plain = simulate(60, 5, lag=0.5)
     found = []

@@ -41,6 +41,7 @@ def test_without_an_effect_it_is_the_usual_glm():
 
 
 @pytest.mark.parametrize("absorbing", [None, 1])
+@pytest.mark.slow
 def test_it_recovers_its_parameters_also_as_a_hazard(absorbing):
     frame = absorbed(events(1500), 1) if absorbing else events(500)
     model = bp.Model("y ~ x", panel_of(frame), "cloglog", absorbing=absorbing)

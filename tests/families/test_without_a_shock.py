@@ -79,6 +79,7 @@ def test_a_units_likelihood_is_its_integral_and_has_its_gradient(family, errors)
 
 
 @pytest.mark.parametrize(("mean", "sigma"), [(1e5, 1.0), (0.02, 4.0), (300, 0.02), (3, 0.0)])
+@pytest.mark.slow
 def test_sharp_and_skewed_effects_are_integrated(mean, sigma):
     truth = {"beta[Intercept]": np.log(mean), "beta[x]": 0.3, "sigma_alpha": sigma}
     frame = simulated("poisson", truth, 30)
@@ -96,6 +97,7 @@ def test_sharp_and_skewed_effects_are_integrated(mean, sigma):
 
 @pytest.mark.parametrize("family", [name for name in LAWS if name != "own"])
 @pytest.mark.parametrize("structure", ["re", "state", "lag"])
+@pytest.mark.slow
 def test_it_recovers_its_parameters(family, structure):
     latent = {"sigma_state": 0.9, "rho": 0.8} if structure == "state" else {"sigma_alpha": 0.8}
     settings = {"formula": "y ~ x", "errors": structure}
@@ -165,6 +167,7 @@ def test_a_counts_effect_is_its_mean_times_the_slope():
 
 @pytest.mark.parametrize("family", LAWS)
 @pytest.mark.parametrize("errors", ["re", "state"])
+@pytest.mark.slow
 def test_a_forecast_is_the_mean_given_the_units_past(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model) | {"rho": 0.8}
@@ -185,6 +188,7 @@ def test_a_forecast_is_the_mean_given_the_units_past(family, errors):
     assert abs(found["estimate"] - expected) < Z_LIMIT * np.hypot(found["mcse"], own_error)
 
 
+@pytest.mark.slow
 def test_drawn_effects_have_the_posterior_mean():
     model = every_model.build("poisson", "re")
     params = every_model.parameters(model)
@@ -197,6 +201,7 @@ def test_drawn_effects_have_the_posterior_mean():
     assert abs(drawn.mean() - expected) < Z_LIMIT * stats.sem(drawn.values.ravel())
 
 
+@pytest.mark.slow
 def test_a_check_finds_the_zeros_that_a_poisson_lacks():
     truth = truth_of("negative_binomial", sigma_alpha=0.5) | {"shape": 0.5, "beta[Intercept]": 1}
     panel = panel_of(simulated("negative_binomial", truth))
@@ -256,6 +261,7 @@ def test_what_needs_a_shock_is_refused(settings, remedy):
 
 
 @pytest.mark.parametrize("family", LAWS)
+@pytest.mark.slow
 def test_a_fit_is_saved_without_its_code(family, tmp_path):
     fit = every_model.build(family, "re").fit_map()
     fit.save(tmp_path / "fit.nc")
@@ -269,6 +275,7 @@ def test_a_fit_is_saved_without_its_code(family, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", f"{every_model.__file__}:Exponential"])
+@pytest.mark.slow
 def test_the_command_line_fits_it(family, tmp_path, capsys):
     every_model.frame().to_csv(tmp_path / "data.csv", index=False)
     formula, own = ("n ~ x", "shape") if family == "negative_binomial" else ("e ~ x", "power")
@@ -337,6 +344,7 @@ def test_an_offset_that_the_first_wave_lacks_is_pointed_out():
 
 
 @pytest.mark.parametrize("outlier", [10_017, 1_000_017])
+@pytest.mark.slow
 def test_one_huge_count_is_integrated_and_fitted(outlier):
     rng = np.random.default_rng(1)
     unit, wave = np.divmod(np.arange(400), 4)

@@ -50,6 +50,7 @@ def edit(path, change):
         file.attrs["bayespanel"] = json.dumps(description)
 
 
+@pytest.mark.slow
 def test_a_fit_comes_back_whole(tmp_path):
     fit = awkward_model().fit_map(cluster="region")
     fit.save(tmp_path / "fit.nc")
@@ -61,6 +62,7 @@ def test_a_fit_comes_back_whole(tmp_path):
     pd.testing.assert_series_equal(one, other)
 
 
+@pytest.mark.slow
 def test_a_posterior_comes_back_whole_and_opens_in_arviz(tmp_path):
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(60)))
     posterior = model.sample(random_seed=1, progressbar=False)
@@ -72,6 +74,7 @@ def test_a_posterior_comes_back_whole_and_opens_in_arviz(tmp_path):
     assert "beta[x]" in az.summary(az.from_netcdf(tmp_path / "posterior.nc"), "beta").index
 
 
+@pytest.mark.slow
 def test_ghk_values_are_identical_in_a_spawned_process_and_after_loading(tmp_path):
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(60, rho=0.4)), errors="re+ar1")
     fit = model.fit_map()

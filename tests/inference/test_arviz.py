@@ -31,6 +31,7 @@ def tree(post):
     return post.to_arviz(thin=2, random_seed=1)
 
 
+@pytest.mark.slow
 def test_pymcs_predictive_draws_use_the_posterior(post):
     graph, thinned = post.model.to_pymc(), post.idata.isel(draw=slice(None, None, 10))
     names = ["outcome", "beta", "sigma_alpha"]
@@ -58,6 +59,7 @@ def test_a_posterior_of_format_1_has_every_parameter_of_the_graph():
     assert free - set(post.idata["posterior"]) <= {"alpha_standard", "outcome_position"}
 
 
+@pytest.mark.slow
 def test_arviz_leaves_out_units_and_agrees_with_ours(post, tree):
     found = az.loo(tree, pointwise=True)
     assert found.n_data_points == 100
@@ -67,6 +69,7 @@ def test_arviz_leaves_out_units_and_agrees_with_ours(post, tree):
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
+@pytest.mark.slow
 def test_arviz_finds_our_sensitivity_to_the_priors(post):
     found = az.psense(post.to_arviz(), var_names=["beta", "sigma_alpha"])
     expected = bp.prior_sensitivity(post).table["prior"]
@@ -95,6 +98,7 @@ def synthetic(model, count=30):
 
 @unconverged
 @pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.slow
 def test_every_class_adopts_exports_and_saves(kind, tmp_path):
     model = small_model(kind)
     own = model.adopt(synthetic(model, 60))

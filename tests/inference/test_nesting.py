@@ -89,6 +89,7 @@ def test_a_value_that_the_larger_fit_holds_must_hold_in_the_smaller():
         larger.lr_test(fit("y ~ 1"))
 
 
+@pytest.mark.slow
 def test_selection_models():
     frame = simulate_selection(150, 3)
     larger = selection_model(frame).fit_ml()

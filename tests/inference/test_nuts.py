@@ -50,6 +50,7 @@ def exact_moments(model):
     return mean, np.sqrt(weights @ (grid - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_draws_follow_the_exact_posterior(posterior):
     mean, sd = exact_moments(posterior.model)
     expected = dict(zip(posterior.params.index, mean, strict=True))

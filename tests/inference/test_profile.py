@@ -65,6 +65,7 @@ def test_weights_and_the_sandwich_scale_them():
         assert (gaps < 0.1 * fit.std_errors).all()
 
 
+@pytest.mark.slow
 def test_they_are_the_default_where_the_lag_and_rho_bend_the_likelihood(tmp_path):
     frame = simulate(300, 4, lag=0.4, rho=-0.3, seed=2)
     model = bp.ThresholdModel(
@@ -116,6 +117,7 @@ def test_what_counts_as_bent_depends_on_the_real_number_of_units():
     assert "profile" not in str(model.fit_ml(weights="many", weight_type="frequency").notes)
 
 
+@pytest.mark.slow
 def test_a_latent_lag_bends_it_too():
     options = {"formula": "y ~ lag(latent(y)) + x", "initial": bp.BhargavaSargan("x")}
     shape = bp.ThresholdModel(panel=panel_of(simulate(300, 4)), **options)

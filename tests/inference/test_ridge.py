@@ -31,6 +31,7 @@ def ridge():
     return follow_ridge(objective, polish(objective, np.zeros(3), np.eye(3)), 2, np.array([0, 2.5]))
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_exact_on_and_beyond_the_ridge(ridge):
     standard = pt.dvector()
     symbolic, gaps = interpreted([standard], ridge(standard, pt)), []

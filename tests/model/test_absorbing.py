@@ -72,6 +72,7 @@ def test_losing_the_absorbing_rows_is_pointed_out():
 
 
 @pytest.mark.parametrize("errors", ["re", "state"])
+@pytest.mark.slow
 def test_the_simulator_absorbs_and_the_fit_recovers_it(errors):
     template = absorbed(simulate(5000, 6, cuts=(0, 1.8)), 2)
     options = {"formula": "y ~ lag(y) + x", "errors": errors, "initial": bp.Heckman("z", theta=1)}
@@ -97,6 +98,7 @@ def test_a_binary_hazard_is_recovered():
     assert_recovers(fit, {"beta[Intercept]": -1.5, "beta[x]": 0.7, "beta[z]": 0, "sigma_alpha": 1})
 
 
+@pytest.mark.slow
 def test_the_true_model_passes_its_predictive_check():
     fit = model_of(absorbed(simulate(20_000, 8, cuts=(0, 1.5)), 2)).fit_ml()
     check = bp.ppc(fit, "transition_matrix", draws=60, random_seed=1)

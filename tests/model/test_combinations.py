@@ -155,6 +155,7 @@ def oracle(unit, family, p):
 
 
 @pytest.mark.parametrize(("errors", "family", "method"), table())
+@pytest.mark.slow
 def test_likelihood_and_gradient(errors, family, method):
     if method == "no":
         with pytest.raises(bp.BayespanelError, match=r"must be normal|cannot be i[dn]"):
@@ -189,6 +190,7 @@ LATENT = [
 
 
 @pytest.mark.parametrize(("errors", "family"), LATENT)
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(errors, family):
     assert_agrees(*build(errors, family, 10))
 

@@ -53,6 +53,7 @@ def test_the_likelihood_equals_the_oracle(errors):
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(errors):
     assert_agrees(*build(data(10), errors))
 
@@ -109,6 +110,7 @@ def late_entry(frame):
 
 
 @pytest.mark.parametrize("case", ["together", "late entry", "read in the same wave"])
+@pytest.mark.slow
 def test_an_initial_latent_value_keeps_a_level_where_that_matters(case):
     frame = simulate(250, 4, cuts=(-0.5, 0.6), rho=0.4, sigma_alpha=0.5)
     frame["w"] = frame.y + np.random.default_rng(5).standard_normal(len(frame))

@@ -182,6 +182,7 @@ def test_a_history_beside_coefficients_by_wave_is_refused(formula, initial):
         bp.Model(formula, panel_of(balanced), initial=initial, varying="x")
 
 
+@pytest.mark.slow
 def test_a_static_model_needs_no_time(tmp_path):
     data = FRAME.drop(columns="t")
     data.to_csv(tmp_path / "pupils.csv", index=False)
@@ -233,6 +234,7 @@ DENSITIES = {
 
 @pytest.mark.parametrize("family", DENSITIES)
 @pytest.mark.parametrize("errors", ["state", "re+state"])
+@pytest.mark.slow
 def test_states_are_those_of_importance_sampling(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model) | {"rho": 0.8}

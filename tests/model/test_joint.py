@@ -187,6 +187,7 @@ def test_the_gradient_is_that_of_differences(case):
 
 
 @each_design
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(case):
     assert_agrees(case.model(14, 3), case.truth)
 
@@ -210,6 +211,7 @@ def test_the_simulator_agrees_with_the_design_written_out(case):
     assert np.all(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) <= (Z_LIMIT + 0.5) * error)
 
 
+@pytest.mark.slow
 def test_a_forecast_gives_survival_and_the_health_of_survivors():
     frame = panels.death(12, 1)
     frame = pd.concat([frame, panels.death(5, 3).assign(id=lambda other: other.id + 40)])

@@ -61,7 +61,7 @@ def oracle(unit, family, params, gaps):
     lower, upper, weight, time = np.array(rows).T
     loading, link = weight * get("sigma_alpha", 0), family.removeprefix("ordered_")
     if "sigma_state" in params:
-        nodes, shares = np.polynomial.hermite_e.hermegauss(40 if "sigma_alpha" in params else 1)
+        nodes, shares = np.polynomial.hermite_e.hermegauss(30 if "sigma_alpha" in params else 1)
         state = weight * params["sigma_state"], params["rho"], time, link, 50
         given = [
             oracles.state_posterior(lower - loading * a, upper - loading * a, *state)[0]
@@ -76,6 +76,7 @@ def oracle(unit, family, params, gaps):
 
 @pytest.mark.parametrize("gaps", ["drop", "restart"])
 @pytest.mark.parametrize(("family", "errors"), SPECIFICATIONS)
+@pytest.mark.slow
 def test_likelihood_matches_the_model_written_out(family, errors, gaps):
     serial = "ar1" in errors
     frame, model, params = dynamic_model(

@@ -57,6 +57,7 @@ def poisson(y, index, params):
 
 
 @pytest.mark.parametrize("cov", ["hessian", "robust"])
+@pytest.mark.slow
 def test_the_default_rule_is_refined_until_the_standard_errors_hold(cov):
     given = (
         poisson,

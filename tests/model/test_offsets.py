@@ -43,6 +43,7 @@ MODELS = {
 
 @pytest.mark.filterwarnings("ignore:.* is at the boundary")
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_it_is_a_coefficient_held_at_one(name):
     model, plain = MODELS[name]("offset(w)"), MODELS[name]("w")
     ones = dict.fromkeys(set(plain.labels) - set(model.labels), 1.0)

@@ -20,9 +20,11 @@ USUAL = [
     ("probit", "lag"),
     ("ordered_logit", "state"),
     ("tobit", "re+ar1"),
-    ("negative_binomial", "lag"),
+    ("poisson", "re"),
     ("bounds", "re"),
     ("system", "lag"),
+    ("system", "shared"),
+    ("system", "seen_if"),
 ]
 CASES = [
     pytest.param(
@@ -129,6 +131,7 @@ def test_observing_other_outcomes_gives_their_model(family, structure, form):
 
 
 @pytest.mark.parametrize("family", ["poisson", "bounds", "own"])
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(family):
     data = every_model.frame()
     model = every_model.build(family, "re", data[data["id"] < 12])

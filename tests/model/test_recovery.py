@@ -18,12 +18,14 @@ HECKMAN = {
 
 @pytest.mark.parametrize("method", ["fit_ml", "fit_map"])
 @pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.slow
 def test_dynamic_random_effects(link, method):
     panel = panel_of(simulate(8000, lag=0.6, theta=0.7, link=link))
     model = bp.ThresholdModel("y ~ lag(y) + x", panel, link, initial=bp.Heckman("x + z"))
     assert_recovers(getattr(model, method)(), HECKMAN)
 
 
+@pytest.mark.slow
 def test_dynamic_random_effects_with_a_serial_shock():
     panel = panel_of(simulate(1200, lag=0.6, theta=0.7, rho=-0.3))
     model = bp.ThresholdModel("y ~ lag(y) + x", panel, "probit", "re+ar1", bp.Heckman("x + z"))

@@ -91,6 +91,7 @@ def by_label(text):
     return pd.Series(dict(zip(PLUM_LABELS, map(float, text.split()), strict=False)))
 
 
+@pytest.mark.slow
 def test_plums_table_3(reference_data):
     fit, table = plum(reference_data, "re+ar1")
     published = by_label("1.325 -.023 -.037 -.374 .076 .01 -.013 -.76 -.418 -.866 1.08 1.239 -.338")
@@ -128,6 +129,7 @@ def test_schizophrenia(reference_data):
     assert_within(table["estimate"], expected | {"sigma_alpha^2": 3.7738}, table["std_error"], 0.05)
 
 
+@pytest.mark.slow
 def test_hrs_with_a_latent_state(reference_data):
     fit = hrs_models(reference_data("hrs_srhs.csv.gz"))["Latent state"].fit_ml()
     values = [0.155, 1.505, -1.340, -2.316, 1.087, -3.884, -0.457, 2.749, 5.897, 3.119, 0.9524]

@@ -29,6 +29,7 @@ def test_every_row_left_out_is_counted_by_reason():
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
+@pytest.mark.slow
 def test_row_order_changes_no_result(errors):
     frame = simulate(120, lag=0.5, missing=0.1)
     one, other = (

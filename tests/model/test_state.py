@@ -26,6 +26,7 @@ def dense_loglik(frame, sigma, rho, link, nodes):
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("rho", [-0.9, 0, 0.5, 0.944, 0.99, 0.999])
+@pytest.mark.study
 def test_the_coarsest_default_rule_is_accurate_on_25000_rows(rho, link):
     frame = simulate(4167, 6, link=link, sigma_alpha=0, state=(2.88, rho), cuts=CUTS)
     found = model_of(frame, link, rule=bp.Quadrature(1.3)).loglik(params(2.88, rho))
@@ -57,6 +58,7 @@ def test_it_reduces_to_the_simpler_models(link):
 
 
 @pytest.mark.parametrize("more", [{}, {"sigma_alpha": 1.0}])
+@pytest.mark.slow
 def test_for_probit_it_agrees_with_ghk(more):
     errors, values = "re+state" if more else "state", params(2.88, 0.944, **more)
     expected = model_of(FRAME, "probit", errors, bp.GHK(16384)).loglik(values)
@@ -103,6 +105,7 @@ def test_heiss_algorithms_converge_to_one_value(coarse, fine, tolerance, more):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_algorithm_estimates_and_is_saved(rule, tmp_path):
     exact, fit = model_of(FRAME).fit_ml(), model_of(FRAME, rule=rule).fit_ml()
     assert fit.converged

@@ -16,6 +16,7 @@ DESIGNS = [structures.habit, structures.one_factor, structures.simultaneous, str
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_ml_and_the_three_stages_recover_the_parameters(design):
     model, truth = design(700)
     assert_recovers(model.fit_ml(), truth)
@@ -40,6 +41,7 @@ def test_latent_and_marginal_nuts_agree(design):
 
 
 @pytest.mark.parametrize("design", [structures.simultaneous, structures.measurement])
+@pytest.mark.slow
 def test_a_systems_latent_graph_integrates_to_its_likelihood(design):
     assert_agrees(*design(9))
 
@@ -59,6 +61,7 @@ def dynamic_system(n_units, errors="re+ar1"):
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
+@pytest.mark.slow
 def test_a_dynamic_system_matches_the_model_written_out(errors):
     model, p = dynamic_system(30, errors)
     # Data from these parameters, since the oracle's grid is too coarse far out in the tails.

@@ -100,11 +100,13 @@ def test_the_likelihood_equals_the_oracle(design):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(design):
     assert_agrees(*build(design, 7)[:2])
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_ml_recovers_what_was_simulated_and_is_saved(design, tmp_path):
     model, truth, _ = build(design, 800)
     drawn = panel_of(model.simulate(truth, random_seed=1))

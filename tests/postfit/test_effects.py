@@ -177,6 +177,7 @@ DYNAMIC = [
 
 
 @pytest.mark.parametrize("design", DYNAMIC)
+@pytest.mark.study
 def test_forecasts_are_unbiased_given_the_history(design):
     model, params = design(700)
     if design is autoregression:
@@ -197,6 +198,7 @@ def test_forecasts_are_unbiased_given_the_history(design):
     assert_unbiased(model, found, future, future.id.map(history - history.mean()).fillna(0))
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_ratio_of_two_likelihoods():
     model, params = threshold("probit", "re+ar1", "y ~ lag(y) + x", 0.5, initial=bp.Heckman())(25)
     future = model.panel.data.query("t == 5").assign(t=6, y=1)

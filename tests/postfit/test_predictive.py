@@ -28,6 +28,7 @@ def test_observed_statistics_respect_gaps(fits):
 
 
 @pytest.mark.parametrize("name", ["correlation_by_lag", "transition_matrix"])
+@pytest.mark.slow
 def test_the_true_model_passes_and_a_wrong_one_fails(fits, name, tmp_path):
     check = bp.ppc(fits, name, draws=400, level=0.99, random_seed=1)
     assert check.table.loc["ar1", "p"].between(0.005, 0.995).all()

@@ -34,6 +34,7 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(page, "picture", lambda draw, caption: f"<figure>{caption}</figure>")
 
 
+@pytest.mark.slow
 def test_a_report_stands_alone_and_escapes_names(written):
     posterior, name = bp.load(POSTERIOR), "<script>$\\a$"
     results = {name: posterior, "ML": posterior.model.fit_ml()}

@@ -31,6 +31,7 @@ def test_filtered_and_smoothed_states_match_a_dense_grid():
 
 
 @pytest.mark.parametrize("more", [{}, {"sigma_alpha": 1.5}])
+@pytest.mark.slow
 def test_paths_follow_the_joint_posterior(more):
     """Against simulated paths, weighted by the probability of the unit's outcomes."""
     rows, rng, n = FRAME[FRAME.id == 3], np.random.default_rng(1), 3000

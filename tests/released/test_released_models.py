@@ -8,6 +8,7 @@ RELEASED = json.loads(RECORD.read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_it_keeps_its_labels_and_its_likelihood(name):
     now = evaluated(name)
     then = RELEASED[name]

@@ -16,6 +16,7 @@ def test_every_death_and_later_visit_of_pbcseq_is_explained():
     assert fit.conf_int().loc["beta[lag(np.log(bili))]", "lower"] > 0
 
 
+@pytest.mark.study
 def test_table_2_has_the_papers_degrees_of_freedom_and_ml_recovers_its_estimates():
     model = specification.unemployment_model(specification.simulated_data())
     with pytest.warns(bp.BayespanelWarning, match="lagged outcome as exogenous"):

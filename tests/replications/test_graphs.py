@@ -121,6 +121,7 @@ def at(graph, values):
 
 
 @each_paper
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(paper):
     """Each unit is there many times, with its latent variables drawn anew."""
     case, module, frame, copies = CASES[paper], graph_of(paper), simulated(paper, 60), 3000
@@ -197,6 +198,7 @@ def moments(paths):
 
 
 @each_paper
+@pytest.mark.slow
 def test_pymcs_predictive_draws_agree_with_the_simulator(paper):
     case, module, frame, count = CASES[paper], graph_of(paper), simulated(paper, 500), 60
     graph = at(module.latent_model(panel_of(frame), *case.arguments), case.graph)

@@ -22,7 +22,7 @@ def test_the_tables_at_the_papers_size():
     ).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_figures_show_simulation_biased_downwards():
     data, truth = specification.simulated_data(300)
     values, fits = algorithms.likelihoods(data, truth, most=100), algorithms.estimates(data, 20, 0)

@@ -33,6 +33,7 @@ def test_the_union_sample_is_the_papers(reference_data):
     pd.testing.assert_frame_equal(sample, expected)
 
 
+@pytest.mark.study
 def test_table_3_with_the_papers_own_draws(reference_data):
     table = replicate.table_3(reference_data("union.csv"))
     assert_within(table["halton 100"], published.TABLE_3["estimate"], table["std_error"], 0.25)

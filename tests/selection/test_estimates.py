@@ -61,6 +61,7 @@ def test_sim_panelselect_matches_its_vignette(reference_data):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_ml_recovers_the_parameters(family):
     size = 1500 if family == "gaussian" else 250
     model = selection_model(simulate_selection(size, 4, family), family)
@@ -81,6 +82,7 @@ def test_ml_recovers_the_parameters(family):
         ),
     ],
 )
+@pytest.mark.slow
 def test_ml_recovers_a_dynamic_response_equation(terms, design, truth):
     frame = simulate_selection(1200, 5, first_wave=True, **design)
     model = selection_model(
@@ -114,6 +116,7 @@ def test_a_response_without_a_unit_effect_is_a_boundary_that_idles_the_correlati
     assert held.loglik == pytest.approx(fit.loglik, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_duplicated_units_in_one_cluster_give_the_original_standard_errors():
     frame = simulate_selection(150, first_wave=True).assign(old=lambda d: d.id)
     frame = frame.assign(z=frame.groupby("id").z.transform("first"))[frame.s == 1]
@@ -156,6 +159,7 @@ def test_the_correction_terms_are_those_of_armingers_equations_69_and_71():
     )
 
 
+@pytest.mark.slow
 def test_the_two_steps_standard_errors_are_those_of_the_units_influence():
     """Leaving one copy of a unit out moves the estimate by its influence, through both steps."""
     frame = simulate_selection(16, 4, rho_shocks=0.9, seed=3)
@@ -234,6 +238,7 @@ def test_a_files_selection_formula_is_not_run_as_code(tmp_path):
     assert bp.load(tmp_path / "fit.nc", trusted=True).model.labels == model.labels
 
 
+@pytest.mark.slow
 def test_the_papers_normalisation_is_offered():
     fit = selection_model(simulate_selection(300, 3, "probit"), "probit").fit_ml()
     p, derived = fit.params, fit.derived.estimate

@@ -22,6 +22,7 @@ def at_a_point(model):
     return model.loglik(point | {"sigma_eps": 1.0, "sigma_xi": 0.8, "rho_shocks": 0.4})
 
 
+@pytest.mark.slow
 def test_absent_rows_empty_rows_and_placeholders_are_the_same_data(frame):
     emptied = frame.copy()
     emptied[["x", "group", "age", "price"]] = emptied[["x", "group", "age", "price"]].where(

@@ -78,6 +78,7 @@ def test_unseen_outcomes_without_regressors_are_missing_and_reported():
         assert bp.unseen_outcomes(model, selection_truth(model), draws=2).isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_means_by_pattern_reject_ignorable_non_response_and_accept_the_true_model():
     frame = simulate_selection(1500, 3, rho_effects=0.8, rho_shocks=0.6)
     fits = {
@@ -94,6 +95,7 @@ def test_the_means_by_pattern_reject_ignorable_non_response_and_accept_the_true_
 
 
 @pytest.mark.parametrize("check", ["response_rates", "means_by_pattern", "correlation_by_lag"])
+@pytest.mark.slow
 def test_checks_are_fair_when_dropout_hides_the_regressors(check):
     frame = simulate_selection(2500, 4, first_wave=True, absorbing=True, rho_shocks=0)
     frame.loc[frame.groupby("id").s.shift() == 0, "z"] = np.nan

@@ -83,6 +83,7 @@ def test_a_variable_addition_test_is_the_wald_test_of_that_regressor():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "tobit", "ordered_probit"])
+@pytest.mark.slow
 def test_the_classical_lm_test_is_equation_29_on_the_joint_likelihood(family):
     frame = simulate_selection(150, 4, family, rho_effects=0.2, rho_shocks=0.2)
     model = selection_model(frame, family)
@@ -151,6 +152,7 @@ def test_a_wave_that_only_supplies_a_lag_is_not_a_missed_one():
 
 
 @pytest.mark.parametrize(("correlated", "other"), [("effects", "shocks"), ("shocks", "effects")])
+@pytest.mark.slow
 def test_one_correlation_alone_is_tested_as_by_the_likelihood_ratio(correlated, other):
     frame = simulate_selection(400, **{f"rho_{correlated}": 0.25, f"rho_{other}": 0})
     tests = bp.selectivity_tests("y ~ x", panel_of(frame), "s ~ x + z", correlated=correlated)

@@ -164,6 +164,7 @@ def test_bad_requests_are_refused(model, options, message):
         bp.ThresholdModel("y ~ x", panel, **model).fit_three_stage(**options)
 
 
+@pytest.mark.slow
 def test_the_polychoric_check_sees_a_correlation_that_fades():
     panel = panel_of(simulate(1200, 4, sigma_alpha=0, state=(2, 0.7)))
     fits = {
