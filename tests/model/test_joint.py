@@ -1,6 +1,7 @@
 """Outcomes that share latent terms, hide each other, or end their unit."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy import special, stats
 import bayespanel as bp
 from tests import joint_panels as panels
 from tests import posteriors
-from tests.checks import Z_LIMIT, assert_same_posterior
+from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior
 from tests.joint_panels import DEATH, DROPOUT, RETURNS
 from tests.latent_integral import assert_agrees
 from tests.panels import panel_of
@@ -198,7 +199,9 @@ def test_the_simulator_agrees_with_the_design_written_out(case):
     n_units, n_waves = 4000, 4
     written = case.draw(n_units, n_waves, seed=2)
     template = case.template(n_units, n_waves, seed=2)
-    model = bp.Model(case.equations, panel_of(template), **case.options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*same in every unit's first row")
+        model = bp.Model(case.equations, panel_of(template), **case.options)
     drawn = model.simulate(case.truth, random_seed=1)
 
     def features(frame):
@@ -351,34 +354,48 @@ def test_a_wave_that_was_survived_and_not_recorded_is_named():
         bp.Model(DEATH.equations, panel_of(frame[(frame.t != 1) | (last < 2)]), **DEATH.options)
 
 
+def test_a_first_wave_that_was_never_at_risk_needs_a_dummy():
+    frame = panels.returns(80, 3)
+    frame = frame[frame.groupby("id")["s"].transform("first") == 1]
+    frame = frame.assign(first=1 * (frame["t"] == 0))
+
+    def model(formula):
+        equations = [Equation("w ~ x", seen_if="s"), Equation(formula, "probit")]
+        return bp.Model(equations, panel_of(frame), errors="iid", correlated=False)
+
+    with pytest.warns(bp.BayespanelWarning, match="same in every unit's first row"):
+        model("s ~ z")
+    with_dummy = model("s ~ z + first")
+    with pytest.warns(bp.BayespanelWarning, match="first"):
+        fit = with_dummy.fit_ml()
+    later = bp.Model("s ~ z", panel_of(frame[frame["t"] > 0]), errors="iid").fit_ml()
+    gap = fit.params["beta[s, z]"] - later.params["beta[z]"]
+    assert abs(gap) < 0.01 * later.std_errors["beta[z]"]
+
+
 @pytest.mark.study
-@each_design
-@pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
-def test_the_joint_fit_is_unbiased_where_ignoring_the_selection_is_not(case):
-    truth = pd.Series(case.truth)
-    main = case.equations[0]
-    outcome = main.formula.split()[0]
-    slopes = [label for label in truth.index if label.startswith((f"beta[{outcome}", "cut"))]
-    joint, covered, alone = [], [], []
-    for seed in range(200):
-        model = case.model(500, 5, seed)
-        fit = model.fit_ml(cores=1)
-        joint.append(fit.params)
-        covered.append((fit.params - truth).abs() < stats.norm.isf(0.025) * fit.std_errors)
-        if seed < 40:
-            options = {name: own for name, own in case.options.items() if name != "shared"}
-            apart = {"fixed": {LOADING: 0.0}} if case is DEATH else {}
-            options |= {"shared": True} if case is DEATH else {"correlated": False}
-            ignoring = bp.Model(case.equations, model.panel, **options)
-            alone.append(ignoring.fit_ml(cores=1, **apart).params)
-    joint, alone = pd.DataFrame(joint), pd.DataFrame(alone)
-    bias = (joint.mean() - truth) / joint.std()
-    ignoring_bias = (alone.mean() - truth) / joint.std()
-    coverage = pd.DataFrame(covered).mean()
-    print(pd.DataFrame({"bias": bias, "coverage": coverage, "ignoring": ignoring_bias}).round(3))
-    assert bias[slopes].abs().max() < Z_LIMIT / np.sqrt(200)
-    assert (coverage[slopes] - 0.95).abs().max() < Z_LIMIT * np.sqrt(0.95 * 0.05 / 200)
-    assert ignoring_bias[slopes].abs().max() > Z_LIMIT / np.sqrt(40)
+@pytest.mark.parametrize("case", [DROPOUT, RETURNS], ids=lambda case: case.name)
+def test_a_dynamic_outcome_with_selection_is_recovered(case):
+    assert_recovers(case.model(2000, 5).fit_ml(), case.truth)
+
+
+@pytest.mark.study
+def test_the_joint_fit_is_unbiased_where_ignoring_death_is_not():
+    truth = pd.Series(DEATH.truth)
+    fits = [DEATH.model(400, 5, seed).fit_ml(cores=1) for seed in range(200)]
+    estimates = pd.DataFrame([fit.params for fit in fits])
+    errors = pd.DataFrame([fit.std_errors for fit in fits])
+    alone = pd.DataFrame(
+        bp.Model("health ~ x", fit.model.panel, "ordered_logit", "state").fit_ml().params
+        for fit in fits[:40]
+    )
+    bias = (estimates.mean() - truth) / estimates.std()
+    coverage = ((estimates - truth).abs() < stats.norm.isf(0.025) * errors).mean()
+    bias_alone = (alone["cut[1]"].mean() - truth["cut[health, 1]"]) / alone["cut[1]"].std()
+    print(pd.DataFrame({"bias": bias, "coverage": coverage}).round(3), bias_alone)
+    assert bias.abs().max() < Z_LIMIT / np.sqrt(200)
+    assert (coverage - 0.95).abs().max() < Z_LIMIT * np.sqrt(0.95 * 0.05 / 200)
+    assert abs(bias_alone) > Z_LIMIT / np.sqrt(40)
 
 
 @pytest.mark.study

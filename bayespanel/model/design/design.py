@@ -16,6 +16,7 @@ from bayespanel.formula.terms import INTERCEPT, Terms
 from bayespanel.formula.variables import Variables
 from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial, Wooldridge
 from bayespanel.latents.links import Link, Links
+from bayespanel.model.design import joint_checks
 from bayespanel.model.design.equation_index import EquationIndex, Role
 from bayespanel.model.design.joint_sample import choose_joint_sample
 from bayespanel.model.design.sample import Needs, choose_sample, outcome_lags
@@ -67,10 +68,14 @@ class Design:
         if specification.is_joint:
             self.visibility.check(self.scores)
         self._read_terms()
-        self._require_known_lags()
+        if specification.is_joint:
+            joint_checks.require_known_lags(self.variables, self.visibility)
+            joint_checks.require_normal_links(self.variables)
         self._choose_rows()
         self._warn_of_lost_absorptions()
         self._add_equations()
+        if specification.is_joint:
+            joint_checks.warn_of_certain_entry(self.outcomes, self.visibility, self.rows)
         self.blocks = self._lay_out_blocks()
         links = [link for variable in self.variables for link in self._links_of(variable)]
         self.links = Links(links, self.cells) if links else None
@@ -260,29 +265,6 @@ class Design:
             habits=habits,
             conditioned=self._conditioned_outcomes(),
         )
-
-    def _require_known_lags(self) -> None:
-        """An outcome can be a regressor only if nothing but a unit's end hides it."""
-        sources = [source for each in self.variables for source in each.terms.sources.values()]
-        lagged = {source.column for source in sources if not source.summary}
-        may_return: set[int] = set()
-        for gate in self.visibility.gates:
-            is_final = gate.reads in self.visibility.endings and not gate.opens
-            if gate.reads in may_return or not is_final:
-                may_return.add(gate.hides)
-                if (name := self.outcomes[gate.hides].name) in lagged:
-                    raise BayespanelError(
-                        f"lag({name}) is unknown when a unit returns after a wave that hid {name}. "
-                        f"Use lag(latent({name})), which for a gaussian outcome is the same. If "
-                        'units never return, model their leaving: Equation("leaves ~ ...", '
-                        '"probit", ends_unit=True), and seen_if="not leaves".'
-                    )
-        has_links = any(each.terms.links for each in self.variables)
-        if has_links and (others := [v.name for v in self.variables if not v.family.normal]):
-            raise BayespanelError(
-                f"With latent() in a formula all shocks must be normal, and that of {others[0]} "
-                "is not. Use a probit family for it."
-            )
 
     def _conditioned_outcomes(self) -> list[str]:
         """Those that some formula has in initial()."""

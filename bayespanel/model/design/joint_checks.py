@@ -1,0 +1,67 @@
+"""What a joint model's formulas must allow for, given which outcomes hide which."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.model.design.variable import Variable
+from bayespanel.model.design.visibility import Visibility
+
+# With this many expected, it is no chance that the units' first rows have none.
+_MANY_EXCEPTIONS = 10
+
+
+def require_known_lags(variables: Sequence[Variable], visibility: Visibility) -> None:
+    """An outcome can be a regressor only if nothing but a unit's end hides it."""
+    outcomes = [variable for variable in variables if variable.observation]
+    sources = [source for each in variables for source in each.terms.sources.values()]
+    lagged = {source.column for source in sources if not source.summary}
+    may_return: set[int] = set()
+    for gate in visibility.gates:
+        is_final = gate.reads in visibility.endings and not gate.opens
+        if is_final and gate.reads not in may_return:
+            continue
+        may_return.add(gate.hides)
+        if (name := outcomes[gate.hides].name) in lagged:
+            raise BayespanelError(
+                f"lag({name}) is unknown when a unit returns after a wave that hid {name}. Use "
+                f"lag(latent({name})), which for a gaussian outcome is the same. If units never "
+                'return, model their leaving: Equation("leaves ~ ...", "probit", ends_unit=True), '
+                'and seen_if="not leaves".'
+            )
+
+
+def require_normal_links(variables: Sequence[Variable]) -> None:
+    has_links = any(variable.terms.links for variable in variables)
+    others = [variable.name for variable in variables if not variable.family.normal]
+    if has_links and others:
+        raise BayespanelError(
+            f"With latent() in a formula all shocks must be normal, and that of {others[0]} is "
+            "not. Use a probit family for it."
+        )
+
+
+def warn_of_certain_entry(outcomes: Sequence[Variable], visibility: Visibility, rows: Rows) -> None:
+    """Most surveys enter a unit only once it responds, so that its first row was never at risk."""
+    usual_codes = dict.fromkeys(visibility.endings, 0)
+    usual_codes |= {gate.reads: gate.opens for gate in visibility.gates}
+    for column, usual in usual_codes.items():
+        outcome = outcomes[column]
+        main = outcome.main
+        is_seen = outcome.seen[main.positions]
+        positions = main.positions[is_seen]
+        is_first = rows.rank[positions] == 0
+        is_exception = outcome.own[positions] != usual
+        if is_exception[is_first].any() or is_exception.mean() * is_first.sum() < _MANY_EXCEPTIONS:
+            continue
+        matrix = main.matrix[is_seen]
+        fitted = matrix @ np.linalg.lstsq(matrix, is_first.astype(float))[0]
+        if not np.allclose(fitted, is_first, atol=1e-6):
+            warn(
+                f"{outcome.name} is the same in every unit's first row, as if units entered only "
+                "when seen. The model takes those rows to be at risk like the others, which biases "
+                f"it. Add a dummy for a unit's first row to the formula of {outcome.name}; the "
+                "fit reports it as a perfect predictor, and the other estimates hold."
+            )
