@@ -51,6 +51,7 @@ def plain(frame):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_row_order_changes_no_result(kind, frame, plain):
     assert fitted(kind, frame.sample(frac=1, random_state=1)).params.equals(plain[kind].params)
 
@@ -146,6 +147,7 @@ def test_an_effect_of_zero_is_a_boundary(kind, frame):
 
 
 @pytest.mark.parametrize("kind", [*LIKELIHOODS, "linear"])
+@pytest.mark.slow
 def test_duplicates_clustered_on_the_old_id_give_the_robust_errors(kind, frame):
     twice = pd.concat([frame.assign(old=frame.id), frame.assign(old=frame.id, id=frame.id + 1000)])
     robust, clustered = fitted(kind, frame, cov="robust"), fitted(kind, twice, cluster="old")

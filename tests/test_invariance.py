@@ -136,6 +136,7 @@ def test_storage_types_and_row_order_change_nothing(name, seed):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.slow
 def test_the_order_of_levels_changes_nothing(name):
     found = fit(name, FRAME.assign(k=pd.Categorical(FRAME.k, [4, 1, 2])))
     usual = fitted(name)

@@ -50,6 +50,7 @@ def test_a_selection_model(family, selection):
 
 
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.slow
 def test_the_graph_that_is_sampled_keeps_pymcs_density_and_has_its_gradient(paper):
     model = PAPERS[paper](10)
     graph = nuts.whitened_graph(model, "latent", nuts.pooled_whitening(model))

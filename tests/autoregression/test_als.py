@@ -91,6 +91,7 @@ def test_the_papers_design_has_58_and_42_restrictions(paper):
     "options",
     [{}, {"first_stage": "scls"}, {"window": 4}, {"weighting": "one_step"}],
 )
+@pytest.mark.slow
 def test_hours_in_thousands_and_hidden_wages_are_recovered(options):
     fit = specification.hours_and_wages(specification.simulated_data(20_000)).fit_als(**options)
     assert_recovers(fit, specification.TRUTH.to_dict())
@@ -120,6 +121,7 @@ def test_bias_coverage_and_size_over_500_panels(stage):
     assert 2 <= found["rejections %"] <= 9
 
 
+@pytest.mark.slow
 def test_backdating_removes_the_bias_of_measurement_error_and_the_difference_test_sees_it():
     model = with_regressors(simulated(60_000, 6, error=0.8))
     plain, backdated = model.fit_als(), model.fit_als(backdate=1)

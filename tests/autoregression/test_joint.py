@@ -114,6 +114,7 @@ def test_the_likelihood_matches_the_model_written_out(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences(rule):
     model, params = small(rule, lags=2)
     weights, point = np.linspace(0.5, 2, model.n_units), params.to_numpy()

@@ -54,6 +54,7 @@ def truth_of(family, **latent):
 
 @pytest.mark.parametrize("family", LAWS)
 @pytest.mark.parametrize("errors", ["iid", "re", "state", "re+state"])
+@pytest.mark.slow
 def test_a_units_likelihood_is_its_integral_and_has_its_gradient(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model) | {"rho": 0.7}
@@ -138,6 +139,7 @@ def test_seizures_match_the_reference(reference_data, family, loglik, expected):
         assert fit.std_errors[label] == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.slow
 def test_doctor_visits_converge_without_a_warning(reference_data):
     panel = bp.Panel(reference_data("german_health.csv.gz"), "id", "year")
     fit = bp.Model("docvis ~ female + age + hhinc + hhkids + educ", panel, "poisson").fit_ml()
@@ -147,6 +149,7 @@ def test_doctor_visits_converge_without_a_warning(reference_data):
 
 @pytest.mark.parametrize("family", LAWS)
 @pytest.mark.parametrize("errors", ["re", "re+state"])
+@pytest.mark.slow
 def test_predictions_are_the_means_of_simulations(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model)
@@ -295,6 +298,7 @@ def test_the_command_line_fits_it(family, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("size", [100, 10_000])
+@pytest.mark.slow
 def test_large_counts_that_vary_too_much_still_have_their_maximum(size):
     frame = simulated("negative_binomial", truth_of("negative_binomial", sigma_alpha=0.8), 80)
     fit = bp.Model("y ~ x", panel_of(frame.assign(y=size * frame["y"])), "poisson").fit_ml()

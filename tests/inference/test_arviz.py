@@ -116,6 +116,7 @@ def test_every_class_adopts_exports_and_saves(kind, tmp_path):
     assert "adopted" in str(bp.load(tmp_path / "own.nc"))
 
 
+@pytest.mark.slow
 def test_adopted_draws_give_the_same_effects_with_or_without_labels(post):
     shuffled = post.idata.isel(beta_dim=[2, 0, 1], missing_dims="ignore")
     plain = az.from_dict(

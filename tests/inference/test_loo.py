@@ -48,6 +48,7 @@ def assert_exact(posterior, exact):
     print(f"elpd {found.elpd:.3f}, exact {exact.sum():.3f}, Monte Carlo error {total_error:.3f}")
 
 
+@pytest.mark.slow
 def test_terms_agree_with_exact_refits(posterior, exact):
     assert_exact(posterior, exact)
 

@@ -65,7 +65,7 @@ def test_weights_and_the_sandwich_scale_them():
         assert (gaps < 0.1 * fit.std_errors).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_they_are_the_default_where_the_lag_and_rho_bend_the_likelihood(tmp_path):
     frame = simulate(300, 4, lag=0.4, rho=-0.3, seed=2)
     model = bp.ThresholdModel(

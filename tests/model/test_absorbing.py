@@ -41,6 +41,7 @@ def test_the_likelihood_is_armingers():
         ("y ~ lag(y) + x", {"initial": bp.Wooldridge()}),
     ],
 )
+@pytest.mark.slow
 def test_rows_after_absorption_may_be_absent_repeated_or_incomplete(formula, options):
     frames = REPEATED[~AFTER], REPEATED, REPEATED.assign(x=REPEATED.x.mask(AFTER))
     frames += (REPEATED.assign(y=REPEATED.y.astype("Int64").mask(AFTER)),)

@@ -234,7 +234,7 @@ DENSITIES = {
 
 @pytest.mark.parametrize("family", DENSITIES)
 @pytest.mark.parametrize("errors", ["state", "re+state"])
-@pytest.mark.slow
+@pytest.mark.study
 def test_states_are_those_of_importance_sampling(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model) | {"rho": 0.8}

@@ -153,6 +153,7 @@ def test_a_static_selection_is_that_of_the_selection_model():
     np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_bilirubin_and_death_match_the_reference(reference_data):
     equations = [
         Equation("np.log(bili) ~ year + trt", "gaussian"),

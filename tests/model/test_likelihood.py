@@ -61,7 +61,7 @@ def oracle(unit, family, params, gaps):
     lower, upper, weight, time = np.array(rows).T
     loading, link = weight * get("sigma_alpha", 0), family.removeprefix("ordered_")
     if "sigma_state" in params:
-        nodes, shares = np.polynomial.hermite_e.hermegauss(30 if "sigma_alpha" in params else 1)
+        nodes, shares = np.polynomial.hermite_e.hermegauss(40 if "sigma_alpha" in params else 1)
         state = weight * params["sigma_state"], params["rho"], time, link, 50
         given = [
             oracles.state_posterior(lower - loading * a, upper - loading * a, *state)[0]
@@ -118,6 +118,7 @@ def test_ghk_and_quadrature_agree_on_a_random_effect():
     ("waves", "spacing", "probability"),
     [([1, 3], "step", 0.360533), ([1, 2], "step", 0.397584), ([1, 3], "continuous", 0.360533)],
 )
+@pytest.mark.slow
 def test_a_gap_weakens_the_serial_correlation(waves, spacing, probability):
     panel = panel_of(with_unit([1, 1], waves).data, spacing=spacing)
     for rule, tolerance in (None, 1e-4), (bp.GHK(2**15), 1e-6):

@@ -50,6 +50,7 @@ def test_the_likelihood_equals_the_oracle(errors):
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1"])
+@pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(errors):
     assert_agrees(*build(data(10), errors))
 
@@ -127,6 +128,7 @@ def selected(n_units):
     return frame, bp.SelectionModel("y ~ x", "s ~ x + z", panel_of(frame), bp.Tobit("floor"))
 
 
+@pytest.mark.slow
 def test_a_selection_model_with_them_equals_the_oracle():
     frame, model = selected(10)
 

@@ -72,6 +72,7 @@ def test_the_default_rule_is_refined_until_the_standard_errors_hold(cov):
         assert fit.std_errors["beta[base]"] == pytest.approx(0.00280574, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_chosen_rule_that_spoils_only_the_standard_errors_is_named():
     panel = bp.Panel(bp.examples.randhie().head(150), "zper", "year")
     given = poisson, "mdvis ~ logc + female + xage", panel
@@ -178,6 +179,7 @@ def test_a_message_offers_no_name_for_a_users_covariance():
 
 
 @pytest.mark.parametrize("growth", [0.1, 0.5, 20.0])
+@pytest.mark.slow
 def test_a_common_trend_changes_nothing_but_an_autoregressions_intercepts(growth):
     rng, levels = np.random.default_rng(0), np.zeros((200, 26))
     effects = 0.02 * rng.standard_normal(200)

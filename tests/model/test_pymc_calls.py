@@ -175,6 +175,7 @@ def test_outcomes_that_cannot_be_are_refused():
 
 
 @pytest.mark.parametrize("form", ["latent", "marginal"])
+@pytest.mark.slow
 def test_its_replications_can_be_checked_though_it_leaves_rows_out(form):
     model = every_model.build("probit", "lag")
     result = posteriors.around(model, every_model.parameters(model), 1e-6)

@@ -65,6 +65,7 @@ def test_a_latent_state_across_gaps(link, rho):
     )
 
 
+@pytest.mark.slow
 def test_a_state_beside_a_unit_effect():
     frame = simulate(700, 10, link="logit", sigma_alpha=1.5, state=(2, 0.6), cuts=(-2, 0, 2))
     fit = bp.ThresholdModel("y ~ x", panel_of(frame), "ordered_logit", "re+state").fit_ml()
@@ -73,6 +74,7 @@ def test_a_state_beside_a_unit_effect():
 
 
 @pytest.mark.parametrize("days_per_wave", [1, 30.5])
+@pytest.mark.slow
 def test_a_state_in_continuous_time_whatever_its_unit(days_per_wave):
     frame = simulate(
         500, 60, link="logit", sigma_alpha=0, state=(2.5, 0.97), cuts=(-1, 1), missing=0.9
@@ -85,6 +87,7 @@ def test_a_state_in_continuous_time_whatever_its_unit(days_per_wave):
     )
 
 
+@pytest.mark.slow
 def test_a_lag_beside_a_state():
     frame = simulate(4000, 6, lag=0.6, theta=0.7, sigma_alpha=0, state=(1.5, 0.8))
     model = bp.ThresholdModel(

@@ -105,7 +105,7 @@ def test_heiss_algorithms_converge_to_one_value(coarse, fine, tolerance, more):
     ],
     ids=str,
 )
-@pytest.mark.slow
+@pytest.mark.study
 def test_each_algorithm_estimates_and_is_saved(rule, tmp_path):
     exact, fit = model_of(FRAME).fit_ml(), model_of(FRAME, rule=rule).fit_ml()
     assert fit.converged

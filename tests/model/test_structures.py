@@ -16,7 +16,7 @@ DESIGNS = [structures.habit, structures.one_factor, structures.simultaneous, str
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.slow
+@pytest.mark.study
 def test_ml_and_the_three_stages_recover_the_parameters(design):
     model, truth = design(700)
     assert_recovers(model.fit_ml(), truth)

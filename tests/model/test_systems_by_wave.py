@@ -87,6 +87,7 @@ def build(design, n_units):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_the_likelihood_equals_the_oracle(design):
     model, truth, (y, mean, covariance) = build(design, 12)
     lower, upper = y.copy(), y.copy()

@@ -52,6 +52,7 @@ def compiled(rule=None):
         (1.0, 1.0, 1.0, 0.0, 0.0),
     ],
 )
+@pytest.mark.slow
 def test_the_likelihood_matches_a_dense_grid(scalars):
     expected = [oracles.selection_loglik(unit, *scalars, nodes=101) for unit in UNITS]
     point = np.array([*scalars, 0, 0])
@@ -73,6 +74,7 @@ def test_the_gradient_is_that_of_the_rule(step, correlations):
 
 @pytest.mark.parametrize("rho", [-0.999, -0.6, 0.1, 0.95, 0.999])
 @pytest.mark.parametrize("scale", [1, 12])
+@pytest.mark.slow
 def test_a_bivariate_probability_keeps_its_relative_accuracy_in_the_tails(rho, scale):
     rng, rows = np.random.default_rng(1), np.zeros((6, 30))
     rows[[0, 3]] = scale * rng.standard_normal((2, 30))

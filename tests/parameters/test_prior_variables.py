@@ -72,6 +72,7 @@ def test_the_transforms_lead_back(name):
 
 
 @pytest.mark.parametrize("family", ["probit", "ordered_probit"])
+@pytest.mark.slow
 def test_the_density_is_the_same_once_pytensor_has_rewritten_it(family):
     graph = bp.Model("y ~ x", panel_of(simulate(10, 3)), family).to_pymc()
     rewriting = pytensor.compile.Mode(linker="py", optimizer="fast_run")

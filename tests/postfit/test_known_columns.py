@@ -216,7 +216,7 @@ def sticky(errors, **params):
     return bp.transitions(model, params=values)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("errors", "params", "tolerance"),
     # 4,000 simulated units forget their start within 0.005, and have a standard error under 0.005.

@@ -62,6 +62,7 @@ def test_each_check_is_made_or_has_a_reason(written, fit):
     assert all(check in text for check in report_checks.CHECKS)
 
 
+@pytest.mark.slow
 def test_each_outcome_of_an_autoregression_has_its_own_figure(written):
     frame = simulate_selection(200).assign(other=simulate_selection(200, seed=7)["whole"])
     fit = bp.CensoredVAR(["whole", "other"], panel_of(frame)).fit_map()

@@ -27,6 +27,7 @@ def test_table_3():
     assert (tables.table_3(200_000) - published.TABLE_3).abs().max(axis=None) < slack
 
 
+@pytest.mark.slow
 def test_ml_recovers_the_slope_that_random_effects_gets_wrong():
     model, truth = tables.reference_model(2000), {"beta[x]": Design().slope}
     fit, linear = model.fit_ml(), bp.LinearModel("y ~ x", model.panel).fit_re()

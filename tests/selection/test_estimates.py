@@ -36,6 +36,7 @@ def test_mroz_matches_stata_by_two_steps(mroz):
 
 
 @pytest.mark.filterwarnings(NO_EXCLUSION)
+@pytest.mark.slow
 def test_sim_panelselect_matches_its_vignette(reference_data):
     panel = panel_of(reference_data("sim_panelselect.csv"))
     fit = bp.SelectionModel("y ~ x + w", "d ~ x + w", panel).fit_ml()
@@ -220,6 +221,7 @@ def test_latent_and_marginal_nuts_agree_for_every_family(family, selection):
 
 
 @pytest.mark.parametrize("method", ["fit_ml", "fit_two_step"])
+@pytest.mark.slow
 def test_a_saved_result_opens_whole(tmp_path, method):
     frame = simulate_selection(60, 4, "tobit", first_wave=True)
     model = selection_model(frame, "tobit", "s ~ mean(z) + duration(s) + z", rho_effects=0)

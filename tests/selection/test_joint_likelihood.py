@@ -39,6 +39,7 @@ def written_out(unit, family, params, first_wave=False, absorbing=False):
 
 @pytest.mark.parametrize("first_wave", [False, True])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_the_likelihood_matches_the_model_written_out(family, first_wave):
     frame = simulate_selection(12, 4, family, first_wave=first_wave)
     frame.loc[frame.index[(frame.s == 1) & (frame.t > 1)][:2], "y"] = np.nan

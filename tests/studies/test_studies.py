@@ -129,7 +129,7 @@ def dying(victim, function, *arguments):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.slow
+@pytest.mark.study
 def test_results_on_a_dask_cluster_equal_the_serial_ones_when_a_worker_is_lost():
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(60)))
     serial, resampled = model.fit_ml(), bp.bootstrap(model, 12, **QUIET)
