@@ -382,10 +382,10 @@ def test_a_dynamic_outcome_with_selection_is_recovered(case):
 
 @pytest.mark.study
 def test_the_joint_fit_is_unbiased_where_ignoring_death_is_not():
-    truth = pd.Series(DEATH.truth)
     fits = [DEATH.model(400, 5, seed).fit_ml(cores=1) for seed in range(200)]
+    truth = pd.Series(DEATH.truth)[fits[0].params.index]
     estimates = pd.DataFrame([fit.params for fit in fits])
-    errors = pd.DataFrame([fit.std_errors for fit in fits])
+    errors = np.array([fit.std_errors for fit in fits])
     alone = pd.DataFrame(
         bp.Model("health ~ x", fit.model.panel, "ordered_logit", "state").fit_ml().params
         for fit in fits[:40]
