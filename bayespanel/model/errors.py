@@ -23,17 +23,15 @@ def errors_on(design: Design) -> CellErrors:
         set(names.terms) - {"re"} for names in specification.error_names
     ):
         design.panel.require_time(f"errors={specification.errors!r}")
-    if specification.shared:
-        if specification.heteroskedastic:
+    if specification.is_system:
+        if not specification.shared and design.panel.has_time:
+            design.rows.require_waves("A system")
+        elif specification.heteroskedastic:
             design.rows.require_waves("heteroskedastic=")
         members = _members(design)
         _require_every_wave(design, members)
-        return SharedErrors(members, design.cells)
-    if specification.is_system:
-        if design.panel.has_time:
-            design.rows.require_waves("A system")
-        members = _members(design)
-        _require_every_wave(design, members)
+        if specification.shared:
+            return SharedErrors(members, design.cells)
         return SystemErrors(members, design.cells, specification.has_free_start)
     (variable,) = design.variables
     return ErrorStructure(
