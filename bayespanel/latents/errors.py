@@ -36,6 +36,8 @@ class CellErrors(ABC):
         variables share.
     n_effects
         How many normal variables with one value for each unit it has.
+    has_serial_shocks
+        Whether what `latent` leaves may correlate between rows.
     standard
         Whether every shock has the scale 1.
     by_wave
@@ -52,6 +54,7 @@ class CellErrors(ABC):
     n_effects: int
     has_state: bool = False
     has_factors: bool = False
+    has_serial_shocks: bool = True
     standard: bool
     by_wave: bool
     effect_scale: str | None = None

@@ -69,6 +69,7 @@ class SystemErrors(CellErrors):
         self.n_effects = self._with_effect.size
         serial = bool(self._with_ar1.size or self._unstructured.size or free_start)
         self.independent = len(members) == 1 and not serial
+        self.has_serial_shocks = serial
         self.standard = self._shock_scales.standard
         self.by_wave = self._shock_scales.by_wave or any(each.errors.by_wave for each in members)
 
@@ -109,20 +110,24 @@ class SystemErrors(CellErrors):
         return loadings * effects + self.simulate_shocks(values, rng)
 
     def latent(self, values: Values) -> Tensor:
-        import pymc as pm
-
         cells = self.cells
         # A freely correlated start is no function of the effects, so none is sampled.
         if not self.n_effects or self.free_start:
             return pt.zeros(len(cells))
-        shape = len(cells.rows.units), self.n_effects
-        pm.modelcontext(None).add_coord("variable", self._names(self._with_effect))
-        standard = pm.Normal("alpha_standard", shape=shape, dims=("unit", "variable"))
-        root = self._effect_root(values)[self._with_effect][:, self._with_effect]
-        alpha = pm.Deterministic("alpha", standard @ root.T, dims=("unit", "variable"))
+        alpha = self.add_effects(values)
         by_unit_and_equation = alpha @ self._loadings(values)[:, self._with_effect].T
         positions = cells.unit * self._n_equations + self._equation_of(cells.places)
         return gathered(by_unit_and_equation.ravel(), positions)
+
+    def add_effects(self, values: Values) -> Tensor:
+        """Add the effects to the PyMC model in context; by unit, and variable that has one."""
+        import pymc as pm
+
+        shape = len(self.cells.rows.units), self.n_effects
+        pm.modelcontext(None).add_coord("variable", self._names(self._with_effect))
+        standard = pm.Normal("alpha_standard", shape=shape, dims=("unit", "variable"))
+        root = self.effect_root(values)[self._with_effect][:, self._with_effect]
+        return pm.Deterministic("alpha", standard @ root.T, dims=("unit", "variable"))
 
     def _structured(self, values: Values, pairs: Pairs) -> Tensor:
         loadings = self._standard_loadings(values)
@@ -236,9 +241,9 @@ class SystemErrors(CellErrors):
 
     def _standard_loadings(self, values: Values) -> Tensor:
         """Each equation's loadings on the independent standard normals z, where alpha = L z."""
-        return self._loadings(values) @ self._effect_root(values)
+        return self._loadings(values) @ self.effect_root(values)
 
-    def _effect_root(self, values: Values) -> Tensor:
+    def effect_root(self, values: Values) -> Tensor:
         """L, with L L' = Var(alpha). A variable without an effect has a row of zeros."""
         scales = by_variable(
             values, "sigma_alpha", self._with_effect, self._n_variables, default=0.0
