@@ -1,5 +1,6 @@
 """A unit's latent variables over time as one vector, and the patterns that units share."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,9 +60,18 @@ class Cells:
         self.exact = exact.ravel()
         self.unit = np.repeat(rows.unit, self.width)
         self.starts = rows.starts * self.width
+        self._marks: list[Bools] = []
 
     def __len__(self) -> int:
         return self.unit.size
+
+    def distinguishing(self, marked: Bools) -> "Cells":
+        """The same cells, in which units share a layout only if they have the same ones marked."""
+        other = copy.copy(self)
+        other._marks = [marked]
+        for name in "shapes", "layouts":
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def places(self) -> Places:
@@ -88,7 +98,8 @@ class Cells:
     @cached_property
     def shapes(self) -> tuple[Ints, Ints]:
         """One unit for each covariance matrix, and which of those each unit has."""
-        content = kinds([self.roles, np.repeat(self.rows.gap, self.width)], len(self))
+        gaps = np.repeat(self.rows.gap, self.width)
+        content = kinds([self.roles, gaps, *self._marks], len(self))
         _, leaders, of_unit = np.unique(unit_kinds(content, np.diff(self.starts)), True, True)
         return leaders, of_unit
 

@@ -1,6 +1,8 @@
 """A panel with a row for every missed wave, holding what follows from the other rows."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,48 @@ import pandas as pd
 from bayespanel._types import Bools, Ints
 from bayespanel.data.attendance import Attendance
 from bayespanel.data.panel import Panel
+from bayespanel.data.rows import Rows
+from bayespanel.exceptions import BayespanelError
 
 
-def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, dict[str, str]]:
-    """The panel of the eligible waves with these columns, and how each was filled in, if it was.
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """The `grid` that a model is laid on, and the panel that its user has `given`."""
+
+    given: Panel
+    grid: Panel
+    # For each of the grid's sorted rows, the given panel's, or -1.
+    source: Ints
+    # By column, how it was filled in.
+    filled: Mapping[str, str]
+
+    @classmethod
+    def plain(cls, panel: Panel) -> Self:
+        return cls(panel, panel, np.arange(panel.n_rows), {})
+
+    @property
+    def entry(self) -> Ints:
+        """For each of the given panel's sorted rows, the grid's, or -1."""
+        entry = np.full(self.given.n_rows, -1)
+        entry[self.source[self.source >= 0]] = np.flatnonzero(self.source >= 0)
+        return entry
+
+    def given_rows(self, rows: Rows) -> Rows:
+        """What the units of some of the grid's rows have in the given panel."""
+        if self.grid is self.given:
+            return rows
+        return Rows(self.given, self.given.units.isin(rows.units)[self.given.unit_code])
+
+    def describe(self, columns: Collection[str]) -> list[str]:
+        """A line on those of these columns that were filled in, if any were."""
+        filled = [f"{name} ({how})" for name, how in self.filled.items() if name in columns]
+        return [f"Filled in for missed waves: {', '.join(filled)}"] if filled else []
+
+
+def completed(
+    attendance: Attendance, columns: Iterable[str], others: Mapping[str, Any] | None = None
+) -> Completion:
+    """The panel of the eligible waves, with these columns and any `others` that are ready made.
 
     Only missed waves are filled, and only by a rule that every known value obeys.
     """
@@ -25,11 +65,70 @@ def completed(attendance: Attendance, columns: Iterable[str]) -> tuple[Panel, di
         if name not in frame:
             frame[name], how = _filled(attendance, panel.sorted_column(name))
             filled |= {name: how} if how else {}
-    grid = panel.with_rows(pd.DataFrame(frame))
+    grid = panel.with_rows(pd.DataFrame({**(others or {}), **frame}))
     # Its waves are the panel's, even if some of those have no eligible row.
     grid.wave = panel.wave[attendance.of_wave]
     grid.clock = panel.clock[attendance.of_wave]
-    return grid, filled
+    return Completion(panel, grid, attendance.source, filled)
+
+
+def with_gaps_closed(panel: Panel, has_outcome: Bools, regressors: Collection[str]) -> Completion:
+    """With a row for each wave between a unit's first outcome and its last."""
+    rows = np.flatnonzero(has_outcome)
+    first = np.full(panel.n_units, np.iinfo(np.int64).max)
+    last = np.full(panel.n_units, -1)
+    np.minimum.at(first, panel.unit_code[rows], panel.wave[rows])
+    np.maximum.at(last, panel.unit_code[rows], panel.wave[rows])
+    # Each row is followed by those that are absent after it.
+    unit = panel.unit_code
+    is_inside = (panel.wave >= first[unit]) & (panel.wave < last[unit])
+    sizes = np.where(is_inside, np.diff(panel.wave, append=0), 1)
+    of_unit = np.repeat(np.arange(panel.n_rows), sizes)
+    step = np.arange(of_unit.size) - (np.cumsum(sizes) - sizes)[of_unit]
+    source = np.where(step == 0, of_unit, -1)
+
+    waves, donors = np.unique(panel.wave, return_index=True)
+    wave = panel.wave[of_unit] + step
+    if (skipped := np.flatnonzero(~np.isin(wave, waves))).size:
+        raise BayespanelError(
+            f"No unit has a row in the wave after {panel.name_rows(of_unit[skipped[:1]])}. To "
+            "integrate that wave out, add its rows with a missing outcome. If it is no wave, make "
+            'the Panel with spacing="waves".'
+        )
+    of_wave = donors[np.searchsorted(waves, wave)]
+    responded = (source >= 0) & has_outcome[source]
+    attendance = Attendance(panel, source, of_unit, of_wave, responded, False, {})
+    others = {
+        name: taken(column, source)
+        for name, column in panel.sorted_data.items()
+        if name not in regressors
+    }
+    return completed(attendance, regressors, others)
+
+
+class Continuation(NamedTuple):
+    """For each sorted row of the `panel`: the grid's row or -1, and whether it is a new one."""
+
+    panel: Panel
+    entry: Ints
+    pending: Bools
+
+
+def continued(grid: Panel, panel: Panel, pending: Bools) -> Continuation:
+    """The `pending` rows of a panel on the grid's clock, with their units' others in the grid."""
+    unit = grid.units.get_indexer(panel.units)[panel.unit_code[pending]]
+    keys = pd.MultiIndex.from_arrays([grid.unit_code, grid.clock.round(9)])
+    replaced = keys.get_indexer(pd.MultiIndex.from_arrays([unit, panel.clock[pending].round(9)]))
+    is_kept = np.isin(grid.unit_code, unit)
+    is_kept[replaced[replaced >= 0]] = False
+
+    columns = [name for name in grid.sorted_data.columns if name in panel.sorted_data.columns]
+    rows = [grid.sorted_data.loc[is_kept, columns], panel.sorted_data.loc[pending, columns]]
+    both = panel.with_rows(pd.concat(rows, ignore_index=True))
+    order = both.given_position
+    both.keep_time(np.append(grid.clock[is_kept], panel.clock[pending])[order])
+    entry = np.append(np.flatnonzero(is_kept), replaced)
+    return Continuation(both, entry[order], order >= is_kept.sum())
 
 
 def taken(column: pd.Series, rows: Ints) -> pd.Series:

@@ -1,5 +1,6 @@
 """Choosing the rows that a model explains, and their layout by unit."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -82,6 +83,35 @@ class Rows:
 
     def __len__(self) -> int:
         return self.index.size
+
+    def repeated(self, copies: Ints) -> tuple["Rows", Ints]:
+        """With so many copies of each unit, as units of their own; and each row's original."""
+        owner = np.repeat(np.arange(copies.size), copies)
+        sizes = np.diff(self.starts)[owner]
+        other = copy.copy(self)
+        vars(other).pop("by_rank", None)
+        other.units = self.units[owner]
+        other.unit_codes = self.unit_codes[owner]
+        other.unit = np.repeat(np.arange(owner.size), sizes)
+        other.starts = np.concatenate([[0], np.cumsum(sizes)])
+        other.rank = np.arange(other.unit.size) - other.starts[other.unit]
+        originals = self.starts[owner[other.unit]] + other.rank
+        other.index = self.index[originals]
+        other.initial = self.initial[originals]
+        other.clock = self.clock[originals]
+        other.gap = self.gap[originals]
+        other.wave = self.wave[originals]
+        return other, originals
+
+    def earlier(self, depth: int) -> Ints:
+        """For each row, the position of its unit's row so many waves before, or -1."""
+        found = np.full(len(self), -1)
+        for apart in range(1, depth + 1):
+            later = np.flatnonzero(self.rank >= apart)
+            wave = self._panel.wave[self.index]
+            matches = later[wave[later] - wave[later - apart] == depth]
+            found[matches] = matches - apart
+        return found
 
     @property
     def typical_gap(self) -> float:

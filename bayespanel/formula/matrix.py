@@ -91,12 +91,22 @@ class TermMatrix:
         other = copy.copy(self)
         other._variables = variables
         other.rows = rows
-        other._frame = _as_frame(
-            {name: other._read(source, rows) for name, source in self.terms.sources.items()}, rows
-        )
+        sources = self.terms.sources
+        if rows.size:
+            other._frame = _as_frame(
+                {n: other._read(own, rows) for n, own in sources.items()}, rows
+            )
+        else:
+            other._frame = self._frame.iloc[:0]
         other.values = other.with_constants({})
         other._require_finite(rows)
         return other
+
+    def is_finite_in(self, variables: Variables, rows: Ints) -> Bools:
+        """In which of these rows of other data, which have its sources, all columns are."""
+        other = copy.copy(self)
+        other._variables = variables
+        return np.asarray(np.isfinite(other.with_constants({}, rows)).all(axis=1))
 
     def _read(self, source: Source, rows: Ints) -> Any:
         values = self.known[source].conform(self._variables.values(source, rows))

@@ -59,8 +59,12 @@ class Shorthand:
             rf"\(\s*({arguments})\s*(?:,\s*(\d+)\s*)?\)"
         )
 
-    def expand(self, text: str) -> str:
-        return self._pattern.sub(self._replacement, text)
+    def expand(self, text: str, *, but_outcome_lags: bool = False) -> str:
+        def replacement(match: re.Match[str]) -> str:
+            is_outcome_lag = match[1] == "lag" and self._roles.get(match[2]) == "outcome"
+            return match[0] if but_outcome_lags and is_outcome_lag else self._replacement(match)
+
+        return self._pattern.sub(replacement, text)
 
     def without_outcome(self, text: str) -> tuple[str, bool]:
         """Expanded text less the outcome as a term of its own, and whether it had that term."""

@@ -3,8 +3,7 @@
 import copy
 import difflib
 import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -62,7 +61,10 @@ def read_responses(panel: Panel, outcome: str, indicator: str | None) -> tuple[I
 class Survey:
     """Arrays are by entry of `attendance`, which are the rows of the panel `grid`.
 
-    `limits` names the columns, beside the regressors, that missed waves should have too.
+    `limits` names the columns, beside the regressors, that missed waves should have too. `initial`
+    has the regressors of any initial equation.
+
+    The lags of the outcome in its own formula are left to the engine, and make it `is_dynamic`.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Survey:
         absent: str,
         complete_first_wave: bool | None,
         limits: Collection[str] = (),
+        initial: str | None = None,
     ) -> None:
         self.panel = panel
         self._absent = absent
@@ -85,27 +88,40 @@ class Survey:
 
         shorthand = Shorthand(self.outcome_text, written, self.attendance.times)
         expanded, self.outcome_in_response = shorthand.without_outcome(others)
-        texts = {"outcome": (regressors, shorthand.expand(regressors))}
+        texts = {"outcome": (regressors, shorthand.expand(regressors, but_outcome_lags=True))}
         texts["response"] = others, expanded
+        self.has_initial_formula = initial is not None
+        if initial is not None:
+            texts["initial"] = initial, shorthand.expand(initial or "1", but_outcome_lags=True)
         self.derived = shorthand.derived
         self._texts = texts
         self.labels = {name: derived.label for name, derived in self.derived.items()}
 
-        used = [s.column for which in texts for s in self.terms(which).sources.values()]
-        summarised = [d.column for d in self.derived.values() if d.role == "regressor"]
         outcome = Variables(panel).terms(f"0 + {outcome_term(self.outcome_text)}")
         own = {source.column for source in outcome.sources.values()}
+        main = self.terms("outcome")
+        lags = [each for each in main.sources.values() if each.column in own and each.depth > 0]
+        self.is_dynamic = bool(lags or main.links)
+
+        used = [source.column for source in main.sources.values() if source not in lags]
+        used += [s.column for which in list(texts)[1:] for s in self.terms(which).sources.values()]
+        summarised = [d.column for d in self.derived.values() if d.role == "regressor"]
         plain = [name for name in dict.fromkeys(used + summarised) if name not in self.derived]
         self._refuse_endogenous(plain, own)
         plain += [name for name in sorted(limits) if name not in plain]
-        self.grid, self.filled = completed(self.attendance, plain)
+        # The responses are a column of the grid, whether or not the panel has one for them.
+        responses = {self.indicator: 1 * self.attendance.responded} if self.indicator else {}
+        self.completion = completed(self.attendance, plain, responses)
+        self.grid = self.completion.grid
         self.outcome_columns = own | ({str(self.indicator)} if self.has_indicator else set())
         self.columns = {panel.unit, panel.time, *plain, *self.outcome_columns}
 
     def terms(self, which: str, force_intercept: bool = False) -> Terms:
-        """Those of the "outcome" or the "response" equation."""
+        """Those of the "outcome", the "response" or the "initial" equation."""
         original, expanded = self._texts[which]
-        terms = Terms(expanded, [*self.panel.sorted_data.columns, *self.derived], force_intercept)
+        columns = [*self.panel.sorted_data.columns, *self.derived]
+        latent = [self.outcome_text.strip("`")] if which == "outcome" else []
+        terms = Terms(expanded, columns, force_intercept, latent)
         terms.text = original
         terms.aliases = self.labels
         if any(s.depth and s.column in self.derived for s in terms.sources.values()):
@@ -119,11 +135,8 @@ class Survey:
         """Values for the panel's sorted rows, with NaN where it has no row."""
         return np.where(self.attendance.source < 0, np.nan, values[self.attendance.source])
 
-    def variables(self, score: Floats, levels: tuple[Any, ...] = ()) -> Variables:
-        """The grid's columns and the derived ones, given the outcome's score in each entry.
-
-        `levels` are the outcome's, if its score is a position among them.
-        """
+    def derived_columns(self, score: Floats) -> dict[str, pd.Series]:
+        """On the grid, given the outcome's score in each entry."""
         response = self.attendance.response
         recoded = {}
         for name, derived in self.derived.items():
@@ -132,13 +145,12 @@ class Survey:
             else:
                 past = pd.Series(derived.of_past(self.attendance, response, score))
                 recoded[name] = past.astype("Int64") if derived.role == "response" else past
-        codings = {name: levels for name, own in self.derived.items() if own.role == "outcome"}
-        return Variables(self.grid, recoded, codings=codings)
+        return recoded
 
-    def variables_in(
-        self, new: NewData, panel: Panel, score: Floats, fitted: Variables
-    ) -> Variables:
-        """Other data's columns, and the derived ones that they have the makings of.
+    def derived_in(
+        self, new: NewData, panel: Panel, score: Floats, fitted: Mapping[str, pd.Series]
+    ) -> dict[str, pd.Series]:
+        """The derived columns that other data have the makings of.
 
         A unit of the survey keeps the summaries of its regressors, which `fitted` holds.
         """
@@ -151,17 +163,17 @@ class Survey:
         summaries = [name for name in self.derived if name not in past]
         unit = self.grid.units.get_indexer(panel.units)[panel.unit_code]
         entry = np.where(unit < 0, -1, np.searchsorted(self.grid.unit_code, unit))
-        known = {name: taken(fitted.column(name), entry) for name in summaries}
+        known = {name: taken(fitted[name], entry) for name in summaries}
         strangers = (unit < 0) & (new.rows_in(new.panel, panel) >= 0)
         if not (summaries and strangers.any()):
-            return Variables(panel, recoded | known)
+            return recoded | known
         own = new.aligned(panel.sorted_data[strangers])
         positions = np.flatnonzero(strangers)[own.given_position]
         for name, values in self._derived_in(own, score[positions], summaries).items():
             merged = known[name].astype(object)
             merged.iloc[positions] = values.to_numpy(object)
             recoded[name] = merged.infer_objects()
-        return Variables(panel, recoded)
+        return recoded
 
     def _derived_in(self, panel: Panel, score: Floats, names: list[str]) -> dict[str, pd.Series]:
         if not names:
@@ -190,12 +202,12 @@ class Survey:
                     f"history({derived.column}) needs the same waves as the fitted data."
                 )
         summarised = [d.column for d in other.derived.values() if d.role == "regressor"]
-        other.grid = completed(other.attendance, summarised)[0]
+        other.grid = completed(other.attendance, summarised).grid
         source = other.attendance.source
-        variables = other.variables(other.on_grid(score))
+        derived_columns = other.derived_columns(other.on_grid(score))
         entry = np.full(panel.n_rows, -1)
         entry[source[source >= 0]] = np.flatnonzero(source >= 0)
-        return {name: taken(variables.column(name), entry) for name in other.derived}
+        return {name: taken(column, entry) for name, column in derived_columns.items()}
 
     def _summary(self, derived: Derived) -> pd.Series:
         attendance = self.attendance
@@ -227,8 +239,10 @@ class Survey:
                 f"The response {indicator!r} can be a regressor only as lag({indicator}), "
                 f"lag({indicator}, 2) or duration({indicator})."
             )
-        if outcome_columns & set(regressors) or any(d and d.role == "outcome" for d in in_outcome):
+        starts = not self.is_dynamic and any(d and d.role == "outcome" for d in in_outcome)
+        if outcome_columns & set(regressors) or starts:
             raise BayespanelError(
-                f"The outcome {outcome} can be a regressor only in the selection formula: as the "
-                f"term {outcome}, as lag({outcome}), or as initial({outcome})."
+                f"The outcome {outcome} can be a regressor in its own formula only as a lag, and "
+                f"then also as initial({outcome}). The selection formula can have it as the term "
+                f"{outcome}, as lag({outcome}), or as initial({outcome})."
             )

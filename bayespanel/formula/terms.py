@@ -104,6 +104,11 @@ class Terms:
         """Whether a fitted unit's row needs more of the unit's data than the row itself."""
         return any(s.depth or s.summary in ("initial", "history") for s in self.sources.values())
 
+    @property
+    def has_transforms(self) -> bool:
+        """Whether some factor is a function of its sources."""
+        return any(map(self.computed_from, self.sources.values()))
+
     def is_offset(self, term: Term) -> bool:
         return any(factor.expr in self._offsets for factor in term.factors)
 

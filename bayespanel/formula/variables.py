@@ -49,16 +49,19 @@ class Variables:
         expanded, summaries = self._expanded(text)
         terms = Terms(expanded, columns, force_intercept, latent, summaries)
         terms.text = text
+        self.require_spells(terms)
+        for source in *terms.sources.values(), *terms.links:
+            if source.depth or source.summary in ("initial", "history"):
+                self.panel.require_time(source.summary + "()" if source.summary else "A lag")
+        return terms
+
+    def require_spells(self, terms: Terms) -> None:
         for source in terms.sources.values():
             if source.spell and source.column not in self._spells:
                 raise BayespanelError(
                     f"{source} needs {source.column!r} to be a binary, ordered, censored or count "
                     "outcome of a bp.Model. Otherwise make it a column first."
                 )
-        for source in *terms.sources.values(), *terms.links:
-            if source.depth or source.summary in ("initial", "history"):
-                self.panel.require_time(source.summary + "()" if source.summary else "A lag")
-        return terms
 
     def _expanded(self, text: str) -> tuple[str, dict[str, Source]]:
         """With plain names for mean(x), initial(x) and history(x); and what those stand for."""

@@ -54,9 +54,3 @@ def with_priors(model: Estimable) -> Iterator[tuple["pm.Model", Values]]:
 
     with empty_graph(model) as graph:
         yield graph, add_priors(model.priors, model.space)
-
-
-def build(model: Estimable, form: str, rule: Rule) -> "pm.Model":
-    with with_priors(model) as (graph, values):
-        add_likelihood(model, values, form, rule)
-    return graph

@@ -19,6 +19,8 @@ from bayespanel.parameters.priors import Priors
 from bayespanel.parameters.space import ParameterSpace, Values
 
 if TYPE_CHECKING:
+    import pymc as pm
+
     from bayespanel.inference.likelihood import Likelihood
 
 
@@ -168,6 +170,10 @@ class Estimable(Optimisable, FittedModel, Protocol):
     @abstractmethod
     def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
         """By outcome, on the grid: its values or NaN, and which of them enter by a density."""
+
+    @abstractmethod
+    def to_pymc(self, form: str = "latent") -> "pm.Model":
+        """The graph that users get."""
 
     @abstractmethod
     def add_latent_likelihood(self, values: Values) -> None:

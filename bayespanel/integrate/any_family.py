@@ -54,7 +54,7 @@ class AnyFamilyQuadrature(OneEffectIntegrator):
         measurement = self.integrand.measurement(values, np.arange(len(rows)))
         return summed(measurement(0.0), rows.unit, len(rows.units))
 
-    def _standard_effects(self, values: Values) -> Drawer:
+    def standard_effects(self, values: Values) -> Drawer:
         def draw(rng: np.random.Generator, nodes: Floats, heights: Floats) -> Floats:
             if not np.isfinite(heights.max(axis=0)).all():
                 raise BayespanelError("At these parameters some unit's data are impossible.")

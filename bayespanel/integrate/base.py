@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells
 from bayespanel.exceptions import BayespanelError
+from bayespanel.families.shocks import Bounds
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.links import Links
 from bayespanel.ops.base import as_data
@@ -23,6 +24,14 @@ class Evidence(Protocol):
 
     cells: Cells
     links: Links | None
+    # If the first variable is seen only where a binary second one has some code: that code.
+    selecting_code: int | None
+
+    def mean(self, values: Values, positions: Ints | None = None) -> Tensor:
+        """Of the latent outcomes, with what latent regressors carry, in all cells or some."""
+
+    def latent_bounds(self, values: Values, positions: Ints | None = None) -> Bounds:
+        """For threshold families: each latent outcome's interval."""
 
     def bounds(
         self, values: Values, positions: Ints | None = None, scale: Tensor = None
@@ -47,12 +56,16 @@ class Integrand:
 
     GHK orders each unit's rows at `rough_values`, which gives parameters from the data alone; or
     else as it would for the integrand `ordered_like`.
+
+    With `copies`, each unit of the model is so many units here in turn: one for each value that its
+    hidden lags can have.
     """
 
     errors: CellErrors
     evidence: Evidence
     rough_values: Callable[[], Values] | None = None
     ordered_like: "Integrand | None" = None
+    copies: Ints | None = None
 
     @property
     def rows_are_independent(self) -> bool:
@@ -96,7 +109,19 @@ class Drawer(NamedTuple):
     """Tensors to evaluate at some parameters; and from a generator and their values, one draw."""
 
     inputs: list[Tensor]
-    draw: Callable[..., Floats]
+    draw: Callable[..., Any]
+
+
+class Past(NamedTuple):
+    """One draw given the data, by cell."""
+
+    # Each seen cell's latent value less its mean; or if the integrator `draws_terms`, the part of
+    # that which is persistent.
+    errors: Floats
+    # The shocks of unseen cells, where the data bear on them beyond that. The others are NaN.
+    shocks: Floats | None = None
+    # With copies of the units, each cell's position among those of the copy that was drawn.
+    copied_cells: Ints | None = None
 
 
 class Integrator(ABC):
@@ -135,8 +160,8 @@ class Integrator(ABC):
         """One log-likelihood for each unit."""
 
     @abstractmethod
-    def past_drawer(self, values: Values) -> Drawer:
-        """Of each seen cell's latent value less its mean, given the data; see `draws_terms`."""
+    def given_data(self, values: Values) -> Drawer:
+        """Of the `Past`."""
 
     def effect_drawer(self, values: Values) -> Drawer:
         """Of each unit's effect, given the data."""
@@ -149,7 +174,7 @@ class Integrator(ABC):
             hint = " For its states, use bp.states()." if errors.has_state else ""
             start = " with a freely correlated start" if errors.free_start else ""
             raise BayespanelError(f"{errors.as_written}{start} has no unit effects to draw.{hint}")
-        standard = self._standard_effects(values)
+        standard = self.standard_effects(values)
 
         def draw(rng: np.random.Generator, scale: Floats, *inputs: Floats) -> Floats:
             return scale * standard.draw(rng, *inputs)
@@ -157,8 +182,17 @@ class Integrator(ABC):
         return Drawer([values[errors.effect_scale], *standard.inputs], draw)
 
     @abstractmethod
-    def _standard_effects(self, values: Values) -> Drawer:
+    def standard_effects(self, values: Values) -> Drawer:
         """Of each unit's effect over its standard deviation."""
+
+    def _past_of_terms(self, values: Values, terms: Drawer) -> Drawer:
+        """From a drawer of each row's persistent terms, which its variables share."""
+        loadings = self._errors.in_cells(values, as_data(np.ones(len(self._rows))))
+
+        def draw(rng: np.random.Generator, in_cells: Floats, *inputs: Floats) -> Past:
+            return Past(in_cells * np.repeat(terms.draw(rng, *inputs), self._cells.width))
+
+        return Drawer([loadings, *terms.inputs], draw)
 
 
 class OneEffectIntegrator(Integrator):
@@ -173,10 +207,11 @@ class OneEffectIntegrator(Integrator):
         has_one_effect = errors.n_effects <= 1 and not errors.has_state
         return self.integrand.rows_are_independent and has_one_effect
 
-    def past_drawer(self, values: Values) -> Drawer:
-        effects = self._standard_effects(values)
+    def given_data(self, values: Values) -> Drawer:
+        effects = self.standard_effects(values)
 
         def draw(rng: np.random.Generator, loadings: Floats, *inputs: Floats) -> Floats:
             return loadings * effects.draw(rng, *inputs)[self._rows.unit]
 
-        return Drawer([self._errors.effect_loadings(values), *effects.inputs], draw)
+        inputs = [self._errors.effect_loadings(values), *effects.inputs]
+        return self._past_of_terms(values, Drawer(inputs, draw))

@@ -103,12 +103,12 @@ class EffectQuadrature(OneEffectIntegrator):
             return self._simulated.effect_drawer(values)
         return super().effect_drawer(values)
 
-    def past_drawer(self, values: Values) -> Drawer:
+    def given_data(self, values: Values) -> Drawer:
         if self._has_exact_rows:
-            return self._simulated.past_drawer(values)
-        return super().past_drawer(values)
+            return self._simulated.given_data(values)
+        return super().given_data(values)
 
-    def _standard_effects(self, values: Values) -> Drawer:
+    def standard_effects(self, values: Values) -> Drawer:
         settings = self._rows.starts, self._errors.family.logistic, Quadrature().definite_step
 
         def draw(rng: np.random.Generator, *rows: Floats) -> Floats:

@@ -7,8 +7,10 @@ from bayespanel.integrate.any_family import AnyFamilyFilter, AnyFamilyQuadrature
 from bayespanel.integrate.base import Integrand, Integrator
 from bayespanel.integrate.closed_form import ClosedForm
 from bayespanel.integrate.effect import EffectQuadrature
+from bayespanel.integrate.selection import SelectionQuadrature
 from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.integrate.state import StateFilter, StateIntegrator
+from bayespanel.integrate.summed import SumOverHiddenLags
 from bayespanel.ops.rules import Exact, Rule
 from bayespanel.parameters.space import Values
 
@@ -19,6 +21,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     StateFilter,
     AnyFamilyQuadrature,
     AnyFamilyFilter,
+    SelectionQuadrature,
     SimulatedIntegral,
 )
 
@@ -33,6 +36,13 @@ class Plan(NamedTuple):
 
 def choose_integrator(integrand: Integrand, rule: Rule | None) -> Plan:
     """The first that applies, and that takes the user's rule if there is one."""
+    plan = _for_each_unit(integrand, rule)
+    if integrand.copies is None or isinstance(plan.integrator, NoIntegrator):
+        return plan
+    return Plan(SumOverHiddenLags(plan.integrator), plan.rule, SumOverHiddenLags(plan.drawer))
+
+
+def _for_each_unit(integrand: Integrand, rule: Rule | None) -> Plan:
     candidates = [kind(integrand) for kind in INTEGRATORS]
     suitable = [each for each in candidates if each.applies()] or [NoIntegrator(integrand)]
     best = suitable[0]
@@ -80,8 +90,8 @@ class NoIntegrator(Integrator):
             "probit family."
         )
 
-    def past_drawer(self, values: Values) -> NoReturn:
+    def given_data(self, values: Values) -> NoReturn:
         self.refuse()
 
-    def _standard_effects(self, values: Values) -> NoReturn:
+    def standard_effects(self, values: Values) -> NoReturn:
         self.refuse()

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
-from bayespanel.integrate.base import Drawer, Integrator
+from bayespanel.integrate.base import Drawer, Integrator, Past
 from bayespanel.kernels import ghk
 from bayespanel.ops.base import as_data
 from bayespanel.ops.ghk import GHKOp, packed_pairs
@@ -42,17 +42,17 @@ class SimulatedIntegral(Integrator):
         reorders = rule.reorders and not self.integrand.is_gaussian
         return self._chosen_order if reorders else self._time_order
 
-    def past_drawer(self, values: Values) -> Drawer:
+    def given_data(self, values: Values) -> Drawer:
         order = self.order(self._drawing_rule)
 
-        def draw(rng: np.random.Generator, *inputs: Floats) -> Floats:
+        def draw(rng: np.random.Generator, *inputs: Floats) -> Past:
             errors = np.full(len(self._cells), np.nan)
             errors[order] = self._draw(rng, *inputs, np.zeros(order.size))[1]
-            return errors
+            return Past(errors)
 
         return Drawer(self._inputs(values, order), draw)
 
-    def _standard_effects(self, values: Values) -> Drawer:
+    def standard_effects(self, values: Values) -> Drawer:
         order = self.order(self._drawing_rule)
         loadings = self._errors.in_cells(values, self._errors.effect_loadings(values))
         if links := self._evidence.links:

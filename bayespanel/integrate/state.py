@@ -37,7 +37,7 @@ class StateIntegrator(Integrator):
     def smoother(self, values: Values, positions: Ints) -> Smoother:
         """For the units that own these rows."""
 
-    def past_drawer(self, values: Values) -> Drawer:
+    def given_data(self, values: Values) -> Drawer:
         smoother = self.smoother(values, np.arange(len(self._rows)))
 
         def draw(rng: np.random.Generator, *inputs: Floats) -> Floats:
@@ -46,9 +46,10 @@ class StateIntegrator(Integrator):
             return state_loadings * drawn.state + effect_loadings * drawn.effect
 
         loadings = self._errors.state_loadings(values), self._errors.effect_loadings(values)
-        return Drawer([*loadings, *smoother.inputs], draw)
+        terms = Drawer([*loadings, *smoother.inputs], draw)
+        return self._past_of_terms(values, terms)
 
-    def _standard_effects(self, values: Values) -> Drawer:
+    def standard_effects(self, values: Values) -> Drawer:
         smoother = self.smoother(values, np.arange(len(self._rows)))
 
         def draw(rng: np.random.Generator, *inputs: Floats) -> Floats:

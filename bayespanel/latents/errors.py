@@ -140,11 +140,6 @@ class CellErrors(ABC):
 
     def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
         """One draw for each cell."""
-        if len(rows) != len(self.cells.rows):
-            raise BayespanelError(
-                f"With {self.as_written}, units cannot be simulated past their absorption in "
-                "the data. Drop the rows that follow it."
-            )
         return self._normal_draw(self.covariance, values, rng)
 
     def simulate_shocks(self, values: Values, rng: np.random.Generator) -> Floats:

@@ -92,6 +92,8 @@ def _check_equation(initial: Heckman | BhargavaSargan) -> None:
         raise BayespanelError(
             f"Write the initial regressors as 'x1 + x2', not {initial.formula!r}."
         )
+    if initial.gaps == "integrate":
+        raise BayespanelError('gaps="integrate" is an argument of bp.Model, not of its start.')
     if initial.gaps not in ("drop", "restart"):
         raise unknown_name("treatment of gaps", initial.gaps, ["drop", "restart"])
 

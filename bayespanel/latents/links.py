@@ -22,10 +22,14 @@ class Link:
     position: int | None
     # Whether it holds in the target's initial rows too, as a factor's loading does.
     always: bool = False
+    # Whether it stands for the lag of a gaussian outcome, where that is the model's own value.
+    replaces_column: bool = False
 
 
 class Links:
-    def __init__(self, links: Sequence[Link], cells: Cells) -> None:
+    """A link that replaces a column reads only the cells that are marked in `carries`."""
+
+    def __init__(self, links: Sequence[Link], cells: Cells, carries: Bools | None = None) -> None:
         self.each = list(links)
         self._cells = cells
         layouts = cells.layouts
@@ -39,6 +43,8 @@ class Links:
         for link in links:
             found = (target.variable == link.target) & (source.variable == link.source) & real
             found &= (target.clock - source.clock == link.depth) & (link.always | ~target.initial)
+            if link.replaces_column and carries is not None:
+                found &= carries[layouts.cells[:, None]]
             self._table[found] = 1 if link.position is None else 2 + link.position
         # Which cells each one depends on, directly or not.
         self.reach = (self._table > 0) | np.eye(layouts.size, dtype=bool)

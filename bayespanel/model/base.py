@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
     from bayespanel.inference.results.posterior import Posterior
 
-NO_IMPUTER = "Unseen outcomes need a bp.SelectionModel, or a result of one."
+NO_IMPUTER = "Unseen outcomes need a bp.SelectionModel or a bp.Model, or a result of one."
 NO_AUTOREGRESSION = "Dynamics need a result of a bp.CensoredVAR."
 
 
@@ -56,8 +56,6 @@ class PanelModel(Estimable, Predictive):
     categories: Outcome | None
     # The rows whose outcome is explained or conditioned on.
     involved: Bools
-    # The right-hand side of the main formula.
-    _regressors: str
     # Whether checks of spells follow its responses, since its outcomes have no categories.
     follows_participation = False
 
@@ -109,10 +107,18 @@ class PanelModel(Estimable, Predictive):
     @internal
     def attendance(self) -> Attendance:
         """Who responded in which wave, if it models that."""
-        raise BayespanelError("This needs a model of the responses: use bp.SelectionModel.")
+        raise BayespanelError(
+            "This needs a model of the responses: a bp.SelectionModel, or an equation with "
+            "seen_if= or ends_unit=."
+        )
 
     @internal
-    def imputer(self) -> Imputer:
+    def responses_in(self, sample: Sample) -> Sample:
+        """Who responded, if it models that, beside the outcome that they reveal."""
+        return sample
+
+    @internal
+    def imputer(self, outcome: str | None) -> Imputer:
         """How to draw the outcomes that non-response hides, if it models that."""
         raise BayespanelError(NO_IMPUTER)
 
@@ -140,8 +146,7 @@ class PanelModel(Estimable, Predictive):
     @internal
     def covariates(self, text: str | None) -> Terms:
         """Regressors for a descriptive regression: these, or else its own that are not lags."""
-        terms = Variables(self.grid).terms(self._regressors if text is None else text or "1", True)
-        return terms.without_lags() if text is None else terms
+        return Variables(self.grid).terms(text or "1", True)
 
     @property
     def _given_rows(self) -> Rows:
@@ -318,7 +323,11 @@ class PanelModel(Estimable, Predictive):
         Model
             PyMC's.
         """
-        return graphs.build(self, form, self._rule_for_graph(form))
+        return self.build_graph(form)
+
+    @abstractmethod
+    def build_graph(self, form: str) -> "pm.Model":
+        """For `to_pymc`."""
 
     def _rule_for_graph(self, form: str) -> Rule:
         graphs.require_form(form, self.rule)

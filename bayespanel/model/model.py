@@ -1,8 +1,6 @@
 """The model: equations, each with a family, that share latent terms."""
 
-import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,20 +8,21 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.console import printable
+from bayespanel.data.attendance import Attendance
+from bayespanel.data.completion import continued
 from bayespanel.data.panel import Panel, require_panel
 from bayespanel.data.sample import Sample
-from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.exceptions import BayespanelError, unknown_name, warn
 from bayespanel.families.observation import Observation
-from bayespanel.formula.new_data import NewData
+from bayespanel.formula.new_data import Extended, NewData
 from bayespanel.formula.terms import Terms
 from bayespanel.inference import graphs
 from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Recipe, Start
-from bayespanel.integrate.base import Drawer, Integrand
 from bayespanel.integrate.lattices import Lattice
-from bayespanel.integrate.planner import NoIntegrator, choose_integrator, choose_smoother
+from bayespanel.integrate.planner import NoIntegrator, choose_smoother
 from bayespanel.integrate.state import StateIntegrator
-from bayespanel.latents.identification import require_identified_errors, unidentified
+from bayespanel.latents.identification import require_identified_errors
 from bayespanel.latents.initial import Initial
 from bayespanel.latents.names import Errors
 from bayespanel.latents.single import ErrorStructure
@@ -31,18 +30,26 @@ from bayespanel.model import prediction
 from bayespanel.model.chain import Chain
 from bayespanel.model.design.description import describe_model
 from bayespanel.model.design.design import Design
-from bayespanel.model.design.evidence import DesignEvidence
+from bayespanel.model.design.outliving import outliving
 from bayespanel.model.errors import errors_on
 from bayespanel.model.forecast import Forecaster
-from bayespanel.model.moments import Moments
+from bayespanel.model.gaps import completion_for
+from bayespanel.model.identification import (
+    EXOGENOUS_START,
+    refuse_unidentified,
+    unidentified_labels,
+)
+from bayespanel.model.impute import Imputer, only_outcome_with_gaps
 from bayespanel.model.outline import model_outline
-from bayespanel.model.simulate import Simulator, comparable
+from bayespanel.model.parts import Parts
+from bayespanel.model.simulate import Simulator
 from bayespanel.model.specification import Families, Formulas, SomeTerms, Specification
 from bayespanel.model.staged import StagedModel
 from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
 from bayespanel.model.start.pooled import pooled_start
 from bayespanel.model.surface import ModelSurface
 from bayespanel.ops.rules import Exact, Quadrature, Rule
+from bayespanel.parameters.parameterisation import Parameterisation
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
 from bayespanel.parameters.space import ParameterSpace, Values
@@ -101,6 +108,10 @@ class Model(StagedModel):
     shared
         In a system, whether all outcomes load on the first one's effect or state, by labels such as
         loading[dies]. The shocks are then independent, and the outcomes may have any families.
+    gaps
+        What to do when a lagged outcome is unknown because the unit missed that wave. "drop" leaves
+        the row out, and takes its outcome as given for the next. "integrate" sums or integrates
+        over the unseen outcome, which needs the regressors of the missed wave.
     priors
         A `Prior` for each label, such as "beta[married]", or block, such as "beta", to replace.
     integration
@@ -138,6 +149,7 @@ class Model(StagedModel):
         factors: Mapping[str, Sequence[str]] | None = None,
         correlated: bool | Sequence[str] = True,
         shared: bool = False,
+        gaps: str = "drop",
         priors: Mapping[str, Prior] | None = None,
         integration: Rule | None = None,
     ) -> None:
@@ -156,19 +168,29 @@ class Model(StagedModel):
             factors=factors,
             correlated=correlated,
             shared=shared,
+            gaps=gaps,
         )
-        self.design = Design(self.specification, panel)
+        self.completion = completion_for(self.specification, panel)
+        self.design = Design(self.specification, self.completion.grid)
         self.error_structure = errors_on(self.design)
         self._show_settings()
         self._lay_out_parameters()
         self.priors = Priors(self.space, priors)
 
-        integrand = Integrand(self.error_structure, DesignEvidence(self.design), self._rough_values)
-        self.plan = choose_integrator(integrand, integration)
+        self.parts = Parts.assemble(
+            self.design,
+            self.error_structure,
+            Parameterisation(self.space),
+            integration,
+            self._rough_values,
+        )
+        self.plan = self.parts.plan
         self.rule = self.plan.rule
         self.has_likelihood = not isinstance(self.plan.integrator, NoIntegrator)
         self._require_identification()
-        self._warn_of_exogenous_start()
+        is_treated = self.initial is not None or self.design.conditions_on_start
+        if self.design.lags and self.error_structure.name != "iid" and not is_treated:
+            warn(EXOGENOUS_START)
 
     @property
     def n_obs(self) -> int:
@@ -202,10 +224,13 @@ class Model(StagedModel):
         True
         """
         values = self.space.split(self.space.vector(params))
-        simulator = self.simulator
-        if self.design.absorption:
-            simulator = Simulator(self.design, self.error_structure, outlive=True)
-        return self.as_frame(_as_sample(simulator(values, np.random.default_rng(random_seed))))
+        rng = np.random.default_rng(random_seed)
+        if absorption := self.design.absorption:
+            scores = Simulator(outliving(self.design), self.error_structure)(values, rng)
+            scores[self.design.visibility.after_end(scores)] = absorption.code
+        else:
+            scores = self.simulator(values, rng)
+        return self.as_frame(_as_sample(scores))
 
     def to_pymc(
         self, form: str = "latent", *, add_to_index: graphs.FurtherTerm | None = None
@@ -236,34 +261,13 @@ class Model(StagedModel):
         >>> [variable.name for variable in graph.free_RVs]
         ['beta', 'sigma_alpha', 'year_effect', 'alpha_standard']
         """
-        from bayespanel.model.graph import builder
-
-        rule = self._rule_for_graph(form)
-        with graphs.with_priors(self) as (graph, values):
-            if form == "latent":
-                builder.add_latent_form(self.design, self.error_structure, values, add_to_index)
-            else:
-                self._require_likelihood()
-                integrand = self.plan.integrator.integrand
-                builder.add_marginal_form(self.design, integrand, values, add_to_index, rule)
-        return graph
+        return self.build_graph(form, add_to_index)
 
     def __repr__(self) -> str:
         integration = f"Integration: {self.plan.integrator.title}"
         return printable("\n".join([*self.heading(), integration, "", "Priors", repr(self.priors)]))
 
     # What inference needs: `inference.protocol.Estimable`.
-
-    def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
-        return self.plan.integrator.loglik(values, rule)
-
-    def add_latent_likelihood(self, values: Values) -> None:
-        from bayespanel.model.graph import builder
-
-        builder.add_latent_form(self.design, self.error_structure, values, None)
-
-    def effect_drawer(self, values: Values) -> Drawer:
-        return self.plan.drawer.effect_drawer(values)
 
     def starting_values(self, method: str, fixed: Mapping[int, float]) -> Start:
         unseen = [text for variable in self.design.variables for text in variable.unseen_levels()]
@@ -288,7 +292,8 @@ class Model(StagedModel):
         return self.error_structure.derived(values)
 
     def heading(self) -> list[str]:
-        return describe_model(self.design, self.error_structure)
+        lines = describe_model(self.design, self.error_structure, self.panel)
+        return lines + self.completion.describe(self.design.columns)
 
     def recipe(self) -> Recipe:
         specification = self.specification
@@ -311,34 +316,66 @@ class Model(StagedModel):
         }
         if specification.shared:
             arguments["shared"] = True
+        if specification.gaps != "drop":
+            arguments["gaps"] = specification.gaps
         return Recipe(arguments, self.design.columns)
 
     # What the tools after the fit need: expected values, simulation, and latents given the data.
 
     def surface(self, new: NewData | None) -> prediction.Surface:
-        return ModelSurface(self.design, self.error_structure, self.space, new)
-
-    @cached_property
-    def simulator(self) -> Simulator:
-        return Simulator(self.design, self.error_structure)
+        design = self.design
+        completion = self.completion
+        everywhere = np.ones(self.grid.n_rows, dtype=bool)
+        place = Extended(self.grid, self.panel, completion.source, everywhere)
+        if new is not None:
+            place = new.with_history() if design.reads_other_rows else Extended.plain(new.panel)
+            design = design.on(place.panel, asked=place.asked)
+        elif design.hidden_lags.bridged:
+            # Expectations are given the lags, so they are for the rows that have those.
+            design = design.on(self.grid, asked=~everywhere)
+        is_used = np.isin(np.arange(place.panel.n_rows), design.rows.index)
+        for outcome in design.outcomes:
+            assert outcome.observation
+            outcome.observation.require_limits(is_used)
+        return ModelSurface(design, self.error_structure, self.parts.parameterisation, place)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
-        scores = self.simulator(values, rng)
-        if self.specification.is_joint:
-            drawn_scores, data = comparable(self.design, scores)
-            return Sample(drawn_scores), None if data is None else Sample(data)
-        drawn = _as_sample(scores)
-        if not self.design.absorption:
-            return drawn, None
-        # Absorption ends the data and the replication in different rows.
-        ended = self.involved & np.isnan(drawn.score)
-        return drawn, Sample(np.where(ended, np.nan, self.observed.score)) if ended.any() else None
+        drawn, data = self.simulator.comparable(self.simulator(values, rng))
+        return _as_sample(drawn), None if data is None else _as_sample(data)
 
     def forecaster(self, panel: Panel, pending: Bools) -> prediction.Forecaster:
-        return Forecaster(self.design, self.plan.drawer, self.space, panel, pending)
+        if self.grid is not self.panel:
+            panel, _, pending = continued(self.grid, panel, pending)
+        return Forecaster(self.parts, self.design.on(panel, pending=pending), pending)
+
+    def imputer(self, outcome: str | None) -> prediction.Imputer:
+        design = self.design
+        unseen = design.unseen_outcomes()
+        if outcome is None:
+            outcome = only_outcome_with_gaps(unseen)
+        elif outcome not in unseen:
+            raise unknown_name("outcome", outcome, unseen)
+        return Imputer(self.parts, design, outcome, unseen[outcome])
+
+    def attendance(self) -> Attendance:
+        response = self.responses_in(self.observed).response
+        if response is None:
+            return super().attendance()
+        rows = np.flatnonzero(~np.isnan(response))
+        return Attendance(self.grid, rows, rows, rows, response[rows] == 1, False, {})
+
+    def responses_in(self, sample: Sample) -> Sample:
+        if not self.specification.is_joint:
+            return sample
+        return self.design.visibility.responses(sample.score) or sample
 
     def state_integrator(self) -> StateIntegrator:
+        if self.parts.known_lags.copies is not None:
+            raise BayespanelError('With unseen lags, sample the states with form="latent".')
         return choose_smoother(self.plan.drawer.integrand) or super().state_integrator()
+
+    def as_frame(self, sample: Sample) -> pd.DataFrame:
+        return super().as_frame(Sample(sample.score[self.completion.entry]))
 
     def chain(self) -> Chain:
         if self.specification.is_system or not self.categories or 1 not in self.design.lags:
@@ -391,7 +428,7 @@ class Model(StagedModel):
 
     @property
     def has_outcome(self) -> Bools:
-        return np.asarray(~np.isnan(self.design.scores).all(axis=1))
+        return np.asarray(~np.isnan(self.design.scores).all(axis=1))[self.completion.entry]
 
     def _show_settings(self) -> None:
         specification = self.specification
@@ -430,10 +467,6 @@ class Model(StagedModel):
         start = pooled_start(self.design, self.error_structure, self.space, {}, with_prior=True)
         return self.space.split(start.point)
 
-    def _require_likelihood(self) -> None:
-        if isinstance(self.plan.integrator, NoIntegrator):
-            self.plan.integrator.refuse()
-
     def _require_identification(self) -> None:
         errors = self.error_structure
         family = errors.family
@@ -453,36 +486,12 @@ class Model(StagedModel):
             )
         elif not self.design.links and (family.scaled or not self.specification.heteroskedastic):
             return require_identified_errors(errors)
-        if labels := self._unidentified():
-            raise BayespanelError(
-                f"{listing(labels, 12)} cannot be identified: other values of them give the same "
-                f"distribution of the data. {remedy}"
-            )
+        refuse_unidentified(self._unidentified(), remedy)
 
     def _unidentified(self) -> list[str]:
         start = pooled_start(self.design, self.error_structure, self.space, {}, with_prior=True)
-        moments = Moments(self.design, self.error_structure)
-        # Steps of about a tenth of the latent spread, whatever the number of units.
-        basis = start.basis * 0.1 * math.sqrt(self.n_units + 20)
-        is_lost = unidentified(
-            lambda vector: moments.standardised(self.space.split(vector)), start.point, basis
-        )
-        return [label for label, lost in zip(self.labels, is_lost, strict=True) if lost]
-
-    def _warn_of_exogenous_start(self) -> None:
-        design = self.design
-        is_persistent = self.error_structure.name != "iid"
-        if (
-            design.lags
-            and is_persistent
-            and self.initial is None
-            and not design.conditions_on_start
-        ):
-            warn(
-                "With a lagged outcome and persistent errors, taking the first outcome as "
-                "exogenous biases the lag's coefficient, as a rule upwards. Pass "
-                'initial=bp.Heckman(...) or bp.Wooldridge(), or "exogenous" if it is.'
-            )
+        parameters = Parameterisation(self.space)
+        return unidentified_labels(self.design, self.error_structure, parameters, start)
 
 
 def _as_sample(scores: Floats) -> Sample:

@@ -36,6 +36,10 @@ class Declaration:
     marks: tuple[str, ...] = ()
     seen_if: Condition | None = None
     ends_unit: bool = False
+    # What messages call its equation, if a preset has a name for it.
+    title: str = ""
+    # Whether a preset has made sure that none of its columns is redundant.
+    is_vetted: bool = False
 
     @property
     def key(self) -> str:
@@ -67,6 +71,7 @@ class Specification:
     factors: Mapping[str, Sequence[str]]
     correlated: bool | Sequence[str]
     shared: bool
+    gaps: str
 
     @classmethod
     def read(
@@ -84,6 +89,7 @@ class Specification:
         factors: Mapping[str, Sequence[str]] | None = None,
         correlated: bool | Sequence[str] = True,
         shared: bool = False,
+        gaps: str = "drop",
     ) -> "Specification":
         is_several = isinstance(formula, Iterable) and not isinstance(formula, str)
         given: Any = formula if is_several else [formula]
@@ -107,6 +113,7 @@ class Specification:
             factors=_read_factors(factors),
             correlated=correlated,
             shared=bool(shared),
+            gaps=gaps,
         )
 
     def __post_init__(self) -> None:
@@ -123,10 +130,7 @@ class Specification:
                 self._check_condition(declaration)
             if declaration.ends_unit:
                 self._check_ending(declaration)
-        if self.is_joint and isinstance(self.initial, Heckman) and self.initial.gaps == "restart":
-            raise BayespanelError(
-                "With seen_if, ends_unit or shared, each unit has one start. Leave gaps= out."
-            )
+        self._check_gaps()
 
     @cached_property
     def declarations(self) -> list[Declaration]:
@@ -210,6 +214,20 @@ class Specification:
 
     def _default_family(self, outcome: str) -> str:
         return "gaussian" if self.is_system or interval_ends(outcome) else "probit"
+
+    def _check_gaps(self) -> None:
+        if self.gaps == "restart":
+            raise BayespanelError('Write initial=bp.Heckman(..., gaps="restart") for that.')
+        if self.gaps not in ("drop", "integrate"):
+            raise unknown_name("treatment of gaps", self.gaps, ["drop", "integrate"])
+        if not isinstance(self.initial, Heckman | BhargavaSargan) or self.initial.gaps == "drop":
+            return
+        if self.gaps == "integrate":
+            raise BayespanelError('Give gaps="integrate" or the start\'s gaps="restart", not both.')
+        if self.is_joint:
+            raise BayespanelError(
+                "With seen_if, ends_unit or shared, each unit has one start. Leave gaps= out."
+            )
 
     def _check_system(self) -> None:
         has_theta = isinstance(self.initial, Heckman) and self.initial.theta is not None

@@ -7,12 +7,12 @@ import pandas as pd
 from bayespanel.inference.results.distance_results import DistanceEstimates, ReducedForm
 from bayespanel.inference.weighting import UnitValues
 from bayespanel.latents.errors import CellErrors
-from bayespanel.model.base import PanelModel
 from bayespanel.model.design.design import Design
+from bayespanel.model.engine import EngineModel
 from bayespanel.model.three_stage import ThreeStages
 
 
-class StagedModel(PanelModel):
+class StagedModel(EngineModel):
     """A mean and covariance structure in latent variables."""
 
     design: Design

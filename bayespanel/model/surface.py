@@ -6,12 +6,13 @@ import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.families.expectations import Spread
-from bayespanel.formula.new_data import Extended, NewData
+from bayespanel.formula.new_data import Extended
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
 from bayespanel.model.prediction import Changes, Expected, Surface
 from bayespanel.parameters.algebra import by_layout
-from bayespanel.parameters.space import ParameterSpace, Values
+from bayespanel.parameters.parameterisation import Parameterisation
+from bayespanel.parameters.space import Values
 
 
 class _LatentMoments(NamedTuple):
@@ -25,22 +26,15 @@ class ModelSurface(Surface):
     """A change acts in each row's own wave, with the past and the units' summaries as they are."""
 
     def __init__(
-        self, design: Design, errors: CellErrors, space: ParameterSpace, new: NewData | None
+        self, design: Design, errors: CellErrors, parameters: Parameterisation, place: Extended
     ) -> None:
-        place = Extended.plain(design.panel)
-        if new is not None:
-            place = new.with_history() if design.reads_other_rows else Extended.plain(new.panel)
-            design = design.on(place.panel, asked=place.asked)
+        """The design is on the panel of the `place`."""
         self._design = design
         self._errors = errors.on(design.cells)
-        self._space = space
+        self._parameters = parameters
         self._mains = [variable.main for variable in design.variables]
-        matrices = [main.terms for main in self._mains]
+        matrices = [main.terms for main in self._mains if main.positions.size]
         super().__init__(place, design.rows.index, matrices, ~design.rows.initial)
-        is_used = np.isin(np.arange(self.grid.n_rows), self.grid_rows)
-        for outcome in design.outcomes:
-            assert outcome.observation
-            outcome.observation.require_limits(is_used)
         self._cells = np.arange(len(design.cells))
         # A cell with itself, for each distinct variance; and which of those each cell has.
         self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
@@ -58,7 +52,7 @@ class ModelSurface(Surface):
     def has_parameters_by_wave(self, vector: Floats) -> bool:
         if any(main.by_wave for main in self._mains):
             return True
-        variances = self._errors.covariance(self._space.split(vector), self._pairs)[self._kind]
+        variances = self._errors.covariance(self._parameters.read(vector), self._pairs)[self._kind]
         variances = variances.reshape(self.rows.size, -1)[~self._design.rows.initial]
         return self._errors.by_wave and not np.allclose(variances, variances[:1])
 
@@ -72,7 +66,7 @@ class ModelSurface(Surface):
                 moved_columns[number] = changed - main.columns
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
-            values = self._space.split(vector)
+            values = self._parameters.read(vector)
             moments = self._moments(values)
             shift = np.zeros_like(moments.mean)
             for number, columns in moved_columns.items():
@@ -88,7 +82,8 @@ class ModelSurface(Surface):
         quantities: dict[str, Floats] = {}
         for number, variable in enumerate(self._design.variables):
             for equation in variable.equations if variable.observation else []:
-                rows = equation.positions
+                if not (rows := equation.positions).size:
+                    continue
                 expected = variable.observed_at(rows).expectations(
                     mean[rows, number],
                     self._spread(values, variance[rows, number], rows, number),

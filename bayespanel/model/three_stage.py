@@ -119,6 +119,8 @@ class ThreeStages:
                 raise BayespanelError(
                     f"The three stages cannot regress {outcome.name}. Use fit_ml()."
                 )
+        if design.hidden_lags.n_needed:
+            raise BayespanelError('The three stages do not take gaps="integrate". Use fit_ml().')
         if design.specification.is_joint:
             raise BayespanelError(
                 "The three stages do not take seen_if, ends_unit or shared. Use fit_ml()."

@@ -6,7 +6,7 @@ B). What is left for the kernel is a two-dimensional integral of probabilities.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -77,6 +77,21 @@ class JointErrors:
     own: Tensor
     sigma_eps: Tensor
     rho: Tensor
+
+    def with_outcome(self, slope: Tensor) -> tuple["JointErrors", Tensor]:
+        """If the response also holds `slope` times the outcome's latent value.
+
+        Its whole shock then has a larger scale. This gives the errors over that, and the scale.
+        """
+        carried = slope * self.sigma_eps
+        scale = (1 + 2 * self.rho * carried + carried**2) ** 0.5
+        errors = replace(
+            self,
+            shared=(self.shared + slope * self.sigma_alpha) / scale,
+            own=self.own / scale,
+            rho=(self.rho + carried) / scale,
+        )
+        return errors, scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Algebra that works alike on NumPy arrays and on PyTensor variables."""
 
 import itertools
+import math
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,9 @@ from pytensor.graph.basic import Variable
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Layouts
 from bayespanel.ops.base import as_data
+
+# A matrix product does about this many multiplications in the time that picking one entry takes.
+_FLOPS_PER_PICK = 40
 
 
 def backend(*values: Tensor) -> Any:
@@ -44,9 +48,26 @@ def by_layout(layouts: Layouts, covariances: Tensor) -> Tensor:
 def each_times(
     layouts: Layouts, matrices: Tensor, vector: Tensor, one: Ints, other: Ints
 ) -> Tensor:
-    """Each unit's cells of a tensor times its layout's matrix, which is zero but at these pairs."""
-    entries = gathered(pt.as_tensor_variable(matrices).ravel(), layouts.flat(one, other))
+    """Each unit's cells of a tensor times its layout's matrix, which is zero but at some pairs."""
+    matrices = pt.as_tensor_variable(matrices)
+    if layouts.of_unit.size * math.prod(layouts.shape) < _FLOPS_PER_PICK * one.size:
+        return _times_all(layouts, matrices, vector)
+    entries = gathered(matrices.ravel(), layouts.flat(one, other))
     return summed(entries * gathered(vector, other), one, layouts.position.size)
+
+
+def _times_all(layouts: Layouts, matrices: Tensor, vector: Tensor) -> Tensor:
+    """By one product of each unit's cells with all the matrices, from which it picks its own."""
+    n_layouts, size, _ = layouts.shape
+    sizes = layouts.real.sum(axis=1)[layouts.of_unit]
+    starts = np.cumsum(sizes) - sizes
+    # A position past a unit's end repeats its last cell, which meets only zeros in its matrix.
+    padded = starts[:, None] + np.minimum(np.arange(size), sizes[:, None] - 1)
+    by_unit = gathered(vector, padded.ravel()).reshape((-1, size))
+    products = by_unit @ matrices.reshape((-1, size)).T
+    unit = np.repeat(np.arange(sizes.size), sizes)
+    own = (unit * n_layouts + layouts.of_unit[unit]) * size + layouts.position
+    return gathered(products.ravel(), own)
 
 
 def pair_names(names: list[str]) -> list[str]:

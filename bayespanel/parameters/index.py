@@ -1,5 +1,8 @@
 """A linear index: its columns, its coefficients and cuts, and their default priors."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints, Tensor
@@ -17,7 +20,7 @@ class LinearIndex:
     """The columns of a matrix that are not redundant. By default cuts replace the intercept.
 
     `prefix` leads the names in its labels. With `waves`, each row's wave and the waves' names, each
-    wave has cuts of its own.
+    wave has cuts of its own. Columns that are `is_vetted` are known not to be redundant.
 
     Attributes
     ----------
@@ -43,21 +46,21 @@ class LinearIndex:
         prefix: str = "",
         intercept: bool | None = None,
         waves: tuple[Ints, list[str]] | None = None,
+        is_vetted: bool = False,
     ) -> None:
         self.name = name
         self.title = title
         self.n_cuts = n_cuts
         self.prefix = prefix
-        self.cut_name = "cut" if name == "beta" else f"{name}_cut"
         self.cut_waves = [""] if waves is None else waves[1]
         is_offset = np.zeros(len(names), dtype=bool) if is_offset is None else is_offset
         free = np.flatnonzero(~is_offset).tolist()
         regressors = matrix[:, free] if is_offset.any() else matrix
-        found = redundant_columns(regressors, [names[at] for at in free])
+        found = {} if is_vetted else redundant_columns(regressors, [names[at] for at in free])
         if waves is not None:
             found = _taken_by_waves(regressors, [names[at] for at in free], waves[0]) | found
         redundant = {free[at]: reason for at, reason in found.items()}
-        self.dropped = {f"{name}[{prefix}{names[at]}]": reason for at, reason in redundant.items()}
+        self._dropped = {names[at]: reason for at, reason in redundant.items()}
         if redundant:
             reasons = "; ".join(f"{names[at]} is {reason}" for at, reason in redundant.items())
             warn(f"Columns were dropped from the {title}: {reasons}.")
@@ -74,6 +77,24 @@ class LinearIndex:
         self.column_names = [names[at] for at in self.used]
         self.n_offsets = int(is_offset.sum())
         self.columns: Floats = np.ascontiguousarray(matrix[:, self.used])
+
+    def alone(self, name: str) -> Self:
+        """With a block of this name to itself, and no prefix."""
+        other = copy.copy(self)
+        other.name = name
+        other.prefix = ""
+        other.block_starts = (0, 0)
+        other.shares_block = False
+        return other
+
+    @property
+    def cut_name(self) -> str:
+        return "cut" if self.name == "beta" else f"{self.name}_cut"
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        """By the label that it would have had, why each redundant column was left out."""
+        return {f"{self.name}[{self.prefix}{name}]": why for name, why in self._dropped.items()}
 
     @property
     def kept(self) -> Ints:

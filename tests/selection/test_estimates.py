@@ -146,7 +146,7 @@ def test_the_correction_terms_are_those_of_armingers_equations_69_and_71():
 
     frame = simulate_selection(20)
     model = selection_model(frame)
-    part = ResponsePart(model.grid, model.design.response, bp.Quadrature())
+    part = ResponsePart(model.grid, model.parameters.response_equation(), bp.Quadrature())
     xi, expected = 0.8 * np.linspace(-9, 9, 2001)[:, None], []
     for _, unit in frame.groupby("id"):
         sign, index = 2 * unit.s.values - 1, (0.5 + 0.5 * unit.x + 0.8 * unit.z).values + xi

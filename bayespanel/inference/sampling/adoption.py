@@ -16,7 +16,6 @@ from bayespanel.exceptions import (
     unknown_name,
     warn,
 )
-from bayespanel.inference import graphs
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.explained import label_keys
 from bayespanel.inference.results.export import ROW_UNIT, observed_outcomes
@@ -212,7 +211,7 @@ def _known_outcomes(model: Estimable, observed: xr.Dataset) -> dict[str, Floats]
     if ROW_UNIT in observed.coords:
         own = {name: each.values for name, each in observed_outcomes(model).items()}
     elif observed:
-        graph = graphs.build(model, "latent", model.rule)
+        graph = model.to_pymc("latent")
         values = {each.name: graph.rvs_to_values[each] for each in graph.observed_RVs}
         own = {name: value.eval(mode="FAST_COMPILE") for name, value in values.items()}
     else:

@@ -132,7 +132,7 @@ def marginal_target(model: Estimable, whitening: Whitening) -> Target:
 
 
 def whitened_graph(model: Estimable, form: str, whitening: Whitening) -> "pm.Model":
-    """The posterior of `graphs.build`, with the parameters as a function of one free vector.
+    """The posterior of `to_pymc`, with the parameters as a function of one free vector.
 
     The data, the priors' settings and the whitening are inputs, so the compiled code is reused.
     """

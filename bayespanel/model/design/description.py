@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from bayespanel.data.panel import Panel
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
 
 
-def describe_model(design: Design, errors: CellErrors) -> list[str]:
+def describe_model(design: Design, errors: CellErrors, given: Panel) -> list[str]:
     specification = design.specification
     settings = [f"{'shared ' if specification.shared else ''}errors {errors.name}"]
     if (initial := design.initial) is not None:
@@ -18,7 +19,7 @@ def describe_model(design: Design, errors: CellErrors) -> list[str]:
         lines += [f"  {equation.formula}" for equation in specification.equations]
         for factor, indicators in specification.factors.items():
             lines.append(f"  {factor} is measured by {', '.join(indicators)}")
-        lines += _describe_rows(design)
+        lines += _describe_rows(design, given)
         return lines + design.rows.describe_span("rho") if errors.has_state else lines
 
     if specification.heteroskedastic:
@@ -26,20 +27,23 @@ def describe_model(design: Design, errors: CellErrors) -> list[str]:
     if specification.cuts_by_wave:
         settings.append("cuts by wave")
     formula = specification.equations[0].formula
-    lines = [f"Model: {formula} ({errors.family}, {', '.join(settings)})", *_describe_rows(design)]
+    lines = [
+        f"Model: {formula} ({errors.family}, {', '.join(settings)})",
+        *_describe_rows(design, given),
+    ]
     if any(block.name == "rho" for block in errors.blocks()):
         lines += design.rows.describe_span("rho")
     return lines
 
 
-def _describe_rows(design: Design) -> list[str]:
+def _describe_rows(design: Design, given: Panel) -> list[str]:
     rows = design.rows
     sample = design.sample
     sizes = np.bincount(rows.unit[design.explained])
     waves = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else f"{sizes.min()}"
     lines = [variable.describe() for variable in design.variables]
     lines.append(
-        f"Rows: {sizes.sum():,} of {design.panel.n_rows:,}, in {len(rows.units):,} of "
+        f"Rows: {sizes.sum():,} of {given.n_rows:,}, in {len(rows.units):,} of "
         f"{design.panel.n_units:,} units, with {waves} each"
     )
     if rows.initial.any():
@@ -53,6 +57,9 @@ def _describe_rows(design: Design) -> list[str]:
                 f"  {count:,} of them do not explain their {variable.name}: a regressor or a lag "
                 "is unknown"
             )
+    for name, hidden in design.hidden_lags.needed.items():
+        if hidden.any():
+            lines.append(f"  {hidden.sum():,} unseen values of {name} are integrated out as lags")
     lines += [f"  {count:,} left out: {reason}" for reason, count in sample.left_out.items()]
     dropped = [
         f"{label} ({reason})"

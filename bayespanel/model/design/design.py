@@ -1,35 +1,55 @@
 """A specification laid on a panel: its rows, its equations' columns, and their lags."""
 
 import copy
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from bayespanel._types import Bools, Floats
 from bayespanel.data.cells import Cells
 from bayespanel.data.panel import Panel
-from bayespanel.data.rows import RowChoice
-from bayespanel.exceptions import BayespanelError, unknown_name, warn
-from bayespanel.families.registry import nearest_normal
-from bayespanel.formula.parsing import parse
+from bayespanel.data.rows import RowChoice, Rows
+from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.formula.terms import INTERCEPT, Terms
 from bayespanel.formula.variables import Variables
-from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial, Wooldridge
-from bayespanel.latents.links import Link, Links
+from bayespanel.latents.links import Links
 from bayespanel.model.design import joint_checks
-from bayespanel.model.design.equation_index import EquationIndex, Role
-from bayespanel.model.design.joint_sample import choose_joint_sample
-from bayespanel.model.design.sample import Needs, choose_sample, outcome_lags
-from bayespanel.model.design.unit_columns import InitialOutcomes, Summaries, UnitColumns
+from bayespanel.model.design.equation_index import EquationIndex
+from bayespanel.model.design.equations import (
+    add_equations,
+    coefficient_blocks,
+    family_blocks,
+    links_between,
+)
+from bayespanel.model.design.hidden_lags import (
+    NONE_HIDDEN,
+    HiddenLags,
+    find_hidden_lags,
+    lag_sources,
+    require_bridges,
+    require_integrable,
+    with_stand_ins,
+)
+from bayespanel.model.design.needs import Needs, read_needs
+from bayespanel.model.design.row_choice import Candidates
+from bayespanel.model.design.sample import Sample
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.design.visibility import Visibility
-from bayespanel.model.specification import Specification
-from bayespanel.parameters.prior_scales import LatentScale
-from bayespanel.parameters.space import Block, Values, merged
+from bayespanel.model.specification import Declaration, Specification
+from bayespanel.parameters.space import Values
+
+# By outcome, on the panel's sorted rows.
+type Scores = Mapping[str, Floats]
 
 
 class Design:
     """The latent variables, the rows that are explained, and the links between the variables.
+
+    A preset with a dialect or rules of its own overrides some of the steps, which are the methods
+    from `read_variable` on.
 
     Attributes
     ----------
@@ -37,6 +57,10 @@ class Design:
         The latent variables, and those of them that are seen.
     data
         The panel's columns, with the outcomes as they enter formulas.
+    lag_scores
+        Those outcomes as scores. A hidden lag has a stand-in.
+    pasts
+        By name, how any further columns of `data` follow from the outcomes of earlier waves.
     lags
         The depths at which outcomes are regressors.
     initial
@@ -44,42 +68,44 @@ class Design:
     sample, rows, cells
         The rows that the model explains, and their latent variables as one vector.
     visibility
-        Which outcomes of a system hide which.
+        Which outcomes hide which.
+    hidden_lags
+        The outcomes that are not seen, and still serve as lags.
     absorption
         For a model of one outcome, any category that ends a unit.
     blocks
         The coefficients and the cuts.
     """
 
+    pasts: Mapping[str, Callable[[Scores], Floats]] = MappingProxyType({})
+
     def __init__(self, specification: Specification, panel: Panel) -> None:
         self.specification = specification
         self.panel = panel
         self._require_factor_names()
-        self.variables = [
-            Variable(declaration, panel, specification.absorbing)
-            for declaration in specification.declarations
-        ]
+        self.variables = [self.read_variable(each) for each in specification.declarations]
         if specification.cuts_by_wave and not any(each.n_cuts for each in self.variables):
             raise BayespanelError(
                 "cuts_by_wave needs an ordered outcome. Give any other an intercept for each wave, "
                 f"with C({panel.time}) in its formula."
             )
         self._read_outcomes()
-        if specification.is_joint:
-            self.visibility.check(self.scores)
-        self._read_terms()
-        if specification.is_joint:
-            joint_checks.require_known_lags(self.variables, self.visibility)
-            joint_checks.require_normal_links(self.variables)
-        self._choose_rows()
-        self._warn_of_lost_absorptions()
-        self._add_equations()
-        if specification.is_joint:
-            joint_checks.warn_of_certain_entry(self.outcomes, self.visibility, self.rows)
-        self.blocks = self._lay_out_blocks()
-        links = [link for variable in self.variables for link in self._links_of(variable)]
+        for variable in self.variables:
+            variable.terms = self.read_terms(variable)
+        self.needs = self.read_needs()
+        self.lags = self.needs.lags
+        self.initial = self.needs.initial
+        self._anchor_variables()
+        self.check_data()
+        self._place(self.choose_sample(np.zeros(panel.n_rows, dtype=bool), with_hidden_lags=True))
+
+        add_equations(specification, self.data, self.variables, self.needs, self.sample)
+        require_integrable(self.variables, self.hidden_lags)
+        self.blocks = coefficient_blocks(self.variables, specification.is_system)
+        self.family_blocks = family_blocks(self.outcomes, specification.is_system)
+        links = links_between(self.variables)
         self.links = Links(links, self.cells) if links else None
-        self.family_blocks = self._lay_out_family_blocks()
+        self.check_sample()
 
     def on(
         self,
@@ -94,7 +120,7 @@ class Design:
         Parameters
         ----------
         asked
-            Rows that need no outcome.
+            Rows that need no outcome. With these, a row whose lag is hidden is left out.
         pending
             Rows that continue its own units, and have an outcome that is yet to be drawn.
         scores
@@ -109,7 +135,8 @@ class Design:
             for variable in self.variables
         ]
         other._read_outcomes()
-        other._choose_rows(nothing if asked is None else asked & ~self._before_start(panel))
+        without_outcome = nothing if asked is None else asked & ~self._before_start(panel)
+        other._place(other.choose_sample(without_outcome, with_hidden_lags=asked is None))
         if self.specification.by_wave or any(each.main.by_wave for each in self.variables):
             other.rows.adopt_waves(self.rows)
 
@@ -123,6 +150,15 @@ class Design:
         other.links = self.links and Links(self.links.each, other.cells)
         return other
 
+    def with_variables(self, rows: Rows, variables: list[Variable]) -> Self:
+        """In other rows of its panel, in which these variables have been placed."""
+        other = copy.copy(self)
+        other.variables = variables
+        other.outcomes = [each for each in variables if each.observation]
+        other._lay_out_cells(rows)
+        other.links = self.links and Links(self.links.each, other.cells)
+        return other
+
     def variable(self, name: str) -> Variable:
         return next(each for each in self.variables if each.name == name)
 
@@ -132,9 +168,14 @@ class Design:
         return bool(self.lags) or self.initial is not None
 
     @property
+    def reads_past(self) -> bool:
+        """Whether some row depends on the outcomes of earlier ones."""
+        return bool(self.lags or self.pasts or (self.links and self.links.lagged))
+
+    @property
     def conditions_on_start(self) -> bool:
         """Whether a formula has initial(y), for an outcome y."""
-        return bool(self._needs.conditioned)
+        return bool(self.needs.conditioned)
 
     @property
     def reads_other_rows(self) -> bool:
@@ -155,7 +196,7 @@ class Design:
     def columns(self) -> set[str]:
         """All of the panel's that it uses."""
         columns = {self.panel.unit, self.panel.time} | self.outcome_columns
-        for terms in *self._all_terms, self._needs.mean_terms:
+        for terms in *self._all_terms, self.needs.mean_terms:
             columns |= {source.column for source in terms.sources.values()}
         for outcome in self.outcomes:
             assert outcome.observation
@@ -195,11 +236,11 @@ class Design:
 
     def drop_level(self, equation: EquationIndex) -> None:
         equation.drop_intercept()
-        self.blocks = self._lay_out_blocks()
+        self.blocks = coefficient_blocks(self.variables, self.specification.is_system)
 
     def lagged_columns(self, equation: EquationIndex) -> Bools:
         """Which of an equation's columns are computed from past outcomes."""
-        return equation.reading([outcome.name for outcome in self.outcomes])
+        return equation.reading([*(outcome.name for outcome in self.outcomes), *self.pasts])
 
     def index_values(self, values: Values) -> Floats:
         """Each variable's linear index as a column of numbers, without the latent regressors."""
@@ -209,9 +250,100 @@ class Design:
                 index[equation.positions, column] = equation.columns @ equation.slopes(values)
         return index
 
+    def bridged_rows(self, variable: Variable) -> Bools:
+        """The panel's rows in which it is not seen, and is drawn to serve as a lag."""
+        return self.hidden_lags.bridged.get(variable.name, np.zeros(self.panel.n_rows, dtype=bool))
+
+    def unseen_outcomes(self) -> dict[str, Bools]:
+        """By outcome, those of the panel's rows that the model has, and that lack it."""
+        unseen = np.zeros(self.scores.shape, dtype=bool)
+        unseen[self.rows.index] = np.isnan(self.scores[self.rows.index])
+        return {each.name: rows for each, rows in zip(self.outcomes, unseen.T, strict=True)}
+
+    # The steps that a preset may override.
+
+    def read_variable(self, declaration: Declaration) -> Variable:
+        return Variable.read(declaration, self.panel, self.specification.absorbing)
+
+    def read_visibility(self) -> Visibility:
+        return Visibility.declared(self.outcomes, self.panel)
+
+    def read_columns(
+        self,
+        recoded: dict[str, pd.Series],
+        spells: dict[str, Bools],
+        codings: dict[str, tuple[object, ...]],
+    ) -> Variables:
+        """The arguments describe the outcomes, as `Variables` takes them."""
+        return Variables(self.panel, recoded, spells, codings)
+
+    def read_terms(self, variable: Variable) -> Terms:
+        names = [each.name for each in self.variables]
+        return self.data.terms(variable.declaration.terms, not variable.has_level, names)
+
+    def read_needs(self) -> Needs:
+        return read_needs(self.specification, self.data, self.variables)
+
+    def check_data(self) -> None:
+        """Before the rows are chosen."""
+        if self.specification.is_joint:
+            self.visibility.check(self.scores)
+            joint_checks.require_normal_links(self.variables)
+
+    def choose_sample(self, without_outcome: Bools, *, with_hidden_lags: bool) -> Sample:
+        """Rows in `without_outcome` need none of their own."""
+        is_joint = self.specification.is_joint
+        choice = RowChoice(self.panel)
+        reason = "after the unit's end" if is_joint else "after absorption"
+        choice.drop(self.visibility.after_end(self.scores), reason)
+
+        def candidates(extra: Bools) -> Candidates:
+            return Candidates(choice, self.data, self.variables, self.needs, is_joint, extra)
+
+        if with_hidden_lags and (names := self._lags_to_integrate()):
+            is_initial = candidates(without_outcome).initial_waves
+            self.bridge(names, kept=choice.kept, is_initial=is_initial)
+            self._require_bridges(choice.kept, is_initial)
+            without_outcome = np.any([without_outcome, *self.hidden_lags.needed.values()], axis=0)
+        return candidates(without_outcome).choose(self.visibility.gates)
+
+    def check_sample(self) -> None:
+        """Once the equations have their columns."""
+        self._warn_of_lost_absorptions()
+        if self.specification.is_joint:
+            joint_checks.warn_of_certain_entry(self.outcomes, self.visibility, self.rows)
+
+    @property
+    def redrawn(self) -> Bools:
+        """By row and outcome, which ones a simulation draws. The others stay as they are."""
+        index = self.rows.index
+        was_hidden = self.visibility.closed(self.scores)[index]
+        return np.column_stack(
+            [
+                outcome.seen | (outcome.applies & (hidden | self.bridged_rows(outcome)[index]))
+                for outcome, hidden in zip(self.outcomes, was_hidden.T, strict=True)
+            ]
+        )
+
+    def as_recorded(self, drawn: Floats) -> Floats:
+        """Simulated scores, with NaN for all that the data would not show of them."""
+        recorded = self.visibility.as_seen(drawn)
+        if self.hidden_lags.bridged:
+            bridged = np.column_stack([self.bridged_rows(each) for each in self.outcomes])
+            recorded[bridged & ~self.visibility.closed(self.scores)] = np.nan
+        return recorded
+
+    def bridge(self, names: list[str], *, kept: Bools, is_initial: Bools) -> None:
+        """For `choose_sample`: let the unseen values of these outcomes serve as lags."""
+        self._read_lags(
+            find_hidden_lags(
+                self.data, self.variables, self.needs, names=names, kept=kept, is_initial=is_initial
+            )
+        )
+
     @property
     def _all_terms(self) -> list[Terms]:
-        return [*(each.terms for each in self.variables), *self._needs.starting.values()]
+        return [*(each.terms for each in self.variables), *self.needs.starting.values()]
 
     def _require_factor_names(self) -> None:
         for name, indicators in self.specification.factors.items():
@@ -223,108 +355,68 @@ class Design:
     def _read_outcomes(self) -> None:
         self.outcomes = [each for each in self.variables if each.observation]
         self.absorption = self.variables[0].absorption if len(self.variables) == 1 else None
-        self.visibility = Visibility(self.outcomes, self.panel)
+        self.visibility = self.read_visibility()
+        self._read_lags(NONE_HIDDEN)
+
+    def _read_lags(self, hidden: HiddenLags) -> None:
+        """The outcomes as they enter formulas."""
+        self.hidden_lags = hidden
+        self.lag_scores: dict[str, Floats] = {}
         recoded, spells, codings = {}, {}, {}
         for outcome in self.outcomes:
             assert outcome.observation
-            recoded[outcome.name] = outcome.as_regressor(outcome.score)
+            name = outcome.name
+            score = outcome.score
+            if name in hidden.bridged:
+                score = with_stand_ins(outcome, hidden.bridged[name], self.panel.unit_code)
+            self.lag_scores[name] = score
+            recoded[name] = outcome.as_regressor(score)
             if outcome.observation.has_spells:
-                spells[outcome.name] = outcome.spell_rows(outcome.score)
+                spells[name] = outcome.spell_rows(score)
             if outcome.categories and not outcome.dummies:
-                codings[outcome.name] = outcome.categories.levels
-        self.data = Variables(self.panel, recoded, spells, codings)
+                codings[name] = outcome.categories.levels
+        self.data = self.read_columns(recoded, spells, codings)
 
-    def _read_terms(self) -> None:
-        """The main equations' terms, and from them how the first wave is treated."""
-        names = [variable.name for variable in self.variables]
-        for variable in self.variables:
-            text = variable.declaration.terms
-            variable.terms = self.data.terms(text, not variable.has_level, names)
-            _require_possible_links(variable)
-        self.lags = sorted({lag for each in self.variables for lag in self._lags_in(each.terms)})
-        depths = {link.depth for each in self.variables for link in each.terms.links}
-        habits = sorted(depths - {0})
-        self.initial = _treatment(self.specification, habits, self.lags)
-        if self.initial is not None:
-            self.panel.require_time("initial=")
-
-        starting = {
-            each.name: self._starting_terms(each) for each in self.variables if self._starts(each)
-        }
+    def _anchor_variables(self) -> None:
+        """A link that reads an initial value fixes that value's scale."""
         for reader in self.variables:
             for link in reader.terms.links:
                 in_initial_rows = link.column in reader.declaration.measures
-                # A link that reads an initial value fixes that value's scale.
-                if link.depth or in_initial_rows or reader.name not in starting:
+                if link.depth or in_initial_rows or reader.name not in self.needs.starting:
                     self.variable(link.column).anchored = True
-        self._needs = Needs(
-            initial=self.initial,
-            starting=starting,
-            mean_terms=self._other_terms(self.specification.mundlak, self.variables[0]),
-            lags=self.lags,
-            habits=habits,
-            conditioned=self._conditioned_outcomes(),
+
+    def _lags_to_integrate(self) -> list[str]:
+        """The lagged outcomes that a unit's return leaves unknown; or all, if the user asks."""
+        names = [outcome.name for outcome in self.outcomes]
+        lagged = {source.column for each in self.variables for source in lag_sources(each, names)}
+        if self.specification.gaps != "integrate":
+            lagged &= {names[column] for column in self.visibility.hidden_for_a_time}
+        return [name for name in names if name in lagged]
+
+    def _require_bridges(self, kept: Bools, is_initial: Bools) -> None:
+        excused = None
+        if self.specification.gaps != "integrate":
+            # What is missing at random may be left out, but not what the response hides.
+            is_open = ~self.visibility.closed(self.scores)
+            excused = {each.name: own for each, own in zip(self.outcomes, is_open.T, strict=True)}
+        hidden = self.hidden_lags
+        require_bridges(
+            self.data, self.variables, hidden, kept=kept, is_initial=is_initial, excused=excused
         )
 
-    def _conditioned_outcomes(self) -> list[str]:
-        """Those that some formula has in initial()."""
-        sources = [source for each in self.variables for source in each.terms.sources.values()]
-        read = {source.column for source in sources if source.summary}
-        names = [outcome.name for outcome in self.outcomes if outcome.name in read]
-        if names and not isinstance(self.initial, str | None):
-            raise BayespanelError(
-                f"initial({names[0]}) conditions on the first outcome, which "
-                f"{type(self.initial).__name__} already treats. Use one or the other."
-            )
-        return names
-
-    def _lags_in(self, terms: Terms) -> list[int]:
-        return outcome_lags(terms, self.outcomes, self.specification.is_system)
-
-    def _starts(self, variable: Variable) -> bool:
-        """Whether the initial condition concerns it. A system's static equations always hold."""
-        if isinstance(self.initial, str | None):
-            return False
-        lagged = self._lags_in(variable.terms) or any(link.depth for link in variable.terms.links)
-        return bool(lagged) or not self.specification.is_system
-
-    def _starting_terms(self, variable: Variable) -> Terms:
-        """The initial equation's regressors, or those that Wooldridge's approach summarises."""
-        assert not isinstance(self.initial, str | None)
-        if isinstance(self.initial, Wooldridge):
-            return self._other_terms(self.initial.variables, variable)
-        return self._other_terms(self.initial.formula, variable)
-
-    def _other_terms(self, text: object, variable: Variable) -> Terms:
-        """Terms from text; the main equation's current ones for None or True; none for False."""
-        if text is None or text is True:
-            return variable.terms.without_lags()
-        terms = self.data.terms(str(text or "1"), not variable.has_level)
-        read = {source.column for source in terms.sources.values()}
-        if self._lags_in(terms) or read & {outcome.name for outcome in self.outcomes}:
-            raise BayespanelError(
-                f"The lagged outcome belongs in the main formula only: remove it from {text!r}."
-            )
-        return terms
-
-    def _choose_rows(self, without_outcome: Bools | bool = False) -> None:
-        choice = RowChoice(self.panel)
-        if self.absorption:
-            choice.drop(self.absorption.after, "after absorption")
-        given = choice, self.data, self.variables, self._needs
-        if self.specification.is_joint:
-            choice.drop(self.visibility.after_end(self.scores), "after the unit's end")
-            gates = self.visibility.gates
-            self.sample = choose_joint_sample(*given, gates=gates, without_outcome=without_outcome)
-        else:
-            self.sample = choose_sample(*given, without_outcome)
-        self.rows = self.sample.rows
-        self.data.averaged_rows = self.rows.index
+    def _place(self, sample: Sample) -> None:
+        self.sample = sample
+        rows = sample.rows
+        self.data.averaged_rows = rows.index
         for variable in self.variables:
-            initial = self.rows.initial & (variable.name in self._needs.starting)
-            variable.place(self.rows, initial, self.sample.coverage.get(variable.name))
+            initial = rows.initial & (variable.name in self.needs.starting)
+            variable.place(rows, initial, sample.coverage.get(variable.name))
+        self._lay_out_cells(rows)
+
+    def _lay_out_cells(self, rows: Rows) -> None:
+        self.rows = rows
         self.cells = Cells(
-            self.rows,
+            rows,
             initial=np.column_stack([each.initial for each in self.variables]),
             seen=np.column_stack([each.seen for each in self.variables]),
             exact=np.column_stack([each.exact for each in self.variables]),
@@ -337,127 +429,6 @@ class Design:
         start = np.where(self.rows.initial[firsts], self.rows.clock[firsts], -np.inf)
         unit = self.rows.units.get_indexer(panel.units)[panel.unit_code]
         return np.asarray(panel.clock < np.append(start, -np.inf)[unit] - 1e-9)
-
-    def _add_equations(self) -> None:
-        automatic = self.specification.mundlak is True
-        means = Summaries(self._needs.mean_terms, automatic, "mean", self.data, self.sample)
-        for variable in self.variables:
-            variable.require_variation(self.sample.left_out)
-            starting = self._needs.starting.get(variable.name)
-            summaries = [*self._wooldridge_columns(variable, starting), means]
-            variable.main = self._index(variable, variable.terms, summaries, initial=False)
-            held = [(name, 0) for name in variable.declaration.marks]
-            variable.main.links = [
-                link for link in variable.terms.links if (link.column, link.depth) not in held
-            ]
-            if starting and not isinstance(self.initial, Wooldridge):
-                summaries = [*self._later_columns(starting), means]
-                variable.start = self._index(variable, starting, summaries, initial=True)
-                _warn_of_lost_offset(variable)
-            variable.measure()
-
-        known = {name for variable in self.variables for name in variable.main.term_names}
-        for name in [] if isinstance(self._varying, bool) else self._varying:
-            if name not in known:
-                raise unknown_name("term in varying", name, sorted(known - {"1"}))
-
-    @property
-    def _varying(self) -> list[str] | bool:
-        varying = self.specification.varying
-        if isinstance(varying, bool):
-            return varying
-        return [str(term) for term in parse(f"0 + {varying or 0}")]
-
-    @property
-    def _is_balanced(self) -> bool:
-        return len(self.rows) == len(self.rows.units) * np.unique(self.rows.clock).size
-
-    def _wooldridge_columns(self, variable: Variable, terms: Terms | None) -> list[UnitColumns]:
-        if not isinstance(self.initial, Wooldridge) or terms is None:
-            return []
-        method = self.initial.method
-        if method == "auto":
-            method = "history" if self._is_balanced else "means"
-        return [
-            InitialOutcomes(variable.name, max(self.lags, default=1), self.data, self.sample),
-            Summaries(terms, self.initial.variables is None, method, self.data, self.sample),
-        ]
-
-    def _later_columns(self, terms: Terms) -> list[UnitColumns]:
-        """What a stationary start takes from the later waves by default."""
-        if not isinstance(self.initial, BhargavaSargan) or self.initial.formula is not None:
-            return []
-        method = "later" if self._is_balanced else "mean"
-        return [Summaries(terms, True, method, self.data, self.sample)]
-
-    def _index(
-        self, variable: Variable, terms: Terms, summaries: list[UnitColumns], *, initial: bool
-    ) -> EquationIndex:
-        cuts_by_wave = self.specification.cuts_by_wave and variable.n_cuts > 0
-        # An anchored start shares the later cuts, and has an intercept in place of its own.
-        anchored = initial and variable.anchored
-        role = Role(
-            initial=initial,
-            variable=variable.name if self.specification.is_system else "",
-            n_cuts=variable.n_cuts if cuts_by_wave or not anchored else 0,
-            intercept=anchored or variable.has_level,
-            cuts_by_wave=cuts_by_wave and not initial,
-        )
-        positions = variable.positions_of(initial=initial)
-        varying = False if initial else self._varying
-        return EquationIndex(
-            terms,
-            summaries=summaries,
-            variables=self.data,
-            sample=self.sample,
-            positions=positions,
-            role=role,
-            varying=varying,
-        )
-
-    def _lay_out_blocks(self) -> list[Block]:
-        """The coefficients and cuts. Each equation learns where its own are."""
-        for marker in self.variables:
-            for factor in marker.declaration.marks:
-                self.variable(factor).size = marker.size
-        sources = {each.name: LatentScale(each.centre, each.size) for each in self.variables}
-        mains = [(variable, variable.main) for variable in self.variables]
-        starts = [(variable, variable.start) for variable in self.variables if variable.start]
-        blocks: list[Block] = []
-        for variable, equation in mains + starts:
-            slopes, cuts = equation.blocks(variable.size, variable.centre)
-            equation.own_blocks = [equation.with_links(slopes, variable.size, sources), cuts]
-            before = [block.name for block in blocks for _ in block.labels]
-            equation.block_starts = before.count(slopes.name), before.count(cuts.name)
-            equation.shares_block = self.specification.is_system or bool(equation.links)
-            blocks += equation.own_blocks
-        return merged(blocks)
-
-    def _lay_out_family_blocks(self) -> list[Block]:
-        """The families' own parameters. In a system, those of one name are one vector."""
-        blocks = [block for outcome in self.outcomes for block in outcome.family_blocks()]
-        if not self.specification.is_system:
-            return blocks
-        blocks = merged(blocks)
-        for block in blocks:
-            for entry, name in enumerate(block.entries or ()):
-                self.variable(name).family_entries[block.name] = entry
-        return blocks
-
-    def _links_of(self, variable: Variable) -> list[Link]:
-        names = [each.name for each in self.variables]
-        main = variable.main
-        first = main.block_starts[0] + len(main.names)
-        return [
-            Link(
-                target=names.index(variable.name),
-                source=names.index(link.column),
-                depth=link.depth,
-                position=first + main.links.index(link) if link in main.links else None,
-                always=not link.depth and link.column in variable.declaration.measures,
-            )
-            for link in variable.terms.links
-        ]
 
     def _warn_of_lost_absorptions(self) -> None:
         has_rows = np.isin(self.panel.unit_code, self.panel.unit_code[self.rows.index])
@@ -472,49 +443,3 @@ class Design:
                     f"{self.panel.name_rows(np.flatnonzero(lost))}, so the risk is understated. "
                     "Fill in their regressors, or use lag(x) for those that are not measured then."
                 )
-
-
-def _warn_of_lost_offset(variable: Variable) -> None:
-    """Without a shock it is as a rule an exposure, which the first wave has too."""
-    assert variable.start
-    if variable.family.shock:
-        return
-    current = variable.terms.without_lags()
-    if any(map(current.is_offset, current.formula)) and not variable.start.n_offsets:
-        warn(
-            f"The main equation of {variable.name} has an offset, and its initial equation has "
-            "none. If it applies in the first wave too, add it to the initial formula."
-        )
-
-
-def _require_possible_links(variable: Variable) -> None:
-    for link in variable.terms.links:
-        if (link.column, link.depth) == (variable.name, 0):
-            raise BayespanelError(
-                f"latent({link.column}) cannot explain itself in the same wave: write "
-                f"lag(latent({link.column}))."
-            )
-        if not variable.family.normal:
-            remedy = nearest_normal(variable.family)
-            if not variable.family.shock:
-                remedy = f'. Use lag({link.column}), or errors="state".'
-            raise BayespanelError(f"With a latent lag the errors must be normal{remedy}")
-
-
-def _treatment(specification: Specification, habits: list[int], lags: list[int]) -> Initial:
-    initial = specification.initial
-    default = specification.habit_start
-    is_plain_habit = habits == [1] and not lags and default is not None
-    if isinstance(initial, BhargavaSargan) and not is_plain_habit:
-        raise BayespanelError(
-            "BhargavaSargan needs one outcome with just one lag(latent(y)), and no lag or duration "
-            "of the outcome itself. Use bp.Heckman()."
-        )
-    if habits and isinstance(initial, Wooldridge | str):
-        raise BayespanelError(
-            "A latent lag is not seen, so the first wave cannot be conditioned on. Use "
-            "bp.Heckman() or bp.BhargavaSargan(), or leave initial out."
-        )
-    if initial is None and habits:
-        return default if is_plain_habit else Heckman()
-    return initial

@@ -36,10 +36,15 @@ class Role:
     n_cuts: int
     intercept: bool
     cuts_by_wave: bool
+    # What a preset calls the main equation.
+    name: str = ""
+    is_vetted: bool = False
 
     @property
     def title(self) -> str:
         """What messages call the equation."""
+        if self.name and not self.initial:
+            return self.name
         title = "initial equation" if self.initial else "main equation"
         return f"{title} of {self.variable}" if self.variable else title
 
@@ -124,6 +129,7 @@ class EquationIndex(LinearIndex):
             prefix=f"{role.variable}, " if role.variable else "",
             intercept=role.intercept,
             waves=cut_waves,
+            is_vetted=role.is_vetted,
         )
         _require_distinct(self.names, role.title)
         self.bases = [base_names[base] for base in self._column_base[self.used]]
@@ -158,6 +164,13 @@ class EquationIndex(LinearIndex):
         other.terms = self.terms.on(variables, sample.rows.index[positions])
         other._by_unit = self._summaries_on(variables, sample, units)
         other.columns = other.completed(other.terms.values, sample.rows, positions)
+        return other
+
+    def repeated(self, positions: Ints, originals: Ints) -> Self:
+        """In other `positions`, each of which is a copy of one of its own."""
+        other = copy.copy(self)
+        other.positions = positions
+        other.columns = self.columns[np.searchsorted(self.positions, originals)]
         return other
 
     def index(self, values: Values, among: Ints | None = None) -> Tensor:

@@ -28,11 +28,15 @@ class DesignEvidence:
         self._index = index
         self.cells = design.cells
         self.links = design.links
+        self.selecting_code = None
+        for gate in design.visibility.gates:
+            if (gate.hides, gate.reads) == (0, 1) and design.outcomes[1].family.binary:
+                self.selecting_code = gate.opens
 
     def bounds(
         self, values: Values, positions: Ints | None = None, scale: Tensor = None
     ) -> tuple[Tensor, Tensor]:
-        mean = self._mean(values, positions)
+        mean = self.mean(values, positions)
         bounds = self.latent_bounds(values, positions)
         if scale is None and isinstance(bounds.lower, np.ndarray):
             lower, upper = bounds.with_infinities()
@@ -41,7 +45,6 @@ class DesignEvidence:
         return standardised(bounds, mean, scale).with_infinities()
 
     def latent_bounds(self, values: Values, positions: Ints | None = None) -> Bounds:
-        """Of the latent outcomes themselves, in all cells or in these."""
         chosen = np.arange(len(self.cells)) if positions is None else positions
         row, owner = np.divmod(chosen, self.cells.width)
         parts = [
@@ -66,7 +69,7 @@ class DesignEvidence:
         variable = self._design.variables[owner[0]]
         family = variable.family
         in_order = np.array_equal(positions, np.arange(len(self.cells)))
-        mean = self._mean(values, None if in_order else positions)
+        mean = self.mean(values, None if in_order else positions)
         if family.shock is None:
             y = as_data(variable.own[rows])
             params = variable.family_values(values)
@@ -104,8 +107,7 @@ class DesignEvidence:
             kind[equation.positions] = kinds(columns, equation.positions.size)
         return kinds([kind, rows.initial], len(rows))
 
-    def _mean(self, values: Values, positions: Ints | None) -> Tensor:
-        """Of the latent outcomes, with what latent regressors carry."""
+    def mean(self, values: Values, positions: Ints | None = None) -> Tensor:
         variables = self._design.variables
         index = self._index
         if index is None and len(variables) > 1:

@@ -13,26 +13,6 @@ from bayespanel.model.design.visibility import Visibility
 _MANY_EXCEPTIONS = 10
 
 
-def require_known_lags(variables: Sequence[Variable], visibility: Visibility) -> None:
-    """An outcome can be a regressor only if nothing but a unit's end hides it."""
-    outcomes = [variable for variable in variables if variable.observation]
-    sources = [source for each in variables for source in each.terms.sources.values()]
-    lagged = {source.column for source in sources if not source.summary}
-    may_return: set[int] = set()
-    for gate in visibility.gates:
-        is_final = gate.reads in visibility.endings and not gate.opens
-        if is_final and gate.reads not in may_return:
-            continue
-        may_return.add(gate.hides)
-        if (name := outcomes[gate.hides].name) in lagged:
-            raise BayespanelError(
-                f"lag({name}) is unknown when a unit returns after a wave that hid {name}. Use "
-                f"lag(latent({name})), which for a gaussian outcome is the same. If units never "
-                'return, model their leaving: Equation("leaves ~ ...", "probit", ends_unit=True), '
-                'and seen_if="not leaves".'
-            )
-
-
 def require_normal_links(variables: Sequence[Variable]) -> None:
     has_links = any(variable.terms.links for variable in variables)
     others = [variable.name for variable in variables if not variable.family.normal]
@@ -45,7 +25,7 @@ def require_normal_links(variables: Sequence[Variable]) -> None:
 
 def warn_of_certain_entry(outcomes: Sequence[Variable], visibility: Visibility, rows: Rows) -> None:
     """Most surveys enter a unit only once it responds, so that its first row was never at risk."""
-    usual_codes = dict.fromkeys(visibility.endings, 0)
+    usual_codes = {ending.column: 0 for ending in visibility.endings}
     usual_codes |= {gate.reads: gate.opens for gate in visibility.gates}
     for column, usual in usual_codes.items():
         outcome = outcomes[column]

@@ -50,19 +50,24 @@ class Variable:
     main: EquationIndex
     start: EquationIndex | None = None
 
-    def __init__(self, declaration: Declaration, panel: Panel, absorbing: object) -> None:
+    def __init__(
+        self,
+        declaration: Declaration,
+        observation: Observation | None,
+        panel: Panel,
+        absorbing: object = None,
+    ) -> None:
         self.declaration = declaration
         self.name = declaration.outcome
         self.family = declaration.family or Gaussian()
         self.score: Floats = np.full(panel.n_rows, np.nan)
-        self.observation: Observation | None = None
+        self.observation = observation
         self.categories: Outcome | None = None
         self.absorption: Absorption | None = None
-        if declaration.family is not None:
-            self.observation = declaration.family.encode(declaration.outcome, panel)
-            self.name = self.observation.name
-            self.score = self.observation.score
-            self.categories = self.observation.categories
+        if observation is not None:
+            self.name = observation.name
+            self.score = observation.score
+            self.categories = observation.categories
         if declaration.ends_unit:
             assert self.categories
             absorbing = self.categories.levels[1]
@@ -77,6 +82,13 @@ class Variable:
         self.centre = 0.0
         self.size = self.family.index_size
         self.anchored = self.observation is None
+
+    @classmethod
+    def read(cls, declaration: Declaration, panel: Panel, absorbing: object = None) -> Self:
+        """With the outcome as its family reads it."""
+        family = declaration.family
+        observation = None if family is None else family.encode(declaration.outcome, panel)
+        return cls(declaration, observation, panel, absorbing)
 
     def on(self, panel: Panel, pending: Bools, score: Floats | None = None) -> Self:
         """In other data, or with another `score`.
@@ -115,6 +127,11 @@ class Variable:
         return self.observation is not None and not self.family.ordered
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether it is seen just as its latent value is."""
+        return self.family == Gaussian() and bool(np.all(self.exact[self.seen]))
+
+    @property
     def dummies(self) -> bool:
         """Whether it gives dummies as a regressor."""
         return self.categories is not None and not self.family.binary
@@ -137,20 +154,42 @@ class Variable:
         return self.observation.in_spell(np.nan_to_num(score)) & ~np.isnan(score)
 
     def place(self, rows: Rows, initial: Bools, coverage: Coverage | None) -> None:
+        own = self.score[rows.index]
+        applies = np.ones(len(rows), dtype=bool)
+        if coverage:
+            applies = coverage.applies
+            own = np.where(coverage.explains, own, np.nan)
+        self._take(rows, initial, applies, own)
+
+    def repeated(self, rows: Rows, originals: Ints, own: Floats) -> Self:
+        """With these scores, in `rows` that are copies of its own at the positions `originals`."""
+        other = copy.copy(self)
+        other._take(rows, self.initial[originals], self.applies[originals], own)
+        later = other.positions_of(initial=False)
+        other.main = self.main.repeated(later, originals[later])
+        if self.start:
+            first = other.positions_of(initial=True)
+            other.start = self.start.repeated(first, originals[first])
+        return other
+
+    def _take(self, rows: Rows, initial: Bools, applies: Bools, own: Floats) -> None:
         self._rows = rows
         self.initial = initial
-        self.own = self.score[rows.index]
-        self.applies: Bools = np.ones(len(rows), dtype=bool)
-        if coverage:
-            self.applies = coverage.applies
-            self.own = np.where(coverage.explains, self.own, np.nan)
-        self.seen: Bools = ~np.isnan(self.own)
+        self.applies = applies
+        self.own = own
+        self.seen: Bools = ~np.isnan(own)
         self.exact: Bools = np.zeros(len(rows), dtype=bool)
         self.codes: Ints = np.zeros(len(rows), dtype=np.int64)
         if self.observation:
-            classes = self.observed_at(self.seen).classify(self.own[self.seen])
+            classes = self.observed_at(self.seen).classify(own[self.seen])
             self.exact[self.seen] = classes.exact
             self.codes[self.seen] = classes.codes
+
+    @property
+    def has_limits(self) -> Bools:
+        """The model's rows that have any limits which come from columns."""
+        limits = self.observed_at(slice(None)).limits
+        return ~np.broadcast_to(np.isnan(limits).any(axis=-1), len(self._rows))
 
     def positions_of(self, *, initial: bool) -> Ints:
         """The rows of its initial equation, or of its main one."""
@@ -200,10 +239,10 @@ class Variable:
         own = {name: values[name][entry] for name, entry in self.family_entries.items()}
         return {**values, **own}
 
-    def observed_at(self, positions: Ints | Bools, rows: Rows | None = None) -> Observation:
-        """Its observation at these positions among the model's rows, or among other `rows`."""
+    def observed_at(self, positions: Ints | Bools | slice) -> Observation:
+        """Its observation at these positions among the model's rows."""
         assert self.observation
-        return self.observation.at((rows or self._rows).index[positions])
+        return self.observation.at(self._rows.index[positions])
 
     def thresholds_at(self, positions: Ints | Bools) -> Thresholds:
         """The same, for a threshold family."""
@@ -211,14 +250,12 @@ class Variable:
         assert isinstance(observation, Thresholds)
         return observation
 
-    def cuts(
-        self, values: Values, equation: EquationIndex, positions: Ints, rows: Rows | None = None
-    ) -> Tensor:
+    def cuts(self, values: Values, equation: EquationIndex, positions: Ints) -> Tensor:
         """At these positions of an equation: one vector, or one for each if they differ."""
         if not self.family.ordered:
-            return self.observed_at(positions, rows).limits
+            return self.observed_at(positions).limits
         owner = equation if equation.n_cuts else self.main
-        return owner.cuts_at(values, rows or self._rows, positions)
+        return owner.cuts_at(values, self._rows, positions)
 
     def index(self, values: Values, positions: Ints | None = None) -> Tensor:
         """In all of the model's rows, or in these. It is 0 where no equation applies."""

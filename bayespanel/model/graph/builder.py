@@ -7,7 +7,8 @@ The index has no lagged outcome. The outcome's distribution adds those terms its
 draws regenerate them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ import pytensor.tensor as pt
 from pytensor.graph import graph_inputs
 
 from bayespanel._types import Floats, Tensor
+from bayespanel.data.completion import Completion
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.graphs import DATA_ROW, INDEX, FurtherTerm
 from bayespanel.integrate.base import Integrand
@@ -22,51 +24,62 @@ from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.equation_index import EquationIndex
 from bayespanel.model.design.variable import Variable
+from bayespanel.model.graph.conditional import variables_with_positions
 from bayespanel.model.graph.outcome import LatentForm, MarginalForm
+from bayespanel.model.graph.parted import observe_apart
 from bayespanel.ops.rules import Rule
 from bayespanel.parameters.space import Values
 
 
-def add_latent_form(
-    design: Design, errors: CellErrors, values: Values, further: FurtherTerm | None
-) -> None:
-    index = _regression(design, values, further)
-    index = _named_index(design, index + errors.latent(values).reshape(index.shape))
-    position = None
-    if _needs_positions(design, errors):
-        shape = (len(design.rows), len(design.variables))[: index.ndim]
-        position = pm.Normal(_free("position"), shape=shape, dims=_index_dims(design))
-    LatentForm(design, errors, values).observe(index, position)
+@dataclass(frozen=True, eq=False)
+class GraphBuilder:
+    design: Design
+    errors: CellErrors
+    completion: Completion
+    further: FurtherTerm | None = None
 
+    def add_latent_form(self, values: Values, observed_names: Sequence[str] = ()) -> None:
+        """With `observed_names`, each outcome is an observed variable of its own."""
+        design = self.design
+        index = self._regression(values)
+        index = _named_index(design, index + self.errors.latent(values).reshape(index.shape))
+        form = LatentForm(design, self.errors, values)
+        position = None
+        if count := variables_with_positions(form.known_lags.design, self.errors):
+            is_table = design.specification.is_system and count == len(design.variables)
+            shape = (len(design.rows), count) if is_table else (len(design.rows),)
+            dims = ("row", "equation") if is_table else ("row",)
+            position = pm.Normal(_free("position"), shape=shape, dims=dims)
+        if observed_names:
+            observe_apart(form, observed_names, index, position)
+        else:
+            form.observe(index, position)
 
-def add_marginal_form(
-    design: Design, integrand: Integrand, values: Values, further: FurtherTerm | None, rule: Rule
-) -> None:
-    index = _named_index(design, _regression(design, values, further))
-    MarginalForm(design, integrand, values, rule).observe(index)
+    def add_marginal_form(self, values: Values, integrand: Integrand, rule: Rule) -> None:
+        index = _named_index(self.design, self._regression(values))
+        MarginalForm(self.design, self.errors, values, integrand, rule).observe(index)
 
+    def _regression(self, values: Values) -> Tensor:
+        """By row; in a system, by row and variable."""
+        design = self.design
+        graph = pm.modelcontext(None)
+        graph.add_coord("row", range(len(design.rows)))
+        source = self.completion.source[design.rows.index]
+        data_rows = np.where(source >= 0, self.completion.given.given_position[source], -1)
+        pm.Data(_free(DATA_ROW), data_rows, dims="row")
 
-def _regression(design: Design, values: Values, further: FurtherTerm | None) -> Tensor:
-    """By row; in a system, by row and variable."""
-    graph = pm.modelcontext(None)
-    graph.add_coord("row", range(len(design.rows)))
-    data_rows = design.panel.given_position[design.rows.index]
-    pm.Data(_free(DATA_ROW), data_rows, dims="row")
-
-    indices = {}
-    for variable in design.variables:
-        parts = [
-            _linear_part(design, variable, equation, values) for equation in variable.equations
-        ]
-        indices[variable.name] = sum(parts[1:], parts[0])
-    if further is not None:
-        rows = design.panel.sorted_data.iloc[design.rows.index].reset_index(drop=True)
-        for name, term in _further_terms(design, further(rows)).items():
-            indices[name] += term
-    if not design.specification.is_system:
-        return indices[design.variables[0].name]
-    graph.add_coord("equation", list(indices))
-    return pt.stack(list(indices.values()), axis=1)
+        indices = {}
+        for variable in design.variables:
+            parts = [_linear_part(design, variable, each, values) for each in variable.equations]
+            indices[variable.name] = sum(parts[1:], parts[0])
+        if self.further is not None:
+            rows = design.panel.sorted_data.iloc[design.rows.index].reset_index(drop=True)
+            for name, term in _further_terms(design, self.further(rows)).items():
+                indices[name] += term
+        if not design.specification.is_system:
+            return indices[design.variables[0].name]
+        graph.add_coord("equation", list(indices))
+        return pt.stack(list(indices.values()), axis=1)
 
 
 def _linear_part(
@@ -120,14 +133,6 @@ def _further_terms(design: Design, given: Tensor | Mapping[str, Tensor]) -> dict
                 "rows. Build the term from the data frame that the function is given."
             )
     return terms
-
-
-def _needs_positions(design: Design, errors: CellErrors) -> bool:
-    """Whether some latent outcome that is not seen exactly bears on others."""
-    if errors.independent and not design.links:
-        return False
-    has_limits = any(each.observation and each.observation.n_limits for each in design.outcomes)
-    return has_limits or not design.cells.exact.all()
 
 
 def _named_index(design: Design, index: Tensor) -> Tensor:

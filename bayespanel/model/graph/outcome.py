@@ -1,9 +1,9 @@
 """The observed variable of a model's graph. Its draws are the simulator's."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -18,17 +18,44 @@ from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.integrate.base import Integrand
 from bayespanel.integrate.planner import choose_integrator
+from bayespanel.integrate.summed import log_sum_by_unit
 from bayespanel.latents.errors import CannotSimulate, CellErrors
 from bayespanel.model.design.design import Design
-from bayespanel.model.design.evidence import DesignEvidence
-from bayespanel.model.graph.conditional import conditional_logp
+from bayespanel.model.design.known_lags import KnownLags, with_known_lags
+from bayespanel.model.graph.conditional import conditional_logp, variables_with_positions
+from bayespanel.model.parts import integrand_of
 from bayespanel.model.simulate import Simulator
 from bayespanel.ops.base import as_data
 from bayespanel.ops.rules import Rule
+from bayespanel.parameters.algebra import gathered, summed
 from bayespanel.parameters.space import Values
 
 # A table by unit and wave may have this many times the columns that the longest unit needs.
 _SPARSEST = 4
+
+
+class _Given(NamedTuple):
+    """`index` has a value for each cell of `known_lags`, with the lagged terms."""
+
+    known_lags: KnownLags
+    values: Values
+    index: Tensor
+    position: Tensor
+
+
+class Distribution(Protocol):
+    """What an observed variable needs."""
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def draw(self) -> Callable[..., Floats]:
+        """From a generator and the values of its inputs."""
+
+    @property
+    def logp(self) -> Callable[..., Tensor]:
+        """From its value and its inputs."""
 
 
 class OutcomeForm(ABC):
@@ -45,6 +72,19 @@ class OutcomeForm(ABC):
         blocks = design.blocks + errors.blocks()
         self._zeros = {block.name: np.zeros(len(block.labels)) for block in blocks}
 
+    @cached_property
+    def known_lags(self) -> KnownLags:
+        return with_known_lags(self._design)
+
+    @property
+    def observed(self) -> Floats:
+        return self._laid_out(self._design.scores)
+
+    def inputs(self, index: Tensor, position: Tensor) -> list[Tensor]:
+        """Of the observed variable."""
+        inputs = [index, *(self._values[name] for name in self._names)]
+        return inputs if position is None else [*inputs, position]
+
     def observe(self, index: Tensor, position: Tensor = None) -> None:
         """Add the variable `outcome` to the model in context."""
         graph = pm.modelcontext(None)
@@ -52,14 +92,10 @@ class OutcomeForm(ABC):
         if self._is_system:
             graph.add_coord("outcome_name", [outcome.name for outcome in self._design.outcomes])
             dims += ("outcome_name",)
-        inputs = [index, *(self._values[name] for name in self._names)]
-        inputs += [] if position is None else [position]
-        observed = self._laid_out(self._design.scores)
+        observed = self.observed
         is_whole = all(outcome.categories for outcome in self._design.outcomes)
         dtype = "int64" if is_whole and not self._may_lack_values(observed) else "float64"
-        operation = _OutcomeRV.of(self, inputs, observed.shape, dtype)
-        rng = pt.random.shared_rng(seed=None)
-        _, variable = operation(*inputs, rng=rng, return_next_rng=True)
+        variable = OutcomeRV.of(self, self.inputs(index, position), observed.shape, dtype)
         # As a constant, since PyMC would impute the NaN of an array.
         graph.register_rv(
             variable, "outcome", observed=pt.constant(observed.astype(dtype)), dims=dims
@@ -71,7 +107,7 @@ class OutcomeForm(ABC):
         design = self._design
         family = str(self._errors.family).partition("(")[0].title().replace("_", "")
         name = "System" if len(design.variables) > 1 else family
-        return f"Dynamic{name}" if design.lags or (design.links and design.links.lagged) else name
+        return f"Dynamic{name}" if design.reads_past else name
 
     def draw(self, rng: np.random.Generator, index: Floats, *others: Floats) -> Floats:
         design = self._design
@@ -84,7 +120,8 @@ class OutcomeForm(ABC):
         try:
             errors = self._draw_errors(values, rng)
             errors += index.ravel() - _static_index(design, values)
-            return self._laid_out(self._simulator.given(values, errors, rng))
+            drawn = self._simulator.draw(values, errors, rng)
+            return self._laid_out(design.as_recorded(drawn))
         except CannotSimulate as error:
             warn(f"Some draws of the outcome are NaN. {error}")
             return self._laid_out(np.full(design.scores.shape, np.nan))
@@ -93,20 +130,30 @@ class OutcomeForm(ABC):
         """Which rows are censored, and what the lags are, is fixed with the outcomes' values."""
         roots = list(graph_inputs([value]))
         is_data = all(isinstance(root, Constant | SharedVariable) for root in roots)
-        given = value.eval(mode="FAST_COMPILE") if is_data else self._laid_out(self._design.scores)
+        given = value.eval(mode="FAST_COMPILE") if is_data else self.observed
         design = self._with_outcomes(np.asarray(given, dtype=float))
+        known_lags = self.known_lags if design is self._design else with_known_lags(design)
+        remedy = "To change a bayespanel graph's outcomes, use pm.observe with an array."
+        return self._logp(
+            self._given(known_lags, unless_changed(index, value, given, remedy), others)
+        )
+
+    def _given(self, known_lags: KnownLags, index: Tensor, others: tuple[Tensor, ...]) -> _Given:
         values = self._as_values(others)
-        index = index.ravel() + _lagged_index(design, values)
-        if not all(isinstance(root, Constant) for root in roots):
-            refuse = Assert(
-                "To change a bayespanel graph's outcomes, use pm.observe with an array."
-            )
-            index = refuse(index, pt.all(pt.eq(value, given) | (pt.isnan(value) & np.isnan(given))))
+        index = index.ravel()
         position = others[-1].ravel() if len(others) > len(self._names) else None
-        return self._logp(design, self._errors.on(design.cells), values, index, position)
+        if known_lags.copies is not None:
+            index = gathered(index, known_lags.cells)
+            if position is not None:
+                count = variables_with_positions(known_lags.design, self._errors)
+                width = known_lags.design.cells.width
+                rows, variables = np.divmod(known_lags.cells, width)
+                position = gathered(position, (rows * count + variables)[variables < count])
+        index += _lagged_index(known_lags.design, values)
+        return _Given(known_lags, values, index, position)
 
     def _through_index(self) -> set[str]:
-        return {"initial"} if self._design.lags or self._design.links else {"initial", "beta"}
+        return {"initial"} if self._design.reads_past or self._design.links else {"initial", "beta"}
 
     def _as_values(self, given: tuple[Tensor, ...]) -> Values:
         return self._zeros | dict(zip(self._names, given, strict=False))
@@ -118,7 +165,7 @@ class OutcomeForm(ABC):
 
     def _with_outcomes(self, given: Floats) -> Design:
         design = self._design
-        own = self._laid_out(design.scores)
+        own = self.observed
         if np.array_equal(given, own, equal_nan=True):
             return design
         if given.shape != own.shape or not np.array_equal(np.isnan(given), np.isnan(own)):
@@ -164,10 +211,7 @@ class OutcomeForm(ABC):
     def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats: ...
 
     @abstractmethod
-    def _logp(
-        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
-    ) -> Tensor:
-        """`index` has a value for each cell, with the lagged terms."""
+    def _logp(self, given: _Given) -> Tensor: ...
 
 
 class LatentForm(OutcomeForm):
@@ -186,17 +230,37 @@ class LatentForm(OutcomeForm):
     def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats:
         return self._errors.simulate_shocks(values, rng)
 
-    def _logp(
-        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
-    ) -> Tensor:
-        return conditional_logp(design, errors, values, index, position)
+    def logp_by_outcome(self, index: Tensor, *others: Tensor) -> Tensor:
+        """Of the data, with a column for each."""
+        return self._by_cell(self._given(self.known_lags, index, others))
+
+    def _logp(self, given: _Given) -> Tensor:
+        return self._by_cell(given).sum(axis=1)
+
+    def _by_cell(self, given: _Given) -> Tensor:
+        design, copies, cells = given.known_lags
+        errors = self._errors.on(design.cells)
+        logp = conditional_logp(design, errors, given.values, given.index, given.position)
+        if copies is None:
+            return logp
+        # A unit with hidden lags has one density for all its rows, which its first row bears.
+        rows = self._design.rows
+        by_copy = summed(logp.sum(axis=1), design.rows.unit, int(copies.sum()))
+        several = np.flatnonzero(copies > 1)
+        by_unit = gathered(log_sum_by_unit(by_copy, copies), several)
+        _, first_copy = np.unique(cells[:: design.cells.width], return_index=True)
+        alone = as_data(copies[rows.unit, None] == 1)
+        logp = pt.switch(alone, logp[as_data(first_copy)], 0.0)
+        return logp[as_data(rows.starts[several]), 0].inc(by_unit)
 
 
 class MarginalForm(OutcomeForm):
     """By unit and wave, with NaN where a unit has no row. Its log density is by unit."""
 
-    def __init__(self, design: Design, integrand: Integrand, values: Values, rule: Rule) -> None:
-        super().__init__(design, integrand.errors, values)
+    def __init__(
+        self, design: Design, errors: CellErrors, values: Values, integrand: Integrand, rule: Rule
+    ) -> None:
+        super().__init__(design, errors, values)
         self._integrand = integrand
         self._rule = rule
         rows = design.rows
@@ -224,14 +288,25 @@ class MarginalForm(OutcomeForm):
     def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats:
         return self._errors.simulate(values, self._design.rows, rng)
 
-    def _logp(
-        self, design: Design, errors: CellErrors, values: Values, index: Tensor, position: Tensor
-    ) -> Tensor:
+    def _logp(self, given: _Given) -> Tensor:
         # GHK orders the rows at rough parameters, and so by the design's own index.
-        reference = replace(self._integrand, errors=errors, evidence=DesignEvidence(design))
-        integrand = Integrand(errors, DesignEvidence(design, index), ordered_like=reference)
+        rough_values = self._integrand.rough_values
+        reference = integrand_of(given.known_lags, self._errors, rough_values=rough_values)
+        integrand = integrand_of(
+            given.known_lags, self._errors, index=given.index, ordered_like=reference
+        )
         plan = choose_integrator(integrand, self._rule)
-        return plan.integrator.loglik(values, plan.rule)
+        return plan.integrator.loglik(given.values, plan.rule)
+
+
+def unless_changed(index: Tensor, value: Tensor, expected: Floats, remedy: str) -> Tensor:
+    """The index, with a check that an observed variable's value is the expected one."""
+    if all(isinstance(root, Constant) for root in graph_inputs([value])):
+        if not np.array_equal(value.eval(mode="FAST_COMPILE"), expected, equal_nan=True):
+            raise BayespanelError(remedy)
+        return index
+    is_same = pt.eq(value, expected) | (pt.isnan(value) & np.isnan(expected))
+    return Assert(remedy)(index, pt.all(is_same))
 
 
 def _static_index(design: Design, values: Values) -> Floats:
@@ -257,16 +332,18 @@ def _lagged_index(design: Design, values: Values) -> Tensor:
     return total
 
 
-class _OutcomeRV(RandomVariable):
+class OutcomeRV(RandomVariable):
     """PyTensor copies an Op from its class, so each graph has a subclass."""
 
-    form: ClassVar[OutcomeForm]
+    form: ClassVar[Distribution]
     shape: ClassVar[tuple[int, ...]]
 
     @classmethod
     def of(
-        cls, form: OutcomeForm, inputs: list[Tensor], shape: tuple[int, ...], dtype: str
-    ) -> "_OutcomeRV":
+        cls, form: Distribution, inputs: list[Tensor], shape: tuple[int, ...], dtype: str
+    ) -> Tensor:
+        """The variable."""
+
         def axes(name: str, count: int) -> str:
             return "(" + ",".join(f"{name}_{axis}" for axis in range(count)) + ")"
 
@@ -279,7 +356,9 @@ class _OutcomeRV(RandomVariable):
             "dtype": dtype,
             "_print_name": (form.title, rf"\operatorname{{{form.title}}}"),
         }
-        return type(form.title, (cls,), attributes)()
+        operation = type(form.title, (cls,), attributes)()
+        rng = pt.random.shared_rng(seed=None)
+        return operation(*inputs, rng=rng, return_next_rng=True)[1]
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple:
         return tuple(pt.constant(length, dtype="int64") for length in self.shape)
@@ -294,8 +373,8 @@ class _OutcomeRV(RandomVariable):
         return drawn
 
 
-@_logprob.register(_OutcomeRV)
+@_logprob.register(OutcomeRV)
 def _outcome_logp(
-    op: _OutcomeRV, values: list[Tensor], rng: Any, size: Any, *inputs: Tensor, **_: Any
+    op: OutcomeRV, values: list[Tensor], rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
     return op.form.logp(values[0], *inputs)

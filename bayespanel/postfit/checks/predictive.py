@@ -180,8 +180,8 @@ def ppc(
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
         "polychoric", the latent correlations between waves, also with `covariates`.
         "frequencies", the shares of categories or of counts up to `max_count` (10).
-        For a selection model also "response_rates", and "means_by_pattern" with `most` (8).
-        For it or an autoregression, "participation"; for any model, "autocovariance".
+        With a model of the responses also "response_rates", and "means_by_pattern" with `most`
+        (8). For that or an autoregression, "participation"; for any model, "autocovariance".
         "run_lengths", with `max_length` (6), and "pattern_frequencies", with `waves`; in a system
         both take `outcome`.
         Or a function from the panel's data frame, with observed or replicated outcomes, to a

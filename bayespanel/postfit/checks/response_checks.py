@@ -19,20 +19,40 @@ def _means(values: Floats, groups: Ints, count: int, weights: Floats | None) -> 
     return totals / np.where(sizes, sizes, np.nan)
 
 
-class ResponseRates(Statistic):
+class _OfAttendance(Statistic):
+    """Of the waves in which units are eligible."""
+
+    def __init__(self, model: PanelModel) -> None:
+        self._model = model
+        self._attendance = attendance = model.attendance()
+        # A selection model's grid has just those waves.
+        is_whole = attendance.source.size == model.grid.n_rows
+        self._rows = np.arange(model.grid.n_rows) if is_whole else attendance.source
+
+    def _responses(self, sample: Sample) -> tuple[Floats, Floats]:
+        """The outcome and the response, by entry."""
+        sample = self._model.responses_in(sample)
+        assert sample.response is not None
+        return sample.score[self._rows], sample.response[self._rows]
+
+    def _means(self, values: Floats, groups: Ints) -> Floats:
+        return _means(values, groups, len(self.index), self._weights_of(self._rows))
+
+
+class ResponseRates(_OfAttendance):
     title = "Share of the eligible units that respond"
     axis_labels = ("Wave", "Response rate")
 
     def __init__(self, model: PanelModel, among: Bools) -> None:
-        self._attendance = model.attendance()
+        super().__init__(model)
         self.index = self._attendance.times
 
     def __call__(self, sample: Sample) -> Floats:
-        assert sample.response is not None
-        return _means(sample.response, self._attendance.wave, len(self.index), self._weights)
+        _, response = self._responses(sample)
+        return self._means(response, self._attendance.wave)
 
 
-class MeansByPattern(Statistic):
+class MeansByPattern(_OfAttendance):
     """Under selection, units that miss waves differ in the outcomes that they do show."""
 
     title = "Mean of the outcomes seen, by response pattern"
@@ -41,8 +61,8 @@ class MeansByPattern(Statistic):
 
     def __init__(self, model: PanelModel, among: Bools, most: int = 8) -> None:
         require_count("most", most)
-        self._attendance = attendance = model.attendance()
-        of_unit, patterns = unit_patterns(attendance, attendance.response)
+        super().__init__(model)
+        of_unit, patterns = unit_patterns(self._attendance, self._attendance.response)
         ranked = [patterns[at] for at in np.argsort(-np.bincount(of_unit), kind="stable")]
         ranked = [pattern for pattern in ranked if "X" in pattern]
         names = ranked[:most] + ["other"] * (len(ranked) > most)
@@ -52,13 +72,14 @@ class MeansByPattern(Statistic):
             self.remarks = ["The outcome counts as its category's position, from 0."]
 
     def __call__(self, sample: Sample) -> Floats:
-        assert sample.response is not None
-        of_unit, patterns = unit_patterns(self._attendance, sample.response)
+        score, response = self._responses(sample)
+        of_unit, patterns = unit_patterns(self._attendance, response)
+        if sample.response is None:
+            # In a system, a response is unknown just where the unit has ended.
+            patterns = [pattern.replace("?", "-") for pattern in patterns]
         other = self._positions.get("other", -1)
         groups = np.array([-1 if "?" in p else self._positions.get(p, other) for p in patterns])
-        return _means(
-            sample.score, groups[of_unit][self._attendance.unit], len(self.index), self._weights
-        )
+        return self._means(score, groups[of_unit][self._attendance.unit])
 
 
 class Participation(Statistic):
@@ -67,12 +88,15 @@ class Participation(Statistic):
     sequential = False
 
     def __init__(self, model: PanelModel, among: Bools) -> None:
-        if model.observed.response is None or not np.any(model.observed.response == 0):
+        self._model = model
+        response = model.responses_in(model.observed).response
+        if response is None or not np.any(response == 0):
             raise BayespanelError("This check needs a model in which some outcomes are hidden.")
         self._earlier = np.array([model.grid.earlier_rows(2), model.grid.earlier_rows(1)])
         self.index = pd.Index(["..", ".X", "X.", "XX"], name="past")
 
     def __call__(self, sample: Sample) -> Floats:
+        sample = self._model.responses_in(sample)
         assert sample.response is not None
         past = np.where(self._earlier < 0, np.nan, sample.response[self._earlier])
         return _means(

@@ -5,6 +5,7 @@ import numpy as np
 from bayespanel._types import Bools
 from bayespanel.classical.hausman import score_statistic
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.rows import Rows
 from bayespanel.exceptions import (
     BayespanelError,
     unknown_name,
@@ -23,11 +24,14 @@ from bayespanel.postfit.checks.selectivity_table import (
     wald_finding,
 )
 from bayespanel.postfit.checks.simple_tests import SimpleTests
-from bayespanel.presets.selection.design import SelectionDesign, given_rows
-from bayespanel.presets.selection.model import has_effect
+from bayespanel.presets.selection.design import SurveyDesign
 from bayespanel.presets.selection.outcome import SurveyOutcome
+from bayespanel.presets.selection.parameters import SelectionParameters
 from bayespanel.presets.selection.parts import without_boundary_warnings
+from bayespanel.presets.selection.settings import EquationErrors, SelectionErrors, survey_design
 from bayespanel.presets.selection.two_step import TwoSteps
+
+_BY_LIKELIHOOD = "Fit a bp.SelectionModel, and use its lr_test()."
 
 
 def selectivity_tests(
@@ -88,25 +92,26 @@ def selectivity_tests(
         raise unknown_name("correlated", correlated, ["both", "effects", "shocks"])
     if not 0 < level < 1:
         raise BayespanelError(f"level must be between 0 and 1, such as 0.05, not {level!r}.")
-    effects = (
-        has_effect(errors),
-        has_effect(errors if selection_errors is None else selection_errors),
-    )
+    names = EquationErrors(errors, errors if selection_errors is None else selection_errors)
+    if names.are_serial:
+        raise BayespanelError(f'These tests take errors "re" or "iid". {_BY_LIKELIHOOD}')
     survey = Survey(formula, selection, panel, absent, complete_first_wave, limit_columns(family))
+    if survey.is_dynamic:
+        raise BayespanelError(f"These tests do not hold with a lagged outcome. {_BY_LIKELIHOOD}")
     data = SurveyOutcome(survey, read_normal_family(family))
 
     def weighting(entries: Bools) -> Weighting:
-        rows = given_rows(survey, np.flatnonzero(entries))
+        rows = survey.completion.given_rows(Rows(survey.grid, entries))
         return read_weighting(panel, rows, cov.replace("classical", "hessian"), cluster)
 
-    simple = SimpleTests(data, effects[0], weighting(data.usable))
+    simple = SimpleTests(data, names.has_alpha, weighting(data.usable))
     findings = simple.hausman() | simple.added_variables()
     if selection is not None and np.all(survey.attendance.responded):
         findings |= dict.fromkeys([MULTIPLIER, CORRECTIONS], "no unit is incomplete")
     elif selection is not None:
-        design = SelectionDesign(data, absorbing, *effects)
+        design = survey_design(data, names, None, absorbing)
         used = np.isin(np.arange(survey.grid.n_rows), design.rows.index)
-        findings |= _with_response_equation(design, weighting(used), correlated)
+        findings |= _with_response_equation(design, names, weighting(used), correlated)
     without_row = int(np.sum(survey.attendance.source < 0))
     formulas = f"{formula}; {selection}" if selection else formula
     remark = f"; {without_row:,} of the others have no row" if without_row else ""
@@ -122,21 +127,24 @@ def selectivity_tests(
 
 
 def _with_response_equation(
-    design: SelectionDesign, weighting: Weighting, correlated: str
+    design: SurveyDesign, names: EquationErrors, weighting: Weighting, correlated: str
 ) -> dict[str, Finding]:
     both_tests = [MULTIPLIER, CORRECTIONS]
     robust = weighting.cov != "hessian"
     if design.response_reads_outcome:
         return dict.fromkeys(both_tests, "the response equation holds the outcome")
-    two_effects = design.outcome.has_effect and design.response.has_effect
+    two_effects = names.has_alpha and names.has_xi
     if correlated == "effects" and not two_effects:
         return dict.fromkeys(both_tests, "an equation has no effect")
-    held: dict[str, float | None] = {
-        "rho_effects": None if two_effects and correlated != "shocks" else 0,
-        "rho_shocks": None if correlated != "effects" else 0,
-    }
+    parameters = SelectionParameters(
+        design,
+        SelectionErrors(design, names),
+        names,
+        rho_effects=0 if correlated == "shocks" else None,
+        rho_shocks=0 if correlated == "effects" else None,
+    )
     with without_boundary_warnings():
-        steps = TwoSteps(design, held, Quadrature())
+        steps = TwoSteps(parameters, Quadrature())
         if not steps.first.record.converged:
             return dict.fromkeys(both_tests, "the response's fit did not converge")
         own, others = steps.null_scores()

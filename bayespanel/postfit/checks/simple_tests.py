@@ -21,7 +21,8 @@ from bayespanel.postfit.checks.selectivity_table import (
     Finding,
     wald_finding,
 )
-from bayespanel.presets.selection.outcome import OutcomeEquation, SurveyOutcome
+from bayespanel.presets.selection.equations import OutcomeEquation
+from bayespanel.presets.selection.outcome import SurveyOutcome
 from bayespanel.presets.selection.parts import (
     OutcomePart,
     adds_information,
@@ -46,7 +47,7 @@ class SimpleTests:
         self._data = data
         self.weighting = weighting
         attendance = data.survey.attendance
-        self._equation = OutcomeEquation(data, data.usable, has_effect)
+        self._equation = OutcomeEquation.alone(data, has_effect)
         self._rows = Rows(data.survey.grid, data.usable)
         # A wave that only supplies a later one's lag is not missed for being unusable itself.
         early = attendance.rank < max((s.depth for s in data.terms.sources.values()), default=0)

@@ -117,7 +117,11 @@ def _by_data_row(trace: xr.DataTree, variable: xr.DataArray, panel: Panel) -> In
     data_rows = constants[DATA_ROW].to_numpy()
     if data_rows.max() >= panel.n_rows:
         raise BayespanelError("The trace has more rows than the panel. Pass the model's own panel.")
-    return np.asarray(pd.Index(data_rows).get_indexer(panel.given_position))
+    # A row that the model added for a missed wave has -1.
+    own = np.flatnonzero(data_rows >= 0)
+    places = np.full(panel.n_rows, -1)
+    places[data_rows[own]] = own
+    return places[panel.given_position]
 
 
 def _places(variable: xr.DataArray, panel: Panel, seen: Floats | None) -> Ints:

@@ -15,6 +15,7 @@ def unseen_outcomes(
     source: Result | PanelModel,
     params: Mapping[str, float] | None = None,
     *,
+    outcome: str | None = None,
     draws: int = 100,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
@@ -27,7 +28,10 @@ def unseen_outcomes(
     Parameters
     ----------
     source, params
-        A result of a `SelectionModel`; or the model, with values for its parameters.
+        A result of a `SelectionModel`, or of a `Model` with `seen_if` or `gaps="integrate"`; or
+        the model, with values for its parameters.
+    outcome
+        Which one, if a system has several with unseen values.
     draws
         The number of joint draws.
     random_seed
@@ -47,6 +51,6 @@ def unseen_outcomes(
     >>> drawn.shape[1]
     5
     """
-    impute = panel_model_of(source, NO_IMPUTER).imputer()
+    impute = panel_model_of(source, NO_IMPUTER).imputer(outcome)
     rng = np.random.default_rng(random_seed)
     return impute(parameter_draws(source, params, draws, rng), rng)

@@ -1,8 +1,8 @@
-"""A unit's latent vector, and what the data show of each of its coordinates."""
+"""The units and waves that an autoregression's likelihood covers, and its variables' scales."""
 
 import numpy as np
 
-from bayespanel._types import Bools, Floats, Ints
+from bayespanel._types import Bools, Floats
 from bayespanel.data.rows import RowChoice, Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.parameters.prior_scales import latent_scale
@@ -10,17 +10,17 @@ from bayespanel.presets.autoregression.data import WideData
 
 
 class Coordinates:
-    """Wave after wave: the outcomes, then any selection utility. Arrays are (unit, coordinate).
+    """The variables are the outcomes, and then any selection utility.
 
     Attributes
     ----------
-    lower, upper
-        Equal for an exact value, and both infinite for one that is not seen.
+    rows, units
+        The panel's rows that show something, and their units.
     covered
-        The coordinates of the waves that the model covers: those before a regressor is unknown.
+        By unit and wave: the waves before a regressor is unknown.
     trends, spreads
-        For starting values: each coordinate's mean less its variable's centre, and each variable's
-        standard deviation around those means.
+        For starting values: by wave and variable the mean less the variable's centre, and each
+        variable's standard deviation around those means.
     """
 
     def __init__(self, data: WideData, lags: int, time_effects: bool) -> None:
@@ -41,12 +41,9 @@ class Coordinates:
         known = np.logical_and.accumulate(~np.isnan(regressors).any(axis=2), axis=1)
         known &= known[:, lags - 1 : lags]
 
-        lower = np.where(np.isnan(data.y) | (data.y <= data.limits), -np.inf, data.y)
-        upper = np.where(np.isnan(data.y), np.inf, data.y)
+        informative = ~np.isnan(data.y).all(axis=2)
         if data.indicator:
-            lower = np.dstack([lower, np.where(data.selected == 1, 0.0, -np.inf)])
-            upper = np.dstack([upper, np.where(data.selected == 0, 0.0, np.inf)])
-        informative = (np.isfinite(lower) | np.isfinite(upper)).any(axis=2)
+            informative |= ~np.isnan(data.selected)
         choice = RowChoice(panel)
         cells = (panel.unit_code, panel.wave)
         choice.drop(~informative[cells], "missing outcomes")
@@ -61,11 +58,7 @@ class Coordinates:
         self.left_out = choice.left_out
         self.rows = Rows(panel, choice.kept, np.zeros_like(choice.kept))
         self.units = units = self.rows.unit_codes
-        self.covered: Bools = np.repeat(known[units], self.width, axis=1)
-        self.lower: Floats = np.where(self.covered, lower[units].reshape(units.size, -1), -np.inf)
-        self.upper: Floats = np.where(self.covered, upper[units].reshape(units.size, -1), np.inf)
-        self.exact: Bools = self.lower == self.upper
-        self.seen: Bools = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self.covered: Bools = known[units]
 
         # Each variable's rough place and size; a selection utility has no scale of its own.
         values = data.y[units]
@@ -76,7 +69,8 @@ class Coordinates:
             found = latent_scale(np.where(seen <= data.limits[at], -np.inf, seen), seen, seen)
             self.centres[at] = found.centre
             self.scales[at] = found.size
-        self.trends, self.spreads = np.zeros(self.n_waves * self.width), self.scales.copy()
+        self.trends = np.zeros((self.n_waves, self.width))
+        self.spreads = self.scales.copy()
         if time_effects:
             self._take_out_wave_means(values)
 
@@ -85,12 +79,9 @@ class Coordinates:
         deviations = np.ma.masked_invalid(values - np.nanmean(values, axis=(0, 1)))
         means = deviations.mean(axis=0).filled(0.0)
         count = values.shape[2]
-        self.trends.reshape(self.n_waves, self.width)[:, :count] = means
+        self.trends[:, :count] = means
         share = ((deviations - means).std(axis=(0, 1)) / deviations.std(axis=(0, 1))).filled(0.0)
         self.spreads[:count] *= np.where(share > 0, share, 1.0)
-
-    def at(self, wave: int | Ints, variable: int) -> Ints:
-        return np.asarray(wave) * self.width + variable
 
     def label(self, wave: int, variable: int) -> str:
         return f"{self.names[variable]}@{self.data.times[wave]}"

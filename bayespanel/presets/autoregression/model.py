@@ -10,31 +10,42 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Seed, Tensor
 from bayespanel.console import printable
 from bayespanel.data.panel import Panel, require_panel
+from bayespanel.data.rows import Rows
 from bayespanel.data.sample import Sample
-from bayespanel.exceptions import BayespanelError, plural, require_count
+from bayespanel.exceptions import BayespanelError, plural, require_count, unknown_name
 from bayespanel.formula.new_data import NewData
 from bayespanel.inference.nesting import IndexOutline, Outline
 from bayespanel.inference.protocol import Recipe, Start
 from bayespanel.inference.results.estimates import Estimates
 from bayespanel.latents.initial import as_terms
-from bayespanel.model.base import PanelModel
+from bayespanel.model import prediction
+from bayespanel.model.engine import EngineModel
+from bayespanel.model.impute import Imputer, only_outcome_with_gaps
+from bayespanel.model.parts import Parts
 from bayespanel.model.prediction import Autoregression, Forecaster, Surface
-from bayespanel.ops.rules import GHK, Exact, Rule
+from bayespanel.ops.rules import GHK, Exact
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
 from bayespanel.parameters.space import ParameterSpace, Values
 from bayespanel.presets.autoregression import als, classical
+from bayespanel.presets.autoregression.coordinates import Coordinates
 from bayespanel.presets.autoregression.data import Limits, Regressors, WideData
-from bayespanel.presets.autoregression.joint import JointModel
-from bayespanel.presets.autoregression.prediction import (
-    AutoregressionForecaster,
-    AutoregressionSurface,
-)
+from bayespanel.presets.autoregression.design import AutoregressionDesign
+from bayespanel.presets.autoregression.errors import AutoregressionErrors
+from bayespanel.presets.autoregression.mean import MeanStructure
+from bayespanel.presets.autoregression.parameters import AutoregressionParameters
+from bayespanel.presets.autoregression.prediction import AutoregressionSurface, forecaster
 from bayespanel.presets.autoregression.projections import seen_past
 from bayespanel.presets.autoregression.result import ALSEstimates
+from bayespanel.presets.autoregression.stationarity import Stationarity
+
+_OF_THE_LIKELIHOOD = {
+    *("coordinates", "design", "parameters", "parts", "completion"),
+    *("space", "rows", "observed", "involved"),
+}
 
 
-class CensoredVAR(PanelModel):
+class CensoredVAR(EngineModel):
     """A vector autoregression in latent outcomes that are only partly seen.
 
         y*_it = delta_t + A_1 y*_i,t-1 + ... + A_p y*_i,t-p + B x_it + eta_i + v_it
@@ -64,6 +75,9 @@ class CensoredVAR(PanelModel):
         Whether each wave has its own intercept delta_t.
     heteroskedastic
         For the likelihood: whether the shocks' variances differ by wave. ALS always allows it.
+    stationary
+        For the likelihood: whether the process began long before the first wave, which ties the
+        first p waves to the autoregression. By default their distribution is free.
     priors
         A `Prior` for each label, such as "ar1[hours, hours]", or block, to replace.
     integration
@@ -77,6 +91,9 @@ class CensoredVAR(PanelModel):
     """
 
     outcomes: list[str]
+    coordinates: Coordinates
+    design: AutoregressionDesign
+    parameters: AutoregressionParameters
     follows_participation = True
 
     def __init__(
@@ -92,6 +109,7 @@ class CensoredVAR(PanelModel):
         predetermined: Regressors = "",
         time_effects: bool = True,
         heteroskedastic: bool = False,
+        stationary: bool = False,
         priors: Mapping[str, Prior] | None = None,
         integration: GHK | None = None,
     ) -> None:
@@ -121,12 +139,16 @@ class CensoredVAR(PanelModel):
         if not isinstance(integration, GHK | None):
             raise BayespanelError("An autoregression takes integration=bp.GHK(...) only.")
         self.heteroskedastic = bool(heteroskedastic)
+        self._stationarity = Stationarity()
+        if stationary:
+            self._stationarity = Stationarity.as_far_as_known(
+                self.arrays, self.time_effects, self.heteroskedastic
+            )
         self._replaced = priors
         hides = selection is not None or np.any(self.arrays.selected == 0)
         self.rule = (integration or GHK()) if hides else Exact()
         self.grid = panel
         self.categories = None
-        self._regressors = "1"
         self.null_hypothesis = {}
         if priors is not None:
             self.priors = Priors(self.space, priors)
@@ -142,7 +164,7 @@ class CensoredVAR(PanelModel):
     @property
     def left_out(self) -> dict[str, int]:
         """The number of the panel's rows that the likelihood does not explain, by reason."""
-        return dict(self.joint.coordinates.left_out)
+        return dict(self.coordinates.left_out)
 
     def __repr__(self) -> str:
         return printable("\n".join(self.heading()))
@@ -249,12 +271,8 @@ class CensoredVAR(PanelModel):
             The data with new outcomes.
         """
         values = self.space.split(self.space.vector(params))
-        drawn = self.joint.simulate(values, np.random.default_rng(random_seed))
+        drawn, _ = self.replicate(values, np.random.default_rng(random_seed))
         return self.as_frame(drawn)
-
-    @cached_property
-    def joint(self) -> JointModel:
-        return JointModel(self.arrays, self.lags, self.time_effects, self.heteroskedastic)
 
     @cached_property
     def priors(self) -> Priors:  # type: ignore[override]
@@ -262,43 +280,40 @@ class CensoredVAR(PanelModel):
 
     def __getattr__(self, name: str) -> Any:
         # What only the likelihood needs is made on first use, since ALS can do without it.
-        if name not in ("space", "rows", "observed", "involved"):
+        if name not in _OF_THE_LIKELIHOOD:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        joint = self.joint
-        self.space = joint.space
-        self.rows = joint.coordinates.rows
-        self.observed = joint.observed
-        self.involved = np.isin(np.arange(self.panel.n_rows), self.rows.index)
+        self._make_likelihood()
         return getattr(self, name)
 
     def known_space(self) -> ParameterSpace | None:
         # A result of ALS must not make the likelihood, which some data do not allow.
         return self.space if "space" in vars(self) else None
 
-    def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
-        return self.joint.loglik(values, rule)
-
-    def add_latent_likelihood(self, values: Values) -> None:
-        self.joint.add_latent_likelihood(values)
-
     def effect_drawer(self, values: Values) -> NoReturn:
         raise BayespanelError('For an autoregression\'s unit effects, sample with form="latent".')
 
     def starting_values(self, method: str, fixed: Mapping[int, float]) -> Start:
-        return self.joint.start({self.labels[at]: value for at, value in fixed.items()})
+        return self.parameters.start({self.labels[at]: value for at, value in fixed.items()})
 
     def derived_parameters(self, values: Values) -> dict[str, Tensor]:
         return {}
 
     def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, None]:
-        return self.joint.simulate(values, rng), None
+        scores = self.simulator.unhidden(self.parameters.to_engine(values), rng)
+        data = self.arrays
+        y = scores[:, : len(self.outcomes)]
+        selected = scores[:, -1] if data.indicator else (y > data.limits).all(axis=1)
+        rows = self.completion.entry[self.rows.index]
+        is_unknown = np.isnan(self.observed.table()[self.rows.index, -1])
+        recorded = self.design.as_recorded(scores)[rows, : len(self.outcomes)]
+        return self._as_sample(recorded, np.where(is_unknown, np.nan, selected[rows])), None
 
     @property
     def outcome_columns(self) -> set[str]:
         return set(self.outcomes)
 
     def surface(self, new: NewData | None) -> Surface:
-        return AutoregressionSurface(self.joint, new)
+        return AutoregressionSurface(self.parts, self.design, self.coordinates, new)
 
     def autoregression(self) -> Autoregression:
         names = self.outcomes
@@ -326,19 +341,30 @@ class CensoredVAR(PanelModel):
             "lags": self.lags,
             "time effects": self.time_effects,
             "variances by wave": self.heteroskedastic,
+            "free initial loadings": not self._stationarity.effects,
+            "free initial covariance": not self._stationarity.covariance,
+            "free initial means": not self._stationarity.means,
         }
         distributions = {"limit": data.limits, "selection": bool(data.indicator)}
         return Outline(distributions, indices, extents)
 
     def forecaster(self, panel: Panel, pending: Bools) -> Forecaster:
-        return AutoregressionForecaster(self.joint, panel, pending)
+        return forecaster(self.parts, self.design, self.coordinates, panel, pending)
+
+    def imputer(self, outcome: str | None) -> prediction.Imputer:
+        unseen = self.design.unseen_outcomes()
+        if outcome is None:
+            outcome = only_outcome_with_gaps({name: unseen[name] for name in self.outcomes})
+        elif outcome not in self.outcomes:
+            raise unknown_name("outcome", outcome, self.outcomes)
+        return Imputer(self.parts, self.design, outcome, unseen[outcome])
 
     @property
     def has_outcome(self) -> Bools:
         return self.involved
 
     def explained_outcomes(self) -> dict[str, tuple[Floats, Bools]]:
-        names = self.joint.coordinates.names
+        names = self.coordinates.names
         limits = [*self.arrays.limits, np.inf]
         columns = zip(names, self.observed.table().T, limits, strict=False)
         return {name: (values, values > limit) for name, values, limit in columns}
@@ -348,7 +374,8 @@ class CensoredVAR(PanelModel):
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def describe_rows(self) -> list[str]:
-        return [f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()]
+        lines = [f"  {count:,} left out: {reason}" for reason, count in self.left_out.items()]
+        return lines + self._stationarity.describe()
 
     def heading(self) -> list[str]:
         terms = [
@@ -367,7 +394,7 @@ class CensoredVAR(PanelModel):
         panel = self.panel
         data = panel.data.copy()
         used = panel.in_given_order(self.involved).to_numpy()
-        for name, column in zip(self.joint.coordinates.names, sample.table().T, strict=False):
+        for name, column in zip(self.coordinates.names, sample.table().T, strict=False):
             kept = data[name].to_numpy(float, na_value=np.nan) if name in self.outcomes else np.nan
             data[name] = np.where(used, panel.in_given_order(column), kept)
         return data
@@ -381,4 +408,38 @@ class CensoredVAR(PanelModel):
             "priors": dict(self.priors) if "priors" in vars(self) else None,
             "integration": None if isinstance(self.rule, Exact) else self.rule,
         }
+        if self._stationarity.effects:
+            own["stationary"] = True
         return Recipe(own | self._settings, self.arrays.columns)
+
+    @property
+    def _given_rows(self) -> Rows:
+        return self.rows
+
+    def _make_likelihood(self) -> None:
+        data = self.arrays
+        at = Coordinates(data, self.lags, self.time_effects)
+        mean = MeanStructure(at, self.time_effects)
+        design = AutoregressionDesign(at, mean, self.heteroskedastic)
+        errors = AutoregressionErrors(design, at, self.heteroskedastic, self._stationarity)
+        self.parameters = AutoregressionParameters(design, mean, errors, self._stationarity.means)
+        self.parts = Parts.assemble(design, errors, self.parameters, None, self._rough_values)
+        self.coordinates = at
+        self.design = design
+        self.completion = design.completion
+        self.space = self.parameters.space
+        self.rows = at.rows
+        cells = self.panel.unit_code[at.rows.index], self.panel.wave[at.rows.index]
+        self.observed = self._as_sample(data.y[cells], data.selected[cells])
+        self.involved = np.isin(np.arange(self.panel.n_rows), at.rows.index)
+
+    def _rough_values(self) -> Values:
+        return self.parameters.read(self.parameters.start({}).point)
+
+    def _as_sample(self, y: Floats, selected: Floats) -> Sample:
+        """From values for the model's rows."""
+        score = np.full((self.panel.n_rows, y.shape[1]), np.nan)
+        response = np.full(self.panel.n_rows, np.nan)
+        score[self.rows.index] = y
+        response[self.rows.index] = selected
+        return Sample(score, response)

@@ -1,17 +1,23 @@
-"""An autoregression's expectations and forecasts, under its full-information model."""
+"""The rows and regressors of an autoregression's expectations and forecasts."""
 
 import numpy as np
+import pandas as pd
 
 from bayespanel._types import Bools, Floats
+from bayespanel.data.completion import continued
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError
-from bayespanel.families.expectations import Spread, censored_expectations, event
+from bayespanel.formula.matrix import RowValues
 from bayespanel.formula.new_data import Extended, NewData
-from bayespanel.formula.terms import INTERCEPT
+from bayespanel.formula.terms import INTERCEPT, Source
 from bayespanel.formula.variables import Variables
+from bayespanel.model.forecast import Forecaster
+from bayespanel.model.parts import Parts
 from bayespanel.model.prediction import Changes, Expected, Surface
+from bayespanel.model.surface import ModelSurface
+from bayespanel.presets.autoregression.coordinates import Coordinates
 from bayespanel.presets.autoregression.data import WideData
-from bayespanel.presets.autoregression.joint import JointModel
+from bayespanel.presets.autoregression.design import AutoregressionDesign, Waves
 from bayespanel.presets.autoregression.mean import summaries
 
 
@@ -45,9 +51,9 @@ def _fitted_summaries(data: WideData) -> dict[str, Floats]:
 class AutoregressionSurface(Surface):
     """Given the regressors alone. A change acts in each row's own wave."""
 
-    def __init__(self, joint: JointModel, new: NewData | None) -> None:
-        self._joint = joint
-        at = joint.coordinates
+    def __init__(
+        self, parts: Parts, fitted: AutoregressionDesign, at: Coordinates, new: NewData | None
+    ) -> None:
         place = Extended.plain(at.data.panel) if new is None else new.with_history()
         panel = place.panel
         if np.any((panel.wave < 0) | (panel.wave >= at.n_waves)):
@@ -55,9 +61,8 @@ class AutoregressionSurface(Surface):
                 "New units need the model's own waves. For later ones, use bp.forecast()."
             )
         self._columns = _Columns(at.data, panel)
-        self._plain = self._columns({})
         wide = {}
-        for name, column in self._plain.items():
+        for name, column in self._columns({}).items():
             wide[name] = np.full((panel.n_units, at.n_waves), np.nan)
             wide[name][panel.unit_code, panel.wave] = column
         known = np.ones((panel.n_units, at.n_waves), dtype=bool)
@@ -68,110 +73,65 @@ class AutoregressionSurface(Surface):
         super().__init__(place, rows, self._columns.matrices, panel.wave[rows] >= at.lags)
         by_unit = summaries(at.data, wide)
         unit = at.data.panel.units.get_indexer(panel.units)
-        for name, fitted in _fitted_summaries(at.data).items():
-            kept = (unit >= 0) & ~np.isnan(fitted[unit, 0])
-            by_unit[name][kept] = fitted[unit[kept]]
-        self._features = joint.mean.features_from(wide | by_unit, panel.n_units)
+        for name, summary in _fitted_summaries(at.data).items():
+            kept = (unit >= 0) & ~np.isnan(summary[unit, 0])
+            by_unit[name][kept] = summary[unit[kept]]
+
+        unit, wave = np.nonzero(known)
+        regressors = {name: values[unit, wave] for name, values in (wide | by_unit).items()}
+        grid = fitted.panel_of(Waves(panel.units[unit], at.data.times[wave], wave), regressors)
+        design = fitted.on(grid, scores=np.full((grid.n_rows, at.width), np.nan))
+        self._engine = ModelSurface(
+            design, parts.errors, parts.parameterisation, Extended.plain(grid)
+        )
+        # Each of its rows among the engine's.
+        position = np.cumsum(known).reshape(known.shape) - 1
+        self._positions = position[panel.unit_code[rows], panel.wave[rows]]
+        self._regressors = regressors
+        self._sources = {
+            column.regressor: Source(name, 0)
+            for column, name in fitted.column_names.items()
+            if column.wave is None
+        }
 
     def inestimable(self, changes: Changes) -> Bools:
         # The model refuses a regressor that others take up.
         return np.zeros(self.rows.size, dtype=bool)
 
     def expected(self, changes: Changes) -> Expected:
-        joint = self._joint
-        at = self._joint.coordinates
-        rows = self.grid_rows
-        moved = {
-            name: (own - self._plain[name])[rows] * self.main
-            for name, own in self._columns(changes).items()
-        }
-
-        def evaluate(vector: Floats) -> dict[str, Floats]:
-            slopes, root = joint.reduced_form(vector)
-            params = dict(zip(joint.space.labels, vector, strict=True)) | joint.mean.held
-            means = self._features @ slopes
-            variances = np.sum(root**2, axis=1)
-            found = {}
-            for variable, name in enumerate(at.names):
-                where = at.at(self.grid.wave[rows], variable)
-                selects = name == at.data.indicator
-                label = "selection[{1}]" if selects else "beta[{0}, {1}]"
-                mean = means[self.grid.unit_code[rows], where]
-                mean = mean + sum(
-                    params.get(label.format(name, x), 0) * shift for x, shift in moved.items()
-                )
-                if selects:
-                    found[event(name, 1)] = Spread(variances[where]).below(mean)
-                else:
-                    found |= censored_expectations(
-                        name, mean, variances[where], (at.data.limits[variable], np.inf)
-                    )
-            return found
-
-        return evaluate
+        changed = {}
+        for name, column in self._columns(changes).items() if changes else []:
+            values = self._regressors[name].copy()
+            values[self._positions] = column[self.grid_rows]
+            changed[self._sources[name]] = RowValues(values)
+        evaluate = self._engine.expected(changed)
+        return lambda vector: {name: own[self._positions] for name, own in evaluate(vector).items()}
 
 
-class AutoregressionForecaster:
-    """The unit effects and the hidden past are drawn given the data, and the recursion goes on."""
+def forecaster(
+    parts: Parts, fitted: AutoregressionDesign, at: Coordinates, panel: Panel, pending: Bools
+) -> Forecaster:
+    """Of the outcomes, whether or not they would be seen."""
+    labels = parts.parameterisation.space.labels
+    is_by_wave = not {f"delta[{at.names[0]}]", f"sigma_eps[{at.names[0]}]"} <= set(labels)
+    wave = panel.wave[pending]
+    if is_by_wave and wave.max() >= at.n_waves:
+        raise BayespanelError(
+            "Later waves have no time effect or variance of their own. To forecast them, fit "
+            "with time_effects=False and heteroskedastic=False."
+        )
+    if np.any(early := pending & (panel.wave < at.lags)):
+        raise BayespanelError(
+            f"{panel.name_rows(np.flatnonzero(early))} cannot be forecast: it is an initial wave."
+        )
+    units = panel.units[panel.unit_code[pending]]
+    regressors = {name: own[pending] for name, own in _Columns(at.data, panel)({}).items()}
+    for name, by_unit in _fitted_summaries(at.data).items():
+        regressors[name] = by_unit[at.data.panel.units.get_indexer(units), 0]
+    times = pd.Index(panel.sorted_column(panel.time)[pending])
+    future = fitted.panel_of(Waves(units, times, wave), regressors)
 
-    def __init__(self, joint: JointModel, panel: Panel, pending: Bools) -> None:
-        self._joint = joint
-        at = joint.coordinates
-        self._unit = at.rows.units.get_indexer(panel.units)[panel.unit_code[pending]]
-        self._wave = panel.wave[pending]
-        self._x = {k: v[pending] for k, v in _Columns(at.data, panel)({}).items()}
-        follows = np.append(False, (np.diff(self._unit) == 0) & (np.diff(self._wave) == 1))
-        covered = at.covered[self._unit, at.at(np.clip(self._wave - 1, 0, at.n_waves - 1), 0)]
-        usable = (follows | (covered & (self._wave <= at.n_waves))) & (self._wave >= at.lags)
-        if not (
-            usable := usable & ~np.isnan([0 * self._wave, *self._x.values()]).any(axis=0)
-        ).all():
-            raise BayespanelError(
-                f"{panel.name_rows(np.flatnonzero(pending)[~usable])} cannot be forecast. Give "
-                "every wave since the unit's last, with all its regressors."
-            )
-        by_wave = {f"delta[{at.names[0]}]", f"sigma_eps[{at.names[0]}]"} - set(joint.space.labels)
-        if by_wave and self._wave.max() >= at.n_waves:
-            raise BayespanelError(
-                "Later waves have no time effect or variance of their own. To forecast them, fit "
-                "with time_effects=False and heteroskedastic=False."
-            )
-        units = at.units[self._unit]
-        self._summaries = {name: own[units, 0] for name, own in _fitted_summaries(at.data).items()}
-
-    def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
-        joint = self._joint
-        at = self._joint.coordinates
-        unit = self._unit
-        wave = self._wave
-        p = dict(zip(joint.space.labels, vector, strict=True))
-        names = at.data.names
-        p |= joint.mean.held
-        past, effects, within = joint.draw_given_data(vector, rng)
-        latent = np.zeros((len(past), max(int(wave.max()) + 1, at.n_waves), len(names)))
-        latent[:, : at.n_waves] = past.reshape(len(past), at.n_waves, -1)[..., : len(names)]
-        shocks = rng.standard_normal((wave.size, at.width)) @ within.T
-        for now in np.unique(wave):
-            own = wave == now
-            for k, name in enumerate(names):
-                key = at.label(now, k) if now < at.n_waves else name
-                level, size = (
-                    p.get(f"{b}[{name}]", p.get(f"{b}[{key}]")) for b in ("delta", "sigma_eps")
-                )
-                total = level + effects[unit[own], k] + size * shocks[own, k]
-                for block, columns in ("beta", self._x), ("effect", self._summaries):
-                    total += sum(
-                        p.get(f"{block}[{name}, {x}]", 0) * v[own] for x, v in columns.items()
-                    )
-                for lag in range(1, at.lags + 1):
-                    total += latent[unit[own], now - lag] @ [
-                        p[f"ar{lag}[{name}, {y}]"] for y in names
-                    ]
-                latent[unit[own], now, k] = total
-        found = {}
-        for name, limit, drawn in zip(names, at.data.limits, latent[unit, wave].T, strict=True):
-            found[f"E({name})"] = np.maximum(drawn, limit)
-            found |= (
-                {f"P({name} is uncensored)": 1.0 * (drawn > limit)} if np.isfinite(limit) else {}
-            )
-        return found
+    both = continued(fitted.panel, future, np.ones(future.n_rows, dtype=bool))
+    scores = np.where(both.pending[:, None], np.nan, fitted.scores[both.entry])
+    design = fitted.on(both.panel, pending=both.pending, scores=scores)
+    return Forecaster(parts, design, both.pending, at.data.names)

@@ -6,37 +6,61 @@ import numpy as np
 
 from bayespanel._types import Floats, Ints
 from bayespanel.inference.nesting import IndexOutline, Outline
-from bayespanel.model.outlines import index_outline
+from bayespanel.model.outline import variable_outline
+from bayespanel.model.parts import Parts
 from bayespanel.parameters.space import Values
-from bayespanel.presets.selection.design import SelectionDesign
-from bayespanel.presets.selection.structure import Structure
+from bayespanel.presets.selection.design import OUTCOME, RESPONSE, SurveyDesign
 
 
-def selection_outline(design: SelectionDesign, structure: Structure) -> Outline:
-    distributions = design.outcome.rule.outline("the outcome")
-    distributions["set of responses to explain"] = design.explained
-    response = index_outline(design.response.index)
-    if structure.ridder:
+def selection_outline(design: SurveyDesign, parts: Parts) -> Outline:
+    """Ridder's form counts by the usual form that it implies, which has no link."""
+    outcome = design.outcome
+    distributions = design.survey_outcome.rule.outline("the outcome")
+    distributions["set of responses to explain"] = np.flatnonzero(design.response.seen)
+    extents = {
+        f"latent value of the outcome at lag {link.depth}": 1 for link in outcome.terms.links
+    }
+
+    index = variable_outline(design, outcome)
+    response = variable_outline(design, design.response)
+    if design.survey.outcome_in_response:
         # Through the outcome, the response moves with its regressors.
-        index = design.outcome.index
-        labels = [*response.labels, *(f"{name} in the response" for name in index.column_names)]
-        matrix = np.hstack([response.matrix, design.outcome_matrix_at_risk])
+        labels = [*response.labels, *(f"{name} in the response" for name in index.labels)]
+        through = index.matrix
+        if index.offset.any():
+            labels.append("the outcome's offset in the response")
+            through = np.column_stack([through, index.offset])
+        matrix = np.hstack([response.matrix, through * design.response.seen[:, None]])
         response = IndexOutline(labels, matrix, response.offset)
-    indices = {"outcome": index_outline(design.outcome.index), "response": response}
-    return Outline(distributions, indices, errors=partial(_moments, structure))
+    if not design.survey.is_dynamic:
+        seen = outcome.seen
+        index = IndexOutline(index.labels, index.matrix * seen[:, None], index.offset * seen)
+
+    indices = {"outcome": index, "response": response}
+    return Outline(distributions, indices, extents, partial(_moments, design, parts))
 
 
-def _moments(structure: Structure, values: Values, later: Ints, earlier: Ints) -> Floats:
-    """The same for every pair of waves."""
-    errors = structure.errors(values)
-    outcome = np.hypot(errors.sigma_alpha, errors.sigma_eps)
-    response = np.sqrt(1 + errors.shared**2 + errors.own**2)
-    return np.array(
-        [
-            np.log(outcome),
-            (errors.sigma_alpha / outcome) ** 2,
-            1 / response**2,
-            errors.sigma_alpha * errors.shared / (outcome * response),
-            errors.sigma_eps * errors.rho / (outcome * response),
-        ]
+def _moments(design: SurveyDesign, parts: Parts, own: Values, later: Ints, earlier: Ints) -> Floats:
+    """The correlations of the two whole errors, and the outcome's standard deviation."""
+    values = parts.parameterisation.to_engine(own)
+    mixing = np.eye(2)
+    if design.survey.outcome_in_response:
+        mixing[RESPONSE, OUTCOME] = own["selection"][-1]
+
+    def covariances(one: Ints, other: Ints) -> Floats:
+        """A matrix for each pair of rows."""
+        first, second = np.broadcast_arrays(
+            2 * one[:, None, None] + np.arange(2)[:, None], 2 * other[:, None, None] + np.arange(2)
+        )
+        pairs, kind = design.cells.distinct_pairs(first.ravel(), second.ravel())
+        structural = np.asarray(parts.errors.covariance(values, pairs))[kind].reshape(first.shape)
+        return mixing @ structural @ mixing.T
+
+    def spreads(rows: Ints) -> Floats:
+        return np.sqrt(np.diagonal(covariances(rows, rows), axis1=1, axis2=2))
+
+    correlations = covariances(later, earlier) / (
+        spreads(later)[:, :, None] * spreads(earlier)[:, None]
     )
+    sizes = np.log(spreads(later)[:, OUTCOME]) * design.outcome.family.scaled
+    return np.append(correlations, sizes)

@@ -32,8 +32,7 @@ from bayespanel.ops.selection import JointErrors, JointRows
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.priors import Priors
 from bayespanel.parameters.space import Block, ParameterSpace, Values
-from bayespanel.presets.selection.outcome import OutcomeEquation
-from bayespanel.presets.selection.response import ResponseEquation
+from bayespanel.presets.selection.equations import OutcomeEquation, ResponseEquation
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +146,7 @@ class OutcomePart(Part):
         self, grid: Panel, equation: OutcomeEquation, added: Mapping[str, Floats], rule: Rule
     ) -> None:
         extra = [Block(name, (Prior("Normal", sigma=1),)) for name in added]
-        blocks = [*equation.coefficient_blocks(), *extra]
+        blocks = [*equation.coefficient_blocks, *extra]
         blocks += equation.effect_blocks() + equation.shock_blocks()
         super().__init__(grid, equation.entries, blocks, rule)
         self._equation = equation
@@ -170,7 +169,7 @@ class OutcomePart(Part):
 
     def rough_error(self, name: str) -> float:
         column = self.added[name].get_value()
-        return self._equation.scale / float(column.std()) / math.sqrt(len(self.rows.units))
+        return self._equation.scale.size / float(column.std()) / math.sqrt(len(self.rows.units))
 
 
 def adds_information(equation: OutcomeEquation, columns: Floats) -> bool:

@@ -1,6 +1,5 @@
 """The generalised Heckman estimator, and the scores of the LM test that shares its first step."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,7 @@ from bayespanel.families.gaussian import Gaussian
 from bayespanel.inference.results.estimates import Estimates, Record
 from bayespanel.inference.weighting import UnitValues, Weighting, read_weighting
 from bayespanel.ops.rules import Rule
-from bayespanel.presets.selection.design import SelectionDesign
+from bayespanel.presets.selection.parameters import SelectionParameters
 from bayespanel.presets.selection.parts import OutcomePart, PartFit, ResponsePart, adds_information
 
 if TYPE_CHECKING:
@@ -28,9 +27,14 @@ _COEFFICIENTS = {"rho_effects": "sigma_alpha_xi", "rho_shocks": "sigma_eps_eta"}
 class TwoSteps:
     """The fitted response equation, and the outcome equation with the terms that it gives."""
 
-    def __init__(
-        self, design: SelectionDesign, held: Mapping[str, float | None], rule: Rule
-    ) -> None:
+    def __init__(self, parameters: SelectionParameters, rule: Rule) -> None:
+        design = parameters.design
+        held = parameters.held
+        if not parameters.is_static:
+            raise BayespanelError(
+                "The correction terms need an outcome equation without a lagged outcome, and "
+                'errors "re" or "iid". Use fit_ml() and its lr_test().'
+            )
         if design.response_reads_outcome:
             raise BayespanelError(
                 "The correction terms need a response equation without the outcome. Put the "
@@ -38,7 +42,8 @@ class TwoSteps:
             )
         if any(held.values()):
             raise BayespanelError("The two-step can hold a correlation at 0 only. Use fit_ml().")
-        self._design = design
+        self._outcome_equation = parameters.outcome_equation()
+        self._response_equation = parameters.response_equation()
         grid = design.survey.grid
         self._columns = {
             label: column
@@ -47,20 +52,20 @@ class TwoSteps:
         }
         self.names = list(self._columns)
         self._units = design.rows.unit_codes
-        self.response = ResponsePart(grid, design.response, rule)
+        self.response = ResponsePart(grid, self._response_equation, rule)
         self.first = self.response.fit()
         self.terms = self._terms(self.first.vector)
         if self.terms and not adds_information(
-            design.outcome, np.column_stack([*self.terms.values()])
+            self._outcome_equation, np.column_stack([*self.terms.values()])
         ):
             raise BayespanelError(
                 "The correction terms are collinear with the outcome's regressors. Add a regressor "
                 "that affects the response alone."
             )
-        self.outcome = OutcomePart(grid, design.outcome, self.terms, rule)
+        self.outcome = OutcomePart(grid, self._outcome_equation, self.terms, rule)
 
     def _terms(self, vector: Floats) -> dict[str, Floats]:
-        both = self.response.corrections(vector)[self._design.outcome.entries]
+        both = self.response.corrections(vector)[self._outcome_equation.entries]
         return {label: both[:, column] for label, column in self._columns.items()}
 
     @cached_property
@@ -87,13 +92,14 @@ class TwoSteps:
 
     def heckman_spread(self) -> tuple[Floats, dict[str, float]]:
         """Heckman's (1979) covariance for independent rows, and its sigma_eps and rho."""
-        design = self._design
+        outcome = self._outcome_equation
+        response = self._response_equation
         estimates = self.second.params
         mills = self.terms["sigma_eps_eta"]
         slope = estimates["sigma_eps_eta"]
-        seen = np.searchsorted(design.explained[:-1], design.seen)
-        z = design.response.index.matrix[seen]
-        offset = design.response.index.offset[seen]
+        seen = np.searchsorted(response.entries[:-1], outcome.entries)
+        z = response.index.matrix[seen]
+        offset = response.index.offset[seen]
         # The share of eta's variance that a response removes; none where mills is zero by design.
         removed = mills * (mills + z @ self.first.vector + offset)
         variance = estimates["sigma_eps"] ** 2 + slope**2 * removed.mean()
@@ -103,7 +109,7 @@ class TwoSteps:
                 f"The two-step implies rho_shocks = {implied['rho_shocks']:.2f}, which Heckman's "
                 'standard errors cannot use. Pass cov="robust", or use fit_ml().'
             )
-        influence = np.linalg.pinv(np.column_stack([design.outcome.index.matrix, mills]), 0.0)
+        influence = np.linalg.pinv(np.column_stack([outcome.index.matrix, mills]), 0.0)
         own = np.linalg.qr((influence * np.sqrt(variance - slope**2 * removed)).T, mode="r").T
         through_first = slope * (influence * removed) @ z @ self.first.basis
         # The residual's scale comes last in the second step, and has no standard error here.
@@ -131,14 +137,14 @@ class TwoSteps:
 
 def fit(
     model: "PanelModel",
-    design: SelectionDesign,
-    held: Mapping[str, float | None],
+    parameters: SelectionParameters,
     cov: str | None,
     cluster: UnitValues | None,
 ) -> Estimates:
-    gaussian = design.outcome.rule.family == Gaussian()
-    classic = gaussian and not (design.outcome.has_effect or design.response.has_effect)
-    classic &= held["rho_shocks"] is None and cluster is None
+    design = parameters.design
+    gaussian = design.outcome.family == Gaussian()
+    classic = gaussian and not (parameters.names.has_alpha or parameters.names.has_xi)
+    classic &= parameters.held["rho_shocks"] is None and cluster is None
     cov = ("heckman" if classic else "robust") if cov is None else cov
     if cov not in ("heckman", "robust", "cluster"):
         raise unknown_name("cov", cov, ["heckman", "robust", "cluster"])
@@ -147,9 +153,10 @@ def fit(
             'cov="heckman" needs a gaussian outcome, errors="iid" and no clusters. Leave cov out.'
         )
     sandwich = "robust" if cov == "heckman" else cov
-    weighting = read_weighting(model.panel, design.given_rows, sandwich, cluster)
+    rows = design.survey.completion.given_rows(design.rows)
+    weighting = read_weighting(model.panel, rows, sandwich, cluster)
 
-    steps = TwoSteps(design, held, model.rule)
+    steps = TwoSteps(parameters, model.rule)
     fits = steps.second, steps.first
     spread, derived = steps.heckman_spread() if cov == "heckman" else (steps.spread(weighting), {})
     params = pd.concat([fit.params for fit in fits])

@@ -1,0 +1,72 @@
+"""What every model with a likelihood does alike, once it has a design and errors."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from bayespanel._types import Tensor
+from bayespanel.data.completion import Completion
+from bayespanel.data.rows import Rows
+from bayespanel.inference import graphs
+from bayespanel.integrate.base import Drawer
+from bayespanel.integrate.planner import NoIntegrator
+from bayespanel.model.base import PanelModel
+from bayespanel.model.design.design import Design
+from bayespanel.model.parts import Parts
+from bayespanel.model.simulate import Simulator
+from bayespanel.ops.rules import Rule
+from bayespanel.parameters.space import Values
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+class EngineModel(PanelModel):
+    """`completion` says how the design's panel follows from the user's."""
+
+    parts: Parts
+    completion: Completion
+    # A name for each outcome, if each is an observed variable of its own in the latent graph.
+    observed_names: tuple[str, ...] = ()
+
+    def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
+        parts = self.parts
+        return parts.plan.integrator.loglik(parts.parameterisation.to_engine(values), rule)
+
+    def add_latent_likelihood(self, values: Values) -> None:
+        from bayespanel.model.graph.builder import GraphBuilder
+
+        parts = self.parts
+        builder = GraphBuilder(parts.design, parts.errors, self.completion)
+        builder.add_latent_form(parts.parameterisation.to_engine(values))
+
+    def effect_drawer(self, values: Values) -> Drawer:
+        parts = self.parts
+        return parts.plan.drawer.effect_drawer(parts.parameterisation.to_engine(values))
+
+    def build_graph(self, form: str, further: graphs.FurtherTerm | None = None) -> "pm.Model":
+        from bayespanel.model.graph.builder import GraphBuilder
+
+        rule = self._rule_for_graph(form)
+        parts = self.parts
+        builder = GraphBuilder(self.design_for_graph(), parts.errors, self.completion, further)
+        with graphs.with_priors(self) as (graph, own_values):
+            values = parts.parameterisation.to_engine(own_values)
+            if form == "latent":
+                builder.add_latent_form(values, self.observed_names)
+            elif isinstance(parts.plan.integrator, NoIntegrator):
+                parts.plan.integrator.refuse()
+            else:
+                builder.add_marginal_form(values, parts.plan.integrator.integrand, rule)
+        return graph
+
+    def design_for_graph(self) -> Design:
+        """The fitted one, or one with the same cells whose equations hold in more of them."""
+        return self.parts.design
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(self.parts.design, self.parts.errors)
+
+    @property
+    def _given_rows(self) -> Rows:
+        return self.completion.given_rows(self.parts.design.rows)
