@@ -32,6 +32,11 @@ class Member:
     heteroskedastic: bool
 
     @property
+    def n_factors(self) -> int:
+        (count,) = self.errors.terms.get("factor(k)", (0,))
+        return int(count)
+
+    @property
     def has_scale_by_wave(self) -> bool:
         """Whether its shock's standard deviation differs between waves."""
         return self.heteroskedastic or (self.family.scaled and "unstructured" in self.errors.terms)
@@ -97,6 +102,11 @@ def _waves_with_free_scale(member: Member, rows: Rows) -> Ints:
     in_initial_equation = rows.initial & member.starts
     waves = np.unique(rows.wave[~in_initial_equation])
     return waves if member.family.scaled else waves[1:]
+
+
+def having(members: Sequence[Member], *terms: str) -> Ints:
+    """The variables whose errors have any of these terms."""
+    return np.flatnonzero([bool(member.errors.terms.keys() & terms) for member in members])
 
 
 def scales_block(

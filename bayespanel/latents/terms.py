@@ -108,11 +108,8 @@ class LatentState(PersistentTerm):
 
         rows = self.rows
         carried = decay(values["rho"], rows.gap)
-        path = pt.sqrt(1 - carried**2) * pm.Normal("state_innovation", shape=len(rows), dims="row")
-        # The recursion by doubling: each pass adds what is carried from twice as far back.
-        for back in 2 ** np.arange(int(rows.rank.max()).bit_length()):
-            path += carried * pt.concatenate([pt.zeros(back), path[:-back]])
-            carried *= pt.concatenate([pt.zeros(back), carried[:-back]])
+        standard = pm.Normal("state_innovation", shape=len(rows), dims="row")
+        path = accumulated(pt.sqrt(1 - carried**2) * standard, carried, rows)
         return pm.Deterministic("state", values[self.scale] * path, dims="row")
 
 
@@ -177,6 +174,21 @@ class Factors(PersistentTerm):
         scores = pm.Normal("factor_standard", shape=(n_units, self.count), dims=("unit", "factor"))
         loadings = self.loadings(values, self.rows)
         return sum(own * scores[:, k][self.rows.unit] for k, own in enumerate(loadings))
+
+
+def accumulated(innovations: Tensor, carried: Tensor, rows: Rows) -> Tensor:
+    """path[t] = carried[t] path[t - 1] + innovations[t], down the first axis of tensors."""
+
+    def moved_down(array: Tensor, steps: int) -> Tensor:
+        return pt.concatenate([pt.zeros((steps, *array.shape[1:])), array[:-steps]])
+
+    path = innovations
+    # The recursion by doubling: each pass adds what is carried from twice as far back.
+    for doublings in range(int(rows.rank.max()).bit_length()):
+        back = 2**doublings
+        path = path + carried * moved_down(path, back)
+        carried = carried * moved_down(carried, back)
+    return path
 
 
 def simulate_ar1(rho: float, rows: Rows, rng: np.random.Generator) -> Floats:

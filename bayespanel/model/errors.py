@@ -87,7 +87,7 @@ def _require_every_wave(design: Design, members: list[Member]) -> None:
         options = {
             "cuts_by_wave": design.specification.cuts_by_wave and variable.n_cuts,
             "heteroskedastic": member.heteroskedastic,
-            'errors="unstructured"': member.errors.by_wave,
+            f'errors="{member.errors}"': member.errors.by_wave,
         }
         unseen = np.setdiff1d(rows.wave[~variable.initial], rows.wave[variable.seen])
         if variable.observation and unseen.size and any(options.values()):

@@ -74,21 +74,21 @@ class EquationFits:
         self._with_prior = with_prior
         self._stand_ins = StandIns(design, space, held)
 
-        self._fits: list[_Fit] = []
+        self._fits: dict[str, list[_Fit]] = {}
         self.scales: dict[str, ErrorScales] = {}
         for variable in design.variables:
             fits = [self._fit(self._data(variable, equation)) for equation in variable.equations]
-            self._fits += fits
+            self._fits[variable.name] = fits
             family = variable.family
             default = ErrorScales(persistent=family.index_size * family.latent_size, shock=1.0)
             main_fit = fits[0]
             self.scales[variable.name] = main_fit.scales or default
-        self.guesses = [fit.guess for fit in self._fits]
+        self.guesses = [fit.guess for fits in self._fits.values() for fit in fits]
 
-    def residuals(self) -> Floats:
-        """The first variable's residual in each row, or 0 where it is not seen."""
+    def residuals(self, name: str) -> Floats:
+        """This variable's residual in each row, or 0 where it is not seen."""
         residuals = np.zeros(len(self._design.rows))
-        for fit in self._fits[: len(self._design.variables[0].equations)]:
+        for fit in self._fits[name]:
             residuals[fit.positions] = fit.residuals()
         return residuals
 

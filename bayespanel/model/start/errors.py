@@ -22,20 +22,18 @@ _SHOCK_SCALES = ("sigma_eps", "sigma_initial", "sigma_u")
 
 
 def error_guesses(
-    design: Design,
-    errors: CellErrors,
-    fits: EquationFits,
-    *,
-    has_effect: bool,
-    relative_error: float,
+    design: Design, errors: CellErrors, fits: EquationFits, *, relative_error: float
 ) -> list[Guess]:
     """Scales and a state's rho come from the regressions, and the rest from their defaults."""
     guesses = []
-    for block in errors.blocks():
+    blocks = errors.blocks()
+    labels = {label for block in blocks for label in block.labels}
+    for block in blocks:
         entries = block.entries or [""]
         for label, entry, prior in zip(block.labels, entries, block.priors, strict=True):
             value = block.start
             room = block.room
+            suffix = label.removeprefix(block.name)
             if block.name in PERSISTENT_SCALES:
                 value = _scales_for(entry, design, fits).persistent
                 room = 2 * value
@@ -49,15 +47,16 @@ def error_guesses(
                 room = normal["sigma"]
             elif block.name == "loading" and design.specification.shared:
                 room = dict(prior.parameters)["sigma"] / 2.5
-            elif errors.has_state and label == "rho":
-                value = _likeliest_rho(design.rows, fits.residuals(), has_effect)
+            elif block.name == "rho" and f"sigma_state{suffix}" in labels:
+                residuals = fits.residuals(entry or design.variables[0].name)
+                value = _likeliest_rho(design.rows, residuals, f"sigma_alpha{suffix}" in labels)
             guesses.append(Guess.single(label, value, relative_error * room))
     return guesses
 
 
 def _scales_for(entry: str, design: Design, fits: EquationFits) -> ErrorScales:
-    """Those of the variable that an entry names, as in "y" or "y@1990", or else of the first."""
-    for name in entry, entry.rpartition("@")[0]:
+    """Those of the variable in an entry such as "y", "y@1990" or "y, 2", or else of the first."""
+    for name in entry, entry.rpartition("@")[0], entry.rpartition(", ")[0]:
         if name in fits.scales:
             return fits.scales[name]
     return fits.scales[design.variables[0].name]

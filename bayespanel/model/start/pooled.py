@@ -40,10 +40,7 @@ def pooled_start(
 
     fits = EquationFits(design, space, held, with_prior=with_prior)
     relative_error = 1.5 / math.sqrt(len(design.rows.units) + 20)
-    has_effect = "sigma_alpha" in space.labels
-    guesses = fits.guesses + error_guesses(
-        design, errors, fits, has_effect=has_effect, relative_error=relative_error
-    )
+    guesses = fits.guesses + error_guesses(design, errors, fits, relative_error=relative_error)
     for outcome in design.outcomes:
         guesses += family_guesses(outcome, relative_error)
     start = assembled(space, guesses, held)
@@ -60,7 +57,7 @@ def pooled_start(
         return replace(start, pivot=space.position("rho"), pivot_values=_rival_rhos(design))
     if errors.has_state:
         # In small samples the state is hard to tell from the shock, and all else scales with it.
-        return replace(start, pivot=space.position("sigma_state"))
+        return replace(start, pivot=space.slices["sigma_state"].start)
     return start
 
 

@@ -70,9 +70,11 @@ class StandIns:
 def _persistent_labels(variable: Variable, space: ParameterSpace) -> list[str]:
     """The labels of the standard deviations of the variable's persistent terms."""
     in_system = bool(variable.main.prefix)
+    # One of several factors has its number after the name.
+    own_entries = f"[{variable.name}]", f"[{variable.name}, "
     return [
         label
         for label, block in zip(space.labels, space.owners, strict=True)
         if block.name in PERSISTENT_SCALES
-        and (not in_system or label == f"{block.name}[{variable.name}]")
+        and (not in_system or label.removeprefix(block.name).startswith(own_entries))
     ]
