@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg
 
 import bayespanel as bp
+from bayespanel.ops.compiling import interpreted
 from tests import oracles, posteriors
 from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior
 from tests.latent_integral import assert_agrees
@@ -237,23 +238,32 @@ def test_the_gradient_is_that_of_differences(name):
     np.testing.assert_allclose(model.likelihood(point, rule)[1], expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=pytest.mark.slow if name == "states" else pytest.mark.study)
-        for name in models_with_values()
-    ],
-)
+@pytest.mark.study
+@pytest.mark.parametrize("name", models_with_values())
 def test_the_latent_graph_integrates_to_the_likelihood(name):
     assert_agrees(*models_with_values()[name](), count=1500)
 
 
-def test_the_latent_graph_names_the_states():
-    graph = MIXED.model(MIXED.frame(10)).to_pymc()
+def test_the_latent_graphs_states_have_the_recursions_covariance_across_gaps():
+    frame = STATES.frame(10, 6)
+    frame = frame[(frame.id > 0) | frame.t.isin([0, 1, 3, 5])]
+    model = STATES.model(frame)
+    graph = model.to_pymc()
     assert graph.named_vars_to_dims["state"] == ("row", "state_variable")
-    assert graph.coords["state_variable"] == ("s",)
+    assert graph.coords["state_variable"] == ("y", "s")
+
+    values = model.space.split(model.space.vector(STATES.truth))
+    names = ["sigma_state", "rho", "rho_states"]
+    states = interpreted([graph[name] for name in [*names, "state_innovation"]], [graph["state"]])
+    # The states are linear in the innovations, of which the first unit has eight.
+    impulses = np.eye(8, 2 * len(frame)).reshape(8, -1, 2)
+    given = [values[name] for name in names]
+    root = np.array([states(*given, impulse)[0][:4].ravel() for impulse in impulses]).T
+    expected = STATES.loadings(6)[[0, 1, 3, 5], :, : 2 * (BURN_IN + 6)].reshape(8, -1)
+    np.testing.assert_allclose(root @ root.T, expected @ expected.T, atol=1e-10)
 
 
+@pytest.mark.study
 @each_case
 def test_the_simulator_agrees_with_the_recursions(case):
     written = case.frame(3000, seed=2)
@@ -268,6 +278,7 @@ def test_the_simulator_agrees_with_the_recursions(case):
     assert np.all(np.abs(difference.mean(axis=0)) < Z_LIMIT * error)
 
 
+@pytest.mark.study
 def test_a_forecast_is_the_conditional_mean_given_both_variables():
     frame = STATES.frame(20, hidden=False).assign(s=lambda rows: rows.s + rows.z)
     truth = STATES.truth | {"sigma_eps[s]": 1.0}
