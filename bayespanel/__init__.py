@@ -57,6 +57,9 @@ if TYPE_CHECKING:
     from bayespanel.postfit.effects.states import states as states
     from bayespanel.postfit.effects.transitions import transitions as transitions
     from bayespanel.postfit.effects.unseen import unseen_outcomes as unseen_outcomes
+    from bayespanel.postfit.selection_sensitivity import (
+        selection_sensitivity as selection_sensitivity,
+    )
     from bayespanel.presets.autoregression.model import CensoredVAR as CensoredVAR
     from bayespanel.presets.autoregression.result import ALSEstimates as ALSEstimates
     from bayespanel.presets.custom import CustomModel as CustomModel
@@ -127,6 +130,7 @@ _HOMES = {
     "read_panel": "data.reading.files",
     "report": "reporting.report",
     "response_patterns": "postfit.checks.patterns",
+    "selection_sensitivity": "postfit.selection_sensitivity",
     "selectivity_tests": "postfit.checks.selectivity",
     "states": "postfit.effects.states",
     "study": "studies.study",
