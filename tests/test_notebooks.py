@@ -74,8 +74,9 @@ def shrink():
     pm.model_to_graphviz = lambda model: draw(model).source
 
 
-# These take minutes even so.
+# These take from half a minute to minutes even so.
 LONG = (
+    "attrition_four_ways",
     "predictive_checks",
     "verbeek_nijman1990",
     "arellano_bover_labeaga1997",
