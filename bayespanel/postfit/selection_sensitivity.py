@@ -76,7 +76,7 @@ def selection_sensitivity(
     Examples
     --------
     >>> hidden = bp.Panel(df.assign(lwage=df["lwage"].where(df["union"] == 1)), "nr", "year")
-    >>> selection = bp.SelectionModel("lwage ~ educ", "union ~ educ + married", hidden)
+    >>> selection = bp.SelectionModel("lwage ~ educ", "union ~ married", hidden, errors="iid")
     >>> varied = bp.selection_sensitivity(selection, "beta[educ]", values=[-0.5, 0, 0.5])
     >>> varied.table.index.names
     FrozenList(['quantity', 'rho_shocks'])

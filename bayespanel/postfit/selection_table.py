@@ -39,7 +39,7 @@ class SelectionSensitivity(Report):
     Examples
     --------
     >>> hidden = bp.Panel(df.assign(lwage=df["lwage"].where(df["union"] == 1)), "nr", "year")
-    >>> selection = bp.SelectionModel("lwage ~ educ", "union ~ educ + married", hidden)
+    >>> selection = bp.SelectionModel("lwage ~ educ", "union ~ married", hidden, errors="iid")
     >>> list(bp.selection_sensitivity(selection, values=[0, 0.5]).fits)
     [0.0, 0.5]
     """
