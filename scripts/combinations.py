@@ -29,10 +29,12 @@ class Structure(NamedTuple):
 RESPONSE = bp.Equation("responds ~ z", "probit")
 DEATH = bp.Equation("dies ~ z", "probit", ends_unit=True)
 HECKMAN = {"initial": bp.Heckman("x")}
+INTEGRATING = HECKMAN | {"gaps": "integrate"}
 
 STRUCTURES = [
     Structure("One formula", "y ~ x"),
     Structure("`lag(y)`", "y ~ lag(y) + x", options=HECKMAN),
+    Structure('`lag(y)`, `gaps="integrate"`', "y ~ lag(y) + x", options=INTEGRATING),
     Structure("`lag(latent(y))`", "y ~ lag(latent(y)) + x", options=HECKMAN),
     Structure("A system", "y ~ x", others=(RESPONSE,)),
     Structure("`seen_if`", "y ~ x", "responds", (RESPONSE,)),
@@ -57,9 +59,11 @@ ERRORS = ["iid", "re", "state", "re+state", "re+ar1", "factor(2)", "ma1", "unstr
 SHORT_TITLES = {
     "none needed": "exact",
     "adaptive quadrature": "quadrature",
+    "quadrature over two effects": "quadrature",
     "a filter": "filter",
     'none applies, so use sample(form="latent")': "NUTS only",
 }
+SUM = "a sum over the unseen lags"
 N_UNITS = 30
 N_WAVES = 5
 
@@ -77,6 +81,8 @@ def panel_for(structure: Structure, family: str) -> bp.Panel:
     frame["dies"] = 1 * (rng.random(unit.size) < 0.1)
     if structure.seen_if:
         frame["y"] = frame["y"].where(frame.astype(bool).eval(structure.seen_if))
+    if structure.options == INTEGRATING:
+        frame["y"] = frame["y"].where(frame["responds"] == 1)
     if DEATH in structure.others:
         frame = frame[frame.groupby("id")["dies"].cumsum() == frame["dies"]]
     return bp.Panel(frame, "id", "t")
@@ -92,7 +98,9 @@ def outcome_of(structure: Structure, family: str, errors: str, panel: bp.Panel) 
     except bp.BayespanelError as error:
         return error
     title = model.plan.integrator.title
-    return SHORT_TITLES.get(title, title)
+    is_summed = title.startswith(SUM)
+    inner = title.removeprefix(SUM).removeprefix(", and ") or "none needed"
+    return ("sum, " if is_summed else "") + SHORT_TITLES.get(inner, inner)
 
 
 class Refusals:

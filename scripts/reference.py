@@ -13,6 +13,7 @@ import bayespanel as bp
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 # What functions return, beside the results that `bayespanel` itself names.
 _RETURNED = [
+    "postfit.selection_table:SelectionSensitivity",
     "inference.accuracy:IntegrationCheck",
     "inference.results.loo:Loo",
     "display.tabular:Tabular",

@@ -101,7 +101,8 @@ class PanelModel(Estimable, Predictive):
     def state_integrator(self) -> StateIntegrator:
         """What draws and smooths its latent state."""
         raise BayespanelError(
-            'States need errors="state" or "re+state", with independent shocks and no latent lag.'
+            'States need errors="state" or "re+state", with independent shocks and no latent lag. '
+            'In a system they need shared=True; otherwise use sample(form="latent").'
         )
 
     @internal

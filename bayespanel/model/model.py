@@ -81,7 +81,7 @@ class Model(StagedModel):
         Terms joined by "+". Persistent: "re", a normal effect per unit; "state", a latent AR(1)
         state; "factor(k)". The shock: "iid" or, if it is normal, "ar1", "ar(p)", "ma1",
         "unstructured" or a `Covariance`, which goes in a list with any other terms. A system
-        takes "iid", "re", "ar1", "re+ar1" or "unstructured", or a dict with each variable's.
+        takes all but "ar(p)", "ma1" and a `Covariance`, or a dict with each variable's.
     initial
         `Heckman(...)`, `Wooldridge(...)`, `BhargavaSargan(...)` or "exogenous": how a unit's first
         outcome is treated. A system takes the first, without theta, or the last.

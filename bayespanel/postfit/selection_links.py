@@ -9,7 +9,7 @@ from bayespanel.model.equation import Equation, plain_name, read_condition
 # The blocks that can hold them. Those that the data say least about come first.
 _BLOCKS = (
     *("rho_shocks", "selection", "loading", "rho_states"),
-    *("rho_effects", "rho_factors", "rho_initial", "theta"),
+    *("rho_effects", "rho_factors", "rho_initial", "theta", "theta_xi"),
 )
 
 

@@ -28,8 +28,9 @@ class SystemModel(Model):
         One for all outcomes, or a dict with each one's: "gaussian", "probit", "ordered_probit",
         `Tobit(...)` or `Interval(...)`.
     errors
-        "iid", "re", "ar1", "re+ar1" or "unstructured", for all but the indicators of factors,
-        which have "iid". In a dict, any variable can have its own.
+        Any of "re", "state" and "factor(k)", and a shock that is "iid", "ar1" or "unstructured",
+        joined by "+". They are for all but the indicators of factors, which have "iid". In a dict,
+        any variable can have its own.
     initial, factors, correlated, varying, heteroskedastic, cuts_by_wave, priors, integration
         As in `Model`.
 

@@ -99,9 +99,9 @@ def test_the_latent_graph_integrates_to_the_likelihood():
     assert_agrees(stationary(frame.assign(a=frame.a.clip(lower=0)), lower={"a": 0}), TRUTH)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_fit_recovers_the_truth_and_the_restrictions_can_be_tested(tmp_path):
-    frame = drawn(1500)
+    frame = drawn(1000, 8)
     fit = stationary(frame).fit_ml()
     assert_recovers(fit, TRUTH)
     test = stationary(frame, stationary=False).fit_ml().lr_test(fit)

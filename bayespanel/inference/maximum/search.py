@@ -22,6 +22,8 @@ from bayespanel.ops.rules import Quadrature, Rule
 # A standard error this many times its first guess means that the likelihood is flat.
 _FLAT = 1e3
 
+_IDLE_WITHOUT_A_SCALE = ("theta", "rho", "rho_effects", "rho_states", "rho_factors", "rho_initial")
+
 
 class Search:
     """The maximum under one rule, with parameters that reach a boundary held there."""
@@ -55,7 +57,7 @@ class Search:
         self._suspects = [
             at
             for at, block in enumerate(self._space.owners)
-            if block.entries and block.name in ("theta", "rho_effects", "rho_initial")
+            if block.entries and block.name in _IDLE_WITHOUT_A_SCALE
         ]
         self._latest: dict[tuple[Rule, bytes], tuple[float, Floats, Floats]] = {}
         self.remarks: list[str] = []

@@ -1,6 +1,7 @@
 """A specification laid on a panel: its rows, its equations' columns, and their lags."""
 
 import copy
+import itertools
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Self
@@ -95,7 +96,7 @@ class Design:
         self.needs = self.read_needs()
         self.lags = self.needs.lags
         self.initial = self.needs.initial
-        self._anchor_variables()
+        self.anchor_variables()
         self.check_data()
         self._place(self.choose_sample(np.zeros(panel.n_rows, dtype=bool), with_hidden_lags=True))
 
@@ -284,6 +285,14 @@ class Design:
     def read_needs(self) -> Needs:
         return read_needs(self.specification, self.data, self.variables)
 
+    def anchor_variables(self) -> None:
+        """A link that reads an initial value fixes that value's scale."""
+        for reader in self.variables:
+            for link in reader.terms.links:
+                in_initial_rows = link.column in reader.declaration.measures
+                if link.depth or in_initial_rows or reader.name not in self.needs.starting:
+                    self.variable(link.column).anchored = True
+
     def check_data(self) -> None:
         """Before the rows are chosen."""
         if self.specification.is_joint:
@@ -312,6 +321,15 @@ class Design:
         self._warn_of_lost_absorptions()
         if self.specification.is_joint:
             joint_checks.warn_of_certain_entry(self.outcomes, self.visibility, self.rows)
+            is_selected = [
+                each.name in self.hidden_lags.bridged and each.start is None
+                for each in self.outcomes
+            ]
+            joint_checks.warn_of_selected_start(
+                list(itertools.compress(self.outcomes, is_selected)),
+                self.visibility.closed(self.scores)[:, is_selected],
+                self.panel,
+            )
 
     @property
     def redrawn(self) -> Bools:
@@ -376,14 +394,6 @@ class Design:
             if outcome.categories and not outcome.dummies:
                 codings[name] = outcome.categories.levels
         self.data = self.read_columns(recoded, spells, codings)
-
-    def _anchor_variables(self) -> None:
-        """A link that reads an initial value fixes that value's scale."""
-        for reader in self.variables:
-            for link in reader.terms.links:
-                in_initial_rows = link.column in reader.declaration.measures
-                if link.depth or in_initial_rows or reader.name not in self.needs.starting:
-                    self.variable(link.column).anchored = True
 
     def _lags_to_integrate(self) -> list[str]:
         """The lagged outcomes that a unit's return leaves unknown; or all, if the user asks."""

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayespanel._types import Bools
+from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.model.design.variable import Variable
@@ -21,6 +23,21 @@ def require_normal_links(variables: Sequence[Variable]) -> None:
             f"With latent() in a formula all shocks must be normal, and that of {others[0]} is "
             "not. Use a probit family for it."
         )
+
+
+def warn_of_selected_start(outcomes: Sequence[Variable], is_hidden: Bools, panel: Panel) -> None:
+    """For outcomes whose lags are integrated out, without an initial equation.
+
+    `is_hidden` has a column for each, on the panel's rows.
+    """
+    is_first = np.diff(panel.unit_code, prepend=-1) > 0
+    for outcome, hidden in zip(outcomes, is_hidden.T, strict=True):
+        if count := int(np.sum(hidden & is_first)):
+            warn(
+                f"{count:,} units do not show {outcome.name} in their first wave. The first value "
+                "that they do show is selected, and to take it as given biases the model. Pass "
+                "initial=bp.Heckman(), or keep the units that are seen in the first wave."
+            )
 
 
 def warn_of_certain_entry(outcomes: Sequence[Variable], visibility: Visibility, rows: Rows) -> None:

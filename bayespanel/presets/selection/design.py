@@ -190,6 +190,11 @@ class SurveyDesign(Design):
         terms = self.survey.terms("initial", force_intercept=not self.outcome.has_level)
         return replace(needs, starting={self.outcome.name: terms})
 
+    def anchor_variables(self) -> None:
+        """Ridder's form reads an initial outcome only if the first response is by chance."""
+        is_read = self.survey.outcome_in_response and not self.survey.attendance.by_design
+        self.outcome.anchored = is_read or bool(self.needs.habits)
+
     def check_data(self) -> None:
         """The survey has set aside any outcome that a missed wave holds."""
 

@@ -245,6 +245,9 @@ class SelectionParameters(Relabelled):
         size = self.design.outcome.size
         ends = (-1.0, 1.0)
         scales = ("sigma_alpha", "sigma_xi")
+        own = _persistent_scales(self.names.outcome, "sigma_alpha", "sigma_state")
+        other = _persistent_scales(self.names.response, "sigma_xi", "sigma_state_selection")
+        states = ("sigma_state", "sigma_state_selection")
         return {
             "sigma_alpha": scale_block("sigma_alpha", size),
             "sigma_xi": scale_block("sigma_xi", 1.0),
@@ -253,6 +256,15 @@ class SelectionParameters(Relabelled):
                 "rho_effects", _UNIFORM, None, ends, boundaries=ends, needs=scales, needs_each=True
             ),
             "rho_shocks": Block("rho_shocks", _UNIFORM, None, ends),
-            "theta": replace(block, needs=("sigma_alpha",)),
-            "theta_xi": replace(block, needs=("sigma_xi",)),
+            "theta": replace(block, needs=own),
+            "theta_xi": replace(block, needs=other),
+            "rho": replace(block, needs=tuple(set(own) & set(states))),
+            "rho_selection": replace(block, needs=tuple(set(other) & set(states))),
+            "rho_states": replace(block, needs=states),
         }.get(block.name, block)
+
+
+def _persistent_scales(errors: str, effect: str, state: str) -> tuple[str, ...]:
+    """The labels of those that one equation has."""
+    labels = {"re": effect, "state": state}
+    return tuple(labels[term] for term in errors.split("+") if term in labels)
