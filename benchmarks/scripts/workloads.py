@@ -60,10 +60,28 @@ def nuts(model: Any, draws: int) -> Work:
     return partial(model.sample, draws, chains=CORES, random_seed=1, progressbar=False)
 
 
-def selection() -> Work:
+def selection() -> Any:
     panel = bp.Panel(read("psid_sw2013.csv"), "id", "year")
     regressors = "educ + age + agesq"
-    return bp.SelectionModel(f"lnw ~ {regressors}", f"s ~ {regressors} + children", panel).fit_ml
+    return bp.SelectionModel(f"lnw ~ {regressors}", f"s ~ {regressors} + children", panel)
+
+
+def binary_selection() -> Work:
+    early = read("psid_sw2013.csv").query("year < year.min() + 4")
+    high = (early["lnw"] > early["lnw"].median()).where(early["s"] == 1)
+    panel = bp.Panel(early.assign(high=high.astype(float)), "id", "year")
+    equations = "high ~ educ", "s ~ educ + children"
+    return lambda: bp.SelectionModel(*equations, panel, "probit").fit_ml()
+
+
+def censored_autoregression() -> Work:
+    data = arellano.simulated_data()
+    return lambda: arellano.hours_and_wages(data).fit_ml()
+
+
+def plain_autoregression() -> Work:
+    panel = bp.Panel(bp.examples.wagepan(), "nr", "year")
+    return lambda: bp.CensoredVAR("lwage", panel, exogenous="married").fit_ml()
 
 
 def three_stage() -> Work:
@@ -112,11 +130,15 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "Repeated ML: probit, union": lambda: CASES["union"].model().fit_ml,
     "Repeated ML: Plum's union model": lambda: plum().fit_ml,
     "Repeated ML: HRS state model": lambda: heiss().fit_ml,
-    "Repeated ML: selection model, PSID": selection,
+    "Repeated ML: selection model, PSID": lambda: selection().fit_ml,
+    "ML from the frame: selection of a binary outcome, PSID in 4 waves": binary_selection,
+    "ML from the frame: censored autoregression at the paper's size": censored_autoregression,
+    "ML from the frame: autoregression, wagepan": plain_autoregression,
     "Three stages, wagepan": three_stage,
     "ALS at the paper's size": lambda: arellano.hours_and_wages(arellano.simulated_data()).fit_als,
     "NUTS: probit, wagepan": lambda: nuts(CASES["wagepan"].model(), 2500),
     "NUTS: ordered logit, schizophrenia": lambda: nuts(CASES["schizophrenia"].model(), 2500),
+    "NUTS: selection model, PSID": lambda: nuts(selection(), 500),
     "A new process to Wooldridge's model by ML": new_process,
     "Poisson, german_health, against a `CustomModel`": counts,
 }
