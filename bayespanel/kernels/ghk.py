@@ -3,6 +3,7 @@
 With covariance C C', the vector is C e. Each e_t is drawn from the standard normal truncated so
 that coordinate t falls in its interval, and the draw is weighted by the probabilities of those
 intervals. An exact coordinate, whose value is `upper`, fixes e_t and contributes its density.
+Exact coordinates that lead a unit are the same in every draw, so the likelihood takes them once.
 
 Each unit's covariance is packed (see `cholesky`), one unit after another. `points` holds uniforms
 as (sets, coordinates, draws padded to a multiple of eight), with one set for all units or one for
@@ -20,7 +21,7 @@ from bayespanel.kernels.cholesky import factorise, pull_back, triangle
 from bayespanel.kernels.intervals import SAFE_FACTORS, normal_below, normal_between
 from bayespanel.kernels.jit import inlined, kernel
 from bayespanel.kernels.lanes import WIDTH, Lanes, broadcast, if_less, load, store, total
-from bayespanel.kernels.special import NORMAL_PEAK, exp, log, normal_quantile
+from bayespanel.kernels.special import LOG_NORMAL_PEAK, NORMAL_PEAK, exp, log, normal_quantile
 from bayespanel.kernels.units import longest_unit
 
 # Draws are taken in blocks, so that the processor has independent work to overlap.
@@ -98,6 +99,8 @@ def _draw_two_sided(
 def _simulate_block(
     bounds: tuple[Floats, Floats, Bools],
     factor: Floats,
+    n_known: int,
+    means: Floats,
     points: Floats,
     shifts: Floats,
     draws: tuple[int, int],
@@ -105,19 +108,22 @@ def _simulate_block(
     tape: Floats,
     heights: Floats,
 ) -> float:
-    """Run draws[0] to draws[1] forwards; their log weights go to `heights`. Returns the largest."""
+    """Run draws[0] to draws[1] forwards; their log weights go to `heights`. Returns the largest.
+
+    The first `n_known` coordinates are left out. Given those, the others have these `means`.
+    """
     lower, upper, exact = bounds
     first = draws[0]
     count = draws[1] - draws[0]
     for k in range(0, count, WIDTH):
         store(heights, k, if_less(lanes.lane_numbers(), count - k, 0.0, -math.inf))
         store(heights, _BLOCK + k, broadcast(1.0))
-    for t in range(lower.size):
+    for t in range(n_known, lower.size):
         scale = 1 / factor[triangle(t) + t]
         last = t == lower.size - 1
         for k in range(0, count, WIDTH):
-            mean = broadcast(0.0)
-            for j in range(t):
+            mean = broadcast(means[t])
+            for j in range(n_known, t):
                 mean += factor[triangle(t) + j] * load(tape, j * _RECORD + _DRAW + k)
             low = (lower[t] - mean) * scale
             high = (upper[t] - mean) * scale
@@ -149,10 +155,10 @@ def _simulate_block(
 
 @inlined
 def _differentiate_block(
-    factor: Floats, size: int, count: int, weights: Floats, tape: Floats, sums: Floats
+    factor: Floats, n_known: int, size: int, count: int, weights: Floats, tape: Floats, sums: Floats
 ) -> None:
     """Add a block's weighted derivatives to `sums`: packed off-diagonals, then the bounds."""
-    for t in range(size - 1, -1, -1):
+    for t in range(size - 1, n_known - 1, -1):
         scale = 1 / factor[triangle(t) + t]
         low_at = WIDTH * (triangle(size) + 2 * t)
         for k in range(0, count, WIDTH):
@@ -164,12 +170,50 @@ def _differentiate_block(
             store(sums, low_at, load(sums, low_at) + by_low * scale)
             store(sums, low_at + WIDTH, load(sums, low_at + WIDTH) + by_high * scale)
             by_mean = -(by_low + by_high) * scale
-            for j in range(t):
+            for j in range(n_known, t):
                 earlier = j * _RECORD + k
                 cell = WIDTH * (triangle(t) + j)
                 store(sums, cell, load(sums, cell) + by_mean * load(tape, earlier + _DRAW))
                 adjoint = load(tape, earlier + _ADJOINT) + by_mean * factor[triangle(t) + j]
                 store(tape, earlier + _ADJOINT, adjoint)
+
+
+@inlined
+def _condition(
+    upper: Floats, exact: Bools, factor: Floats, known: Floats, means: Floats
+) -> tuple[int, float]:
+    """The number of exact coordinates that lead a unit, and their log density.
+
+    Their e goes to `known`, and the later coordinates' means given them to `means`.
+    """
+    n_known = 0
+    density = 0.0
+    for t in range(upper.size):
+        mean = 0.0
+        for j in range(n_known):
+            mean += factor[triangle(t) + j] * known[j]
+        means[t] = mean
+        if t == n_known and exact[t]:
+            scale = factor[triangle(t) + t]
+            known[t] = (upper[t] - mean) / scale
+            density += LOG_NORMAL_PEAK - math.log(scale) - 0.5 * known[t] * known[t]
+            n_known += 1
+    return n_known, density
+
+
+@inlined
+def _differentiate_known(
+    factor: Floats, known: Floats, d_lower: Floats, d_upper: Floats, gradient: Floats
+) -> None:
+    """From the later coordinates' derivatives, those by the leading ones' values and columns."""
+    for j in range(known.size - 1, -1, -1):
+        by_known = -known[j]
+        for t in range(j + 1, d_upper.size):
+            by_mean = -(d_lower[t] + d_upper[t])
+            gradient[triangle(t) + j] = by_mean * known[j]
+            by_known += by_mean * factor[triangle(t) + j]
+        d_lower[j] = 0.0
+        d_upper[j] = by_known / factor[triangle(j) + j]
 
 
 @inlined
@@ -202,6 +246,8 @@ def ghk_loglik(
     tape = np.empty(longest * _RECORD)
     heights = np.empty(2 * _BLOCK)
     sums = np.empty(WIDTH * (triangle(longest) + 2 * longest))
+    known = np.empty(longest)
+    means = np.empty(longest)
 
     packed_end = 0
     for unit in range(loglik.size):
@@ -215,6 +261,7 @@ def ghk_loglik(
             continue
         unit_points = points[unit % points.shape[0]]
         unit_shifts = shifts[begin:end]
+        n_known, density = _condition(upper[begin:end], exact[begin:end], factor, known, means)
 
         n_sums = WIDTH * (triangle(size) + 2 * size)
         for at in range(n_sums):
@@ -225,7 +272,16 @@ def ghk_loglik(
             count = min(_BLOCK, n_draws - first)
             block = first, first + count
             top = _simulate_block(
-                bounds, factor, unit_points, unit_shifts, block, False, tape, heights
+                bounds,
+                factor,
+                n_known,
+                means,
+                unit_points,
+                unit_shifts,
+                block,
+                False,
+                tape,
+                heights,
             )
             if top > peak:
                 shrink = exp(broadcast(peak - top))
@@ -237,15 +293,22 @@ def ghk_loglik(
                 weight = exp(load(heights, k) - peak)
                 store(heights, k, weight)
                 mass += weight
-            _differentiate_block(factor, size, count, heights, tape, sums)
+            _differentiate_block(factor, n_known, size, count, heights, tape, sums)
 
         share = 1 / total(mass)
-        loglik[unit] = peak - math.log(share * n_draws)
+        loglik[unit] = density + peak - math.log(share * n_draws)
         gradient = d_covariance[packed:packed_end]
-        for t in range(size):
+        for t in range(n_known, size):
             row = begin + t
             d_lower[row] = total(load(sums, WIDTH * (triangle(size) + 2 * t))) * share
             d_upper[row] = total(load(sums, WIDTH * (triangle(size) + 2 * t + 1))) * share
+            for cell in range(triangle(t) + n_known, triangle(t) + t):
+                gradient[cell] = total(load(sums, WIDTH * cell)) * share
+        _differentiate_known(
+            factor, known[:n_known], d_lower[begin:end], d_upper[begin:end], gradient
+        )
+        for t in range(size):
+            row = begin + t
             # Rescaling a coordinate leaves a probability unchanged and divides a density, which
             # gives the diagonal's derivative from the others.
             rescaling = 1.0 if exact[row] else 0.0
@@ -254,7 +317,6 @@ def ghk_loglik(
             if math.isfinite(upper[row]):
                 rescaling += upper[row] * d_upper[row]
             for cell in range(triangle(t), triangle(t) + t):
-                gradient[cell] = total(load(sums, WIDTH * cell)) * share
                 rescaling += factor[cell] * gradient[cell]
             gradient[triangle(t) + t] = -rescaling / factor[triangle(t) + t]
         pull_back(factor, size, gradient)
@@ -286,6 +348,7 @@ def draw_effects(
     heights = np.empty(2 * _BLOCK)
     shifts = np.empty(longest)
     slopes = np.empty(longest)
+    means = np.zeros(longest)
 
     packed_end = 0
     for unit in range(effects.size):
@@ -311,7 +374,9 @@ def draw_effects(
         mean = np.nan
         for first in range(0, n_draws, _BLOCK):
             block = first, min(first + _BLOCK, n_draws)
-            _simulate_block(bounds, factor, unit_points, shifts, block, True, tape, heights)
+            _simulate_block(
+                bounds, factor, 0, means, unit_points, shifts, block, True, tape, heights
+            )
             for k in range(block[1] - first):
                 score = heights[k] - math.log(rng.standard_exponential())
                 if score > best:
