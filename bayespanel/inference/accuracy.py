@@ -16,6 +16,9 @@ _POSTERIOR_TOLERANCE = 0.1
 _CHECKED_DRAWS = 20
 STD_ERROR_TOLERANCE = 0.01
 
+# Evaluations of one model's likelihood under one set of weights, by their rule and point.
+type Known = dict[tuple[Rule, bytes], tuple[Floats, Floats]]
+
 
 @dataclass(frozen=True)
 class IntegrationCheck:
@@ -95,15 +98,21 @@ class Comparison:
 
 
 def compare_at(
-    model: Optimisable, vector: Floats, rule: Rule, weights: Floats | None = None
+    model: Optimisable,
+    vector: Floats,
+    rule: Rule,
+    weights: Floats | None = None,
+    known: Known | None = None,
 ) -> Comparison:
-    """Weights must have a mean of one."""
+    """Weights must have a mean of one. Evaluations are taken from `known`, or added to it."""
+    known = {} if known is None else known
     reference = rule.reference()
-    units, gradient = model.likelihood(vector, rule, weights)
-    finer = units
-    finer_gradient = gradient
-    if reference != rule:
-        finer, finer_gradient = model.likelihood(vector, reference, weights)
+    point = vector.tobytes()
+    for each in rule, reference:
+        if (each, point) not in known:
+            known[each, point] = model.likelihood(vector, each, weights)
+    units, gradient = known[rule, point]
+    finer, finer_gradient = known[reference, point]
     errors = (units - finer) * (1 if weights is None else weights)
     tolerance = rule.tolerance * math.sqrt(max(1, len(model.rows) / 5000))
     error = float(np.maximum(abs(errors.sum()), np.linalg.norm(errors)))
@@ -112,20 +121,27 @@ def compare_at(
 
 
 def first_adequate(
-    model: Optimisable, vector: Floats, rules: list[Rule], weights: Floats | None = None
+    model: Optimisable,
+    vector: Floats,
+    rules: list[Rule],
+    weights: Floats | None = None,
+    known: Known | None = None,
 ) -> tuple[Rule, Comparison]:
     """The first of the rules that is accurate at this point, or else the last."""
+    known = {} if known is None else known
     for rule in rules:
-        comparison = compare_at(model, vector, rule, weights)
+        comparison = compare_at(model, vector, rule, weights, known)
         if comparison.check.accurate:
             break
     return rule, comparison
 
 
-def evaluate_accurately(model: Optimisable, vector: Floats) -> tuple[Floats, IntegrationCheck]:
+def evaluate_accurately(
+    model: Optimisable, vector: Floats, known: Known | None = None
+) -> tuple[Floats, IntegrationCheck]:
     """Each unit's log-likelihood by the user's definite rule, or else by the best at hand."""
     ladder = model.rule.ladder()
-    _, comparison = first_adequate(model, vector, ladder)
+    _, comparison = first_adequate(model, vector, ladder, known=known)
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
 

@@ -15,9 +15,9 @@ from bayespanel.ops.rules import Rule
 
 # In standard errors.
 _STEP = 5e-3
-_PROBES = 2
-# A bound from the probes is trusted only this far inside the tolerance.
-_MARGIN = 4
+# A bound from so many directions is trusted only this far inside the tolerance. If the whole error
+# lies in one direction, they understate it by as much in at most 6%, 2% and 2% of cases.
+_MARGINS = {2: 4, 4: 3, 8: 2}
 
 
 def std_error_change(
@@ -32,7 +32,7 @@ def std_error_change(
     """The largest share by which the rule's reference would change a standard error.
 
     Along `basis` the rule's Hessian is minus the identity, and the units have these `scores`. A
-    few random directions bound the change; only if that bound is large are all directions taken.
+    few random directions bound the change; while that bound is large more are taken, up to all.
     """
     size = basis.shape[1]
     moving = basis.any(axis=1)
@@ -43,17 +43,21 @@ def std_error_change(
         by_gradient = (moved.gradient_error - at_estimate.gradient_error)[moving] @ basis[moving]
         return by_gradient / _STEP, (moved.unit_errors - at_estimate.unit_errors) / _STEP
 
-    if size > _PROBES:
-        probes = np.linalg.qr(np.random.default_rng(0).standard_normal((size, _PROBES)))[0].T
-        curvature, by_unit = map(np.array, zip(*map(errors_along, probes), strict=True))
-        # A variance has the inverse Hessian once, and a sandwich twice beside the scores.
-        seen = np.linalg.norm(curvature) / 2
-        if weighting.cov != "hessian":
-            seen = 2 * seen + np.linalg.norm(by_unit * np.sqrt(weighting.relative))
-        if (bound := float(seen) * math.sqrt(size / _PROBES)) < STD_ERROR_TOLERANCE / _MARGIN:
-            return bound
+    directions = _random_directions(size)
+    errors = []
+    for count, direction in enumerate(directions, 1):
+        errors.append(errors_along(direction))
+        if count in _MARGINS and count < size:
+            curvature, by_unit = map(np.array, zip(*errors, strict=True))
+            # A variance has the inverse Hessian once, and a sandwich twice beside the scores.
+            seen = np.linalg.norm(curvature) / 2
+            if weighting.cov != "hessian":
+                seen = 2 * seen + np.linalg.norm(by_unit * np.sqrt(weighting.relative))
+            bound = float(seen) * math.sqrt(size / count)
+            if bound < STD_ERROR_TOLERANCE / _MARGINS[count]:
+                return bound
 
-    curvature, by_unit = map(np.array, zip(*map(errors_along, np.eye(size)), strict=True))
+    curvature, by_unit = (directions.T @ np.array(each) for each in zip(*errors, strict=True))
     finer = np.eye(size) + (curvature + curvature.T) / 2
     if not np.isfinite(finer).all() or np.linalg.eigvalsh(finer)[0] <= 0:
         return 1.0
@@ -62,3 +66,10 @@ def std_error_change(
     reference = basis[moving] @ rotation @ weighting.spread((scores - by_unit.T) @ rotation)
     ratios = np.linalg.norm(own, axis=1) / np.linalg.norm(reference, axis=1)
     return float(np.abs(ratios - 1).max())
+
+
+def _random_directions(size: int) -> Floats:
+    """Orthonormal rows."""
+    rng = np.random.default_rng(0)
+    first = rng.standard_normal((size, min(_MARGINS)))
+    return np.linalg.qr(np.hstack([first, rng.standard_normal((size, size))]))[0].T

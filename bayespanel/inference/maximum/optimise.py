@@ -124,13 +124,10 @@ def polish(
         at_point = (gradient, units) if rough else None
         forward = _checked_forward(objective, point, basis, gradient, units) if costly else None
         curvature, scores = forward or differences(objective, point, basis, units.size, at_point)
-        if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
-            return Optimum(point, value, basis, scores, False, math.inf)
-        strengths, directions = np.linalg.eigh(curvature)
-        rotation = directions / np.sqrt(np.maximum(np.abs(strengths), 1e-8))
-        basis = basis @ rotation
-        distance = float(np.linalg.norm(gradient @ basis))
-        found = Optimum(point, value, basis, scores @ rotation, all(strengths > 0), distance)
+        found, strengths = _whitened(point, value, gradient, basis, curvature, scores)
+        if strengths is None:
+            break
+        basis = found.basis
         well_scaled = all((strengths > 1e-3) & (strengths < 1e2))
         flat = any(np.abs(strengths) < 1e-7)
         if (found.converged and well_scaled) or flat or not attempts_left:
@@ -138,6 +135,26 @@ def polish(
         # A saddle has no slope to follow, so step off it.
         point = climb(objective, point + 0.1 * basis @ (strengths < 0), basis)[0]
     return found
+
+
+def sketch(objective: Objective, point: Floats, basis: Floats) -> Optimum:
+    """A rough Hessian, measured once: enough to guide a search under a finer rule."""
+    value, gradient, units = objective(point)
+    curvature, scores = differences(objective, point, basis, units.size, (gradient, units))
+    return _whitened(point, value, gradient, basis, curvature, scores)[0]
+
+
+def _whitened(
+    point: Floats, value: float, gradient: Floats, basis: Floats, curvature: Floats, scores: Floats
+) -> tuple[Optimum, Floats | None]:
+    """The point with a basis that suits its curvature, whose eigenvalues follow if it is finite."""
+    if not (np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+        return Optimum(point, value, basis, scores, False, math.inf), None
+    strengths, directions = np.linalg.eigh(curvature)
+    rotation = directions / np.sqrt(np.maximum(np.abs(strengths), 1e-8))
+    basis = basis @ rotation
+    distance = float(np.linalg.norm(gradient @ basis))
+    return Optimum(point, value, basis, scores @ rotation, all(strengths > 0), distance), strengths
 
 
 def _checked_forward(

@@ -8,7 +8,13 @@ import numpy as np
 
 from bayespanel._types import Floats
 from bayespanel.exceptions import ConvergenceWarning, listing, warn
-from bayespanel.inference.accuracy import IntegrationCheck, evaluate_accurately, first_adequate
+from bayespanel.inference.accuracy import (
+    IntegrationCheck,
+    Known,
+    compare_at,
+    evaluate_accurately,
+    first_adequate,
+)
 from bayespanel.inference.maximum.curvature_error import std_error_change
 from bayespanel.inference.maximum.optimise import Optimum
 from bayespanel.inference.maximum.profile import is_bent
@@ -54,11 +60,21 @@ def find_maximum(
     ladder = model.rule.ladder()
     optimum = None
     automatic = len(ladder) > 1
-    while True:
-        optimum = search.run(ladder[0], optimum)
-        vector, slopes = search.coordinates.natural(optimum.point)
+    known: Known = {}
+
+    def natural(point: Floats) -> tuple[Floats, Floats]:
+        vector, slopes = search.coordinates.natural(point)
         vector[list(held)] = list(held.values())
-        rule, comparison = first_adequate(model, vector, ladder, weighting.relative)
+        return vector, slopes
+
+    def too_coarse(point: Floats) -> bool:
+        vector = natural(point)[0]
+        return not compare_at(model, vector, search.rule, weighting.relative, known).check.accurate
+
+    while True:
+        optimum = search.run(ladder[0], optimum, too_coarse if len(ladder) > 1 else None)
+        vector, slopes = natural(optimum.point)
+        rule, comparison = first_adequate(model, vector, ladder, weighting.relative, known)
         if rule != ladder[0]:
             ladder = ladder[ladder.index(rule) :]
             continue
@@ -75,7 +91,7 @@ def find_maximum(
 
     units = comparison.reference_units if automatic else comparison.units
     if rule != model.rule.ladder()[0] or weighting.kind:
-        units = evaluate_accurately(model, vector)[0]
+        units = evaluate_accurately(model, vector, None if weighting.kind else known)[0]
     moving = basis.any(axis=1)
     shift = float(np.linalg.norm(comparison.gradient_error[moving] @ basis[moving]))
     check = replace(check, shift=shift * math.sqrt(weighting.copies) if rule.smooth else None)

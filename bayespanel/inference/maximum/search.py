@@ -1,6 +1,7 @@
 """The search for a maximum, within the parameters' bounds."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bayespanel.inference.maximum.optimise import (
     find_peaks,
     holding,
     polish,
+    sketch,
 )
 from bayespanel.inference.protocol import Optimisable, Start
 from bayespanel.inference.weighting import Weighting
@@ -66,7 +68,13 @@ class Search:
         self.at_boundary: list[int] = []
         self.idle: list[int] = []
 
-    def run(self, rule: Rule, earlier: Optimum | None) -> Optimum:
+    def run(
+        self,
+        rule: Rule,
+        earlier: Optimum | None,
+        too_coarse: Callable[[Floats], bool] | None = None,
+    ) -> Optimum:
+        """Where the rule is `too_coarse` at the maximum, the Hessian there may be a rough one."""
         if not rule.smooth:
             guide = self.run(Quadrature(), None)
             self.rule = rule
@@ -116,6 +124,10 @@ class Search:
                 basis = narrower
                 self.at_boundary.append(position)
         self.idle = self._without_effect(point, basis)
+        if too_coarse and too_coarse(point):
+            guide = sketch(self.objective, point, basis)
+            if guide.converged:
+                return guide
         return polish(self.objective, point, basis, costly=rule.reference() != rule)
 
     @property
