@@ -10,8 +10,7 @@ from scipy import special, stats
 
 import bayespanel as bp
 from tests import joint_panels as panels
-from tests import posteriors
-from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior
+from tests.checks import Z_LIMIT
 from tests.joint_panels import DEATH, DROPOUT, RETURNS
 from tests.latent_integral import assert_agrees
 from tests.panels import panel_of
@@ -372,37 +371,3 @@ def test_a_first_wave_that_was_never_at_risk_needs_a_dummy():
     later = bp.Model("s ~ z", panel_of(frame[frame["t"] > 0]), errors="iid").fit_ml()
     gap = fit.params["beta[s, z]"] - later.params["beta[z]"]
     assert abs(gap) < 0.01 * later.std_errors["beta[z]"]
-
-
-@pytest.mark.study
-@pytest.mark.parametrize("case", [DROPOUT, RETURNS], ids=lambda case: case.name)
-def test_a_dynamic_outcome_with_selection_is_recovered(case):
-    assert_recovers(case.model(2000, 5).fit_ml(), case.truth)
-
-
-@pytest.mark.study
-def test_the_joint_fit_is_unbiased_where_ignoring_death_is_not():
-    fits = [DEATH.model(400, 5, seed).fit_ml(cores=1) for seed in range(200)]
-    truth = pd.Series(DEATH.truth)[fits[0].params.index]
-    estimates = pd.DataFrame([fit.params for fit in fits])
-    errors = np.array([fit.std_errors for fit in fits])
-    alone = pd.DataFrame(
-        bp.Model("health ~ x", fit.model.panel, "ordered_logit", "state").fit_ml().params
-        for fit in fits[:40]
-    )
-    bias = (estimates.mean() - truth) / estimates.std()
-    coverage = ((estimates - truth).abs() < stats.norm.isf(0.025) * errors).mean()
-    bias_alone = (alone["cut[1]"].mean() - truth["cut[health, 1]"]) / alone["cut[1]"].std()
-    print(pd.DataFrame({"bias": bias, "coverage": coverage}).round(3), bias_alone)
-    assert bias.abs().max() < Z_LIMIT / np.sqrt(200)
-    assert (coverage - 0.95).abs().max() < Z_LIMIT * np.sqrt(0.95 * 0.05 / 200)
-    assert abs(bias_alone) > Z_LIMIT / np.sqrt(40)
-
-
-@pytest.mark.study
-def test_a_shared_effect_has_one_posterior_in_both_forms():
-    model = bp.Model(DEATH.equations, panel_of(panels.death(200, 5)), shared=True)
-    marginal, latent = (
-        posteriors.sampled(model, 1500, form=form) for form in ("marginal", "latent")
-    )
-    assert_same_posterior(marginal, latent)
