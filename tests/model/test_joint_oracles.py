@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import bayespanel as bp
+from tests.checks import Z_LIMIT
 from tests.joint_panels import DROPOUT, RETURNS
 from tests.panels import panel_of
 
@@ -95,13 +96,18 @@ def panel_of_histories(histories, outcome, event):
     return pd.DataFrame(rows, columns=["id", "t", outcome, event])
 
 
-def assert_matches(oracle, case, frame, p, draws):
+def assert_matches(oracle, case, frame, p):
     frame[["x", "z"]] = np.random.default_rng(1).standard_normal((len(frame), 2))
     # Every third unit enters a wave late.
     frame["t"] += frame["id"] % 3 == 0
-    model = bp.Model(case.equations, panel_of(frame), integration=bp.GHK(draws), **case.options)
+    model = bp.Model(case.equations, panel_of(frame), integration=bp.GHK(4096), **case.options)
     expected = [oracle(unit, p) for _, unit in frame.groupby("id")]
-    np.testing.assert_allclose(model.loglik(p, by_unit=True), expected, atol=2e-4)
+    # GHK's standard error is about 0.0001 at most, but far more for one very unlikely history.
+    point = model.space.vector(p)
+    others = [model.likelihood(point, bp.GHK(4096, seed=seed))[0] for seed in range(1, 5)]
+    tolerance = 1e-4 + Z_LIMIT * np.std(others, axis=0, ddof=1)
+    np.testing.assert_array_less(np.abs(model.loglik(p, by_unit=True) - expected), tolerance)
+    assert np.median(tolerance) < 2e-4
 
 
 def test_a_dynamic_probit_with_dropout_has_its_integral():
@@ -109,7 +115,7 @@ def test_a_dynamic_probit_with_dropout_has_its_integral():
     stays = [own for n in range(5) for own in itertools.product([(0, 0), (1, 0)], repeat=n)]
     leaves = [(*own, (np.nan, 1)) for own in stays if len(own) < 4]
     frame = panel_of_histories(stays[1:] + leaves, "y", "leaves")
-    assert_matches(with_dropout, DROPOUT, frame, LEAVING, draws=8192)
+    assert_matches(with_dropout, DROPOUT, frame, LEAVING)
 
 
 def test_a_dynamic_wage_with_returns_has_its_integral():
@@ -119,8 +125,7 @@ def test_a_dynamic_wage_with_returns_has_its_integral():
     patterns.remove((0, 0, 0, 0))
     histories = [[(rng.normal(0.4) if s else np.nan, s) for s in own] for own in patterns]
     frame = panel_of_histories(histories, "w", "s")
-    # Some of these wages are so unlikely that 8,192 draws leave an error of 0.001.
-    assert_matches(with_returns, RETURNS, frame, RETURNING, draws=65536)
+    assert_matches(with_returns, RETURNS, frame, RETURNING)
 
 
 @pytest.mark.slow
