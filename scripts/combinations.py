@@ -53,7 +53,7 @@ STRUCTURES = [
         HECKMAN | {"shared": True},
     ),
 ]
-FAMILIES = ["gaussian", "probit", "logit", "poisson"]
+FAMILIES = ["gaussian", "probit", "tobit", "logit", "poisson"]
 ERRORS = ["iid", "re", "state", "re+state", "re+ar1", "factor(2)", "ma1", "unstructured"]
 # An integrator's title as the table writes it. Any other stands as it is.
 SHORT_TITLES = {
@@ -74,7 +74,11 @@ def panel_for(structure: Structure, family: str) -> bp.Panel:
     unit, wave = np.divmod(np.arange(N_UNITS * N_WAVES), N_WAVES)
     x, z, shock = rng.standard_normal((3, unit.size))
     latent = 0.5 * x + rng.standard_normal(N_UNITS)[unit] + shock
-    outcomes = {"gaussian": latent, "poisson": rng.poisson(np.exp(latent / 2))}
+    outcomes = {
+        "gaussian": latent,
+        "tobit": np.maximum(latent, 0),
+        "poisson": rng.poisson(np.exp(latent / 2)),
+    }
     frame = pd.DataFrame({"id": unit, "t": wave, "x": x, "z": z})
     frame["y"] = outcomes.get(family, 1 * (latent > 0))
     frame["responds"] = 1 * (rng.random(unit.size) < 0.8)

@@ -30,7 +30,6 @@ def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
         "--selection works with the methods ml, map and nuts.": (
             selection and methods & {"gee", "three-stage"}
         ),
-        "--initial does not go with --selection.": selection and options.initial,
         "--absent needs --selection.": options.absent and not selection,
         "gee needs --family probit or logit.": "gee" in methods
         and family not in ("probit", "logit"),
@@ -55,14 +54,16 @@ def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
 
 
 def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> PanelModel:
-    if options.selection is not None:
-        formulas = (options.formula, options.selection)
-        absent = options.absent or "missed"
-        return bp.SelectionModel(*formulas, panel, family, options.errors, absent=absent)
     initial: Initial = options.initial
     if options.initial_formula is not None:
         kinds: dict[str, Any] = {"heckman": bp.Heckman, "wooldridge": bp.Wooldridge}
         initial = kinds.get(options.initial, bp.BhargavaSargan)(options.initial_formula)
+    if options.selection is not None:
+        formulas = (options.formula, options.selection)
+        absent = options.absent or "missed"
+        return bp.SelectionModel(
+            *formulas, panel, family, options.errors, initial=initial, absent=absent
+        )
     return bp.Model(options.formula, panel, family, options.errors, initial)
 
 

@@ -33,14 +33,14 @@ def split_selection(selection: str | None) -> tuple[str | None, str]:
     return left, right
 
 
-def evaluated_text(formula: str, selection: str | None) -> list[str]:
-    """All that a `Survey` will evaluate, as it will read it."""
+def evaluated_text(formula: str, selection: str | None, initial: Collection[str]) -> list[str]:
+    """All that a `Survey` will evaluate, as it will read it. `initial` has any start's terms."""
     outcome, regressors = split_formula(formula)
     indicator, others = split_selection(selection)
     shorthand = Shorthand(outcome, indicator, [0])
     return [
         f"0 + {outcome_term(outcome)}",
-        shorthand.expand(regressors),
+        *(shorthand.expand(text, but_outcome_lags=True) for text in [regressors, *initial] if text),
         shorthand.without_outcome(others)[0],
     ]
 

@@ -185,7 +185,9 @@ def _revived(value: Any, code: _Code) -> Any:
 def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
     """Every piece of text that the model will evaluate, as it will read it."""
     if model == SelectionModel.__name__:
-        return evaluated_text(arguments["formula"], str(arguments["selection"]))
+        return evaluated_text(
+            arguments["formula"], str(arguments["selection"]), _of_start(arguments)
+        )
     if model == CensoredVAR.__name__:
         texts = [as_terms(kind, arguments.get(kind, "")) for kind in ("exogenous", "predetermined")]
         texts.append(split_selection(arguments.get("selection"))[1])
@@ -195,13 +197,17 @@ def _formulas(model: str, arguments: dict[str, Any]) -> list[str]:
     return [shorthand.expand(text) for text in texts if text]
 
 
-def _of_equations(arguments: dict[str, Any]) -> list[str]:
+def _of_start(arguments: dict[str, Any]) -> list[str]:
     initial = arguments.get("initial")
+    texts = getattr(initial, "formula", None), getattr(initial, "variables", None)
+    return [text for text in texts if isinstance(text, str)]
+
+
+def _of_equations(arguments: dict[str, Any]) -> list[str]:
     mundlak = arguments.get("mundlak")
     if not isinstance(mundlak, str | bool | None):
         raise BayespanelError("The file is damaged: its Mundlak terms are not text.")
-    others = getattr(initial, "formula", None), getattr(initial, "variables", None), mundlak
-    texts = [text for text in others if isinstance(text, str)]
+    texts = _of_start(arguments) + ([mundlak] if isinstance(mundlak, str) else [])
     # A constructor takes one of these names, and refuses the other.
     formulas = [arguments[name] for name in ("formula", "equations") if name in arguments]
     names = "family", "factors", "shared"

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import bayespanel as bp
-from tests.panels import panel_of, simulate
+from tests.panels import panel_of, selection_model, simulate, simulate_selection
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -122,6 +122,17 @@ def test_a_formula_in_a_file_runs_no_code(saved_fit, tmp_path, place):
     edit(saved_fit, lambda arguments: arguments.update(changes[place]))
     with pytest.raises(bp.BayespanelError, match="trusted=True"):
         bp.load(saved_fit)
+    assert not marker.exists()
+
+
+def test_nor_does_the_start_of_a_selection_model(tmp_path):
+    marker = tmp_path / "ran.npy"
+    model = selection_model(simulate_selection(60), errors="iid")
+    model.fit_two_step().save(path := tmp_path / "fit.nc")
+    start = {"class": "Heckman", "arguments": {"formula": f"I(np.save({str(marker)!r}, x) or x)"}}
+    edit(path, lambda arguments: arguments.update(formula="y ~ lag(y) + x", initial=start))
+    with pytest.raises(bp.BayespanelError, match="trusted=True"):
+        bp.load(path)
     assert not marker.exists()
 
 

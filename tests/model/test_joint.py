@@ -336,11 +336,11 @@ def test_what_cannot_be_is_refused(equations, options, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("w ~ lag(w) + x", r"Use lag\(latent\(w\)\)"),
+        ("w ~ lag(w) + x", "it needs the regressors of w in the waves that were missed"),
         ("w ~ lag(latent(w)) + x", "must hold also where it is not seen"),
     ],
 )
-def test_a_lag_across_non_response_needs_the_latent_outcome(formula, message):
+def test_a_lag_across_non_response_needs_the_regressors_of_the_missed_waves(formula, message):
     frame = panels.returns(60, 4)
     frame["x"] = frame["x"].where(frame["s"] == 1)
     with pytest.raises(bp.BayespanelError, match=message):

@@ -169,14 +169,19 @@ def _checked_forward(
         return None
     at_point = gradient, units
     curvature, scores = differences(objective, point, basis, units.size, at_point, _FORWARD_STEP)
-    direction = np.full(size, 1 / math.sqrt(size))
+    if not np.isfinite(curvature).all():
+        return None
+    strengths, directions = np.linalg.eigh(curvature)
+    if strengths[0] <= 0:
+        return None
+    # In whitened coordinates an error is relative, however poorly the basis is scaled.
+    whitening = directions / np.sqrt(strengths)
+    direction = whitening.sum(axis=1) / math.sqrt(size)
     _, behind, _ = objective(point - _FORWARD_STEP * basis @ direction)
     miss = (behind - gradient) @ basis / _FORWARD_STEP - curvature @ direction
-    # One direction shows about 1 / sqrt(size) of the error, which matters most where it is flat.
-    error = math.sqrt(size) * float(np.linalg.norm(miss))
-    if math.isfinite(error) and error < _FORWARD_TOLERANCE * np.linalg.eigvalsh(curvature)[0]:
-        return curvature, scores
-    return None
+    # One direction shows about 1 / sqrt(size) of the error.
+    error = math.sqrt(size) * float(np.linalg.norm(miss @ whitening))
+    return (curvature, scores) if error < _FORWARD_TOLERANCE else None
 
 
 def differences(

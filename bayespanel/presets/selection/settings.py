@@ -113,6 +113,8 @@ def with_wooldridge_terms(
     summaries = []
     for column in dict.fromkeys(source.column for source in current):
         if start.variables is not None or _varies_both_ways(panel, column):
+            if "`" in column:
+                raise BayespanelError(f"A formula cannot name the column {column!r}. Rename it.")
             functions = ["history"] if start.method == "history" else ["mean", "initial"]
             summaries += [f"{function}(`{column}`)" for function in functions]
     return " + ".join([formula, first, *summaries]), f"{selection} + {first}"
