@@ -94,6 +94,17 @@ def test_files_of_format_1_still_open():
     assert posterior.model.priors["sigma_alpha"] == bp.Prior("HalfNormal", sigma=2.5)
 
 
+@pytest.mark.parametrize(
+    ("name", "prediction"), [("selection", -0.0992105827), ("autoregression", 0.5888430815)]
+)
+def test_so_do_those_of_the_models_that_are_presets_of_the_engine(name, prediction):
+    fit = bp.load(SAVED / f"format_1_{name}.nc")
+    tolerance = fit.model.rule.tolerance
+    assert fit.model.loglik(fit.params) == pytest.approx(fit.loglik, abs=tolerance)
+    # As the release that wrote the file gave it.
+    assert bp.predict(fit).iloc[:, 0].mean() == pytest.approx(prediction, abs=1e-9)
+
+
 def test_a_fit_of_format_1_keeps_its_arithmetic_and_its_priors_also_when_saved_again(tmp_path):
     """It has ^, a square beyond int64, a code for a label, float32 at a limit, and seconds."""
     with pytest.warns(bp.BayespanelWarning, match="was a bitwise operator"):

@@ -128,7 +128,34 @@ def _custom():
         yield f"outliers, {errors}", partial(model, Outliers, "m ~ x", errors)
 
 
-MODELS = dict(itertools.chain(_single(), _systems(), _custom()))
+def _selection():
+    def model(y, selection, *arguments, dropout=False, **options):
+        data = panel().data.sort_values(["id", "t"])
+        responds = (data["z"] + data["m"] > -1) | (data.groupby("id").cumcount() == 0)
+        data["s"] = 1 * (responds.groupby(data["id"]).cummin() if dropout else responds)
+        given = bp.Panel(data, "id", "t")
+        settings = {"absent": "ineligible", "absorbing": dropout} | options
+        return bp.SelectionModel(f"{y} ~ x", selection, given, *arguments, **settings)
+
+    for family, y in _NORMAL.items():
+        yield f"selection, {family}", partial(model, y, "s ~ z + lag(s)", family)
+    yield "selection, iid", partial(model, "m", "s ~ z", errors="iid", rho_shocks=0.3)
+    yield "selection, Ridder", partial(model, "m", "s ~ z + m")
+    yield "selection, dropout", partial(model, "m", "s ~ initial(m) + z", dropout=True)
+
+
+def _autoregressions():
+    def model(outcomes, **options):
+        data = panel().data
+        data["hidden"] = data["m"].where(data["b"] == 1)
+        return bp.CensoredVAR(outcomes, bp.Panel(data, "id", "t"), **options)
+
+    yield "VAR", partial(model, "m", lags=2)
+    yield "VAR, censored", partial(model, ["c", "z"], lower={"c": 0}, time_effects=False)
+    yield "VAR, selected", partial(model, "hidden", selection="b ~ 1", heteroskedastic=True)
+
+
+MODELS = dict(itertools.chain(_single(), _systems(), _custom(), _selection(), _autoregressions()))
 
 
 def parameters(labels):
