@@ -9,7 +9,6 @@ import numpy as np
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells, Pairs, Places
-from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.families.base import Family
 from bayespanel.latents.free_start import FreeStart
@@ -138,7 +137,7 @@ class CellErrors(ABC):
         other.cells = cells
         return other
 
-    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+    def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
         """One draw for each cell."""
         return self._normal_draw(self.covariance, values, rng)
 

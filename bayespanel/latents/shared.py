@@ -6,7 +6,6 @@ import numpy as np
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells, Pairs, Places
-from bayespanel.data.rows import Rows
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.system_scales import Member, ShockScales
 from bayespanel.latents.terms import PersistentTerm
@@ -82,8 +81,8 @@ class SharedErrors(CellErrors):
     def latent(self, values: Values) -> Tensor:
         return self.in_cells(values, sum(term.latent(values) for term in self._terms))
 
-    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
-        shared = sum(term.simulate(values, rows, rng) for term in self._terms)
+    def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
+        shared = sum(term.simulate(values, self.cells.rows, rng) for term in self._terms)
         return self.in_cells(values, shared) + self.simulate_shocks(values, rng)
 
     def _structured(self, values: Values, pairs: Pairs) -> Tensor:

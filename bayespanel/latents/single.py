@@ -179,9 +179,10 @@ class ErrorStructure(CellErrors):
             total += term.latent(values) * (self.row_weights(values) if is_weighted else 1.0)
         return total
 
-    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
-        if not self._is_markov or (self.by_wave and len(rows) != len(self.rows)):
-            return super().simulate(values, rows, rng)
+    def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
+        if not self._is_markov:
+            return super().simulate(values, rng)
+        rows = self.rows
         weight = self.weight(values, rows.initial)
         total = np.zeros(len(rows))
         for term in self.persistent:

@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells, Pairs, Places
-from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.free_start import FreeStart
@@ -127,9 +126,10 @@ class SystemErrors(CellErrors):
         by_equation = pt.as_tensor_variable(self._standard_loadings(values)[:, 0])
         return gathered(by_equation, self._equation_of(self.cells.places[positions]))
 
-    def simulate(self, values: Values, rows: Rows, rng: np.random.Generator) -> Floats:
+    def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
         if not self.independent:
-            return super().simulate(values, rows, rng)
+            return super().simulate(values, rng)
+        rows = self.cells.rows
         loadings = self._standard_loadings(values)[self._equation_of(self.cells.places), 0]
         effects = rng.standard_normal(len(rows.units))[rows.unit]
         return loadings * effects + self.simulate_shocks(values, rng)

@@ -324,15 +324,13 @@ class Model(StagedModel):
 
     def surface(self, new: NewData | None) -> prediction.Surface:
         design = self.design
-        completion = self.completion
         everywhere = np.ones(self.grid.n_rows, dtype=bool)
-        place = Extended(self.grid, self.panel, completion.source, everywhere)
+        place = Extended(self.grid, self.panel, self.completion.source, everywhere)
         if new is not None:
             place = new.with_history() if design.reads_other_rows else Extended.plain(new.panel)
             design = design.on(place.panel, asked=place.asked)
-        elif design.hidden_lags.bridged:
-            # Expectations are given the lags, so they are for the rows that have those.
-            design = design.on(self.grid, asked=~everywhere)
+        else:
+            design = design.with_seen_lags()
         is_used = np.isin(np.arange(place.panel.n_rows), design.rows.index)
         for outcome in design.outcomes:
             assert outcome.observation
@@ -380,7 +378,7 @@ class Model(StagedModel):
     def chain(self) -> Chain:
         if self.specification.is_system or not self.categories or 1 not in self.design.lags:
             return super().chain()
-        return Chain(self.design, self.error_structure, self.space)
+        return Chain(self.design.with_seen_lags(), self.error_structure, self.space)
 
     def unit_specific_blocks(self) -> list[prediction.UnitSpecific]:
         errors = self.error_structure

@@ -40,7 +40,7 @@ class Simulator:
         return self.design.as_recorded(self.unhidden(values, rng))
 
     def unhidden(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self.draw(values, self._errors.simulate(values, self._rows, rng), rng)
+        return self.draw(values, self._errors.simulate(values, rng), rng)
 
     def draw(
         self,

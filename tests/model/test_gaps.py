@@ -187,6 +187,15 @@ def test_absent_rows_are_added_where_a_rule_gives_their_regressors():
     pd.testing.assert_frame_equal(*forecasts)
 
 
+def test_transitions_average_over_the_rows_whose_lag_was_seen():
+    panel = panel_of(drawn(40, 5))
+    ours, dropping = (
+        bp.transitions(bp.Model("y ~ lag(y) + x", panel, initial=START, gaps=gaps), params=TRUTH)
+        for gaps in ("integrate", "drop")
+    )
+    pd.testing.assert_frame_equal(ours.table, dropping.table)
+
+
 def test_a_simulation_draws_the_unseen_lags_and_keeps_them_unseen():
     frame = drawn(3000, 4, missed=0.4)
     simulated = integrating("y ~ lag(y) + x", frame).simulate(TRUTH, random_seed=1)

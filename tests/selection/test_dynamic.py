@@ -146,6 +146,18 @@ def test_its_simulations_are_like_the_paths(absorbing):
     assert np.all(np.abs(ours.mean() - theirs.mean()) < Z_LIMIT * errors)
 
 
+def test_predictions_in_the_fitted_rows_are_the_same_when_those_are_passed_again():
+    """With placeholders in the missed waves, and rows from before a unit's entry."""
+    frame = drawn(30, 5, absorbing=False)
+    frame.loc[(frame.t == 0) & (frame.id < 10), "s"] = np.nan
+    frame.loc[(frame.t == 1) & (frame.id < 10), ["s", "y"]] = 1
+    frame["y"] = frame.y.where(frame.s == 1, 0)
+    model = model_of(frame)
+    own = bp.predict(model, params=TRUTH)
+    again = bp.predict(model, frame, params=TRUTH)
+    pd.testing.assert_frame_equal(own["P(y = 1)"], again["P(y = 1)"])
+
+
 VARIANTS = {
     "dropout": {"absorbing": True},
     "returns": {},

@@ -151,6 +151,12 @@ class Design:
         other.links = self.links and Links(self.links.each, other.cells)
         return other
 
+    def with_seen_lags(self) -> Self:
+        """Without the rows whose lag is hidden, for what is given the lags."""
+        if not self.hidden_lags.bridged:
+            return self
+        return self.on(self.panel, asked=np.zeros(self.panel.n_rows, dtype=bool))
+
     def with_variables(self, rows: Rows, variables: list[Variable]) -> Self:
         """In other rows of its panel, in which these variables have been placed."""
         other = copy.copy(self)

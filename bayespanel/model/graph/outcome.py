@@ -63,7 +63,7 @@ class OutcomeForm(ABC):
 
     def __init__(self, design: Design, errors: CellErrors, values: Values) -> None:
         self._design = design
-        self._errors = errors
+        self._errors = errors.on(design.cells)
         self._values = values
         self._is_system = design.specification.is_system
         # The others act through the index alone.
@@ -286,7 +286,7 @@ class MarginalForm(OutcomeForm):
         return "unit", "visit"
 
     def _draw_errors(self, values: Values, rng: np.random.Generator) -> Floats:
-        return self._errors.simulate(values, self._design.rows, rng)
+        return self._errors.simulate(values, rng)
 
     def _logp(self, given: _Given) -> Tensor:
         # GHK orders the rows at rough parameters, and so by the design's own index.

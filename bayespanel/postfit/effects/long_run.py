@@ -106,9 +106,9 @@ class SimulatedLongRun:
         for waves in _LENGTHS:
             unit, wave = np.indices((_UNITS, waves)).reshape(2, -1)
             panel = Panel(pd.DataFrame({"unit": unit, "wave": wave}), "unit", "wave")
-            self._rows = Rows(panel, np.ones(unit.size, dtype=bool))
+            rows = Rows(panel, np.ones(unit.size, dtype=bool))
             none = np.zeros((unit.size, 1), dtype=bool)
-            self._errors = self._chain.errors.on(Cells(self._rows, none, ~none, none, False))
+            self._errors = self._chain.errors.on(Cells(rows, none, ~none, none, False))
             low, high = (self._tallied(own).shares for own in self._paths(vector))
             if np.abs(low - high).max() <= _SETTLED:
                 self.notes = [
@@ -126,7 +126,7 @@ class SimulatedLongRun:
         rng = np.random.default_rng(self._state)
         values = self._chain.space.split(vector)
         index = self._chain.index(self._columns, values)
-        errors = self._errors.simulate(values, self._rows, rng).reshape(_UNITS, -1).T
+        errors = self._errors.simulate(values, rng).reshape(_UNITS, -1).T
         codes = np.zeros((2, len(errors) + 1, _UNITS), dtype=np.int8)
         codes[1, 0] = len(index) - 1
         everyone = np.arange(_UNITS)

@@ -206,8 +206,11 @@ class SurveyDesign(Design):
         name = self.outcome.name
         is_initial = np.zeros(self.panel.n_rows, dtype=bool)
         if self.needs.has_initial_equation:
-            age = waves_since_first(self.panel, reach.outcome)
-            is_initial = reach.outcome & (age < self.needs.n_initial)
+            # In other data, a unit of the fit starts where it did there.
+            age = waves_since_first(
+                self.panel, reach.outcome & (without_outcome | with_hidden_lags)
+            )
+            is_initial = reach.outcome & (age >= 0) & (age < self.needs.n_initial)
         # Under absorbing dropout no seen outcome has a lag that the response hides.
         if with_hidden_lags and self.lags and not (self._is_fitted and self.absorbing):
             self.bridge([name], kept=reach.outcome, is_initial=is_initial)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayespanel._types import Bools
+from bayespanel.data.attendance import read_indicator
 from bayespanel.data.completion import continued, taken
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, warn
@@ -22,6 +23,7 @@ class SelectionSurface(ModelSurface):
         self._survey = survey = fitted.survey
         rule = fitted.survey_outcome.rule
         derived = fitted.survey_outcome.derived
+        score = rule.score
         if new is None:
             entry = np.arange(survey.grid.n_rows)
             place = Extended(survey.grid, survey.panel, survey.attendance.source, entry >= 0)
@@ -32,13 +34,18 @@ class SelectionSurface(ModelSurface):
             entry = new.rows_in(survey.grid, place.panel)
             rule = rule.on(place.panel)
             rule.require_limits(place.asked)
-            derived = survey.derived_in(new, place.panel, rule.score, derived)
+            score = rule.score
+            if survey.has_indicator and survey.indicator in place.panel.sorted_data:
+                # A missed wave may hold a placeholder, which is no lag.
+                is_missed = read_indicator(place.panel, str(survey.indicator)) == 0
+                score = np.where(is_missed, np.nan, score)
+            derived = survey.derived_in(new, place.panel, score, derived)
 
         # A lag needs the unit's earlier rows too.
         holds = place.asked | survey.is_dynamic
         responds = place.asked & ((entry < 0) | fitted.responses.explained[entry])
         reach = Reach(derived, holds, responds, explained=holds)
-        scores = np.column_stack([rule.score, np.full(entry.size, np.nan)])
+        scores = np.column_stack([score, np.full(entry.size, np.nan)])
         design = fitted.over(place.panel, reach, scores)
         super().__init__(design, parts.errors, parts.parameterisation, place)
 
