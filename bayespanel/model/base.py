@@ -326,6 +326,7 @@ class PanelModel(Estimable, Predictive):
         """
         return self.build_graph(form)
 
+    @internal
     @abstractmethod
     def build_graph(self, form: str) -> "pm.Model":
         """For `to_pymc`."""

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from bayespanel._types import Tensor
+from bayespanel._types import Tensor, internal
 from bayespanel.data.completion import Completion
 from bayespanel.data.rows import Rows
 from bayespanel.inference import graphs
@@ -59,6 +59,7 @@ class EngineModel(PanelModel):
                 builder.add_marginal_form(values, parts.plan.integrator.integrand, rule)
         return graph
 
+    @internal
     def design_for_graph(self) -> Design:
         """The fitted one, or one with the same cells whose equations hold in more of them."""
         return self.parts.design

@@ -155,7 +155,7 @@ def test_predictions_in_the_fitted_rows_are_the_same_when_those_are_passed_again
     model = model_of(frame)
     own = bp.predict(model, params=TRUTH)
     again = bp.predict(model, frame, params=TRUTH)
-    pd.testing.assert_frame_equal(own["P(y = 1)"], again["P(y = 1)"])
+    pd.testing.assert_frame_equal(own.iloc[:, :4], again.iloc[:, :4])
 
 
 VARIANTS = {
