@@ -8,6 +8,7 @@ from bayespanel._types import Bools, Floats
 from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.absorbing import rows_after
 from bayespanel.model.design.design import Design
+from bayespanel.model.design.row_choice import up_to_last
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.given_data import GivenData
 from bayespanel.model.parts import Parts
@@ -30,10 +31,12 @@ class Forecaster:
         self._outcomes = [each for each in design.outcomes if names is None or each.name in names]
         self._require_regressors()
         index = design.rows.index
-        wanted = [
-            each.applies & (pending | design.bridged_rows(each))[index] & (each in self._outcomes)
-            for each in design.outcomes
-        ]
+        wanted = []
+        for outcome in design.outcomes:
+            rows = pending | design.bridged_rows(outcome)
+            if outcome.absorption and self._units_end:
+                rows |= self._waves_at_risk(outcome)
+            wanted.append(outcome.applies & rows[index] & (outcome in self._outcomes))
         self._draw = GivenData(fitted, design, np.column_stack(wanted))
 
     def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
@@ -53,6 +56,33 @@ class Forecaster:
             for name, indicator in indicators.items():
                 quantities[name] = np.where(np.isnan(score[pending]), np.nan, indicator)
         return quantities
+
+    def _waves_at_risk(self, outcome: Variable) -> Bools:
+        """The rows since its last known value. To skip one would leave its risk out."""
+        assert outcome.absorption
+        design = self._design
+        panel = design.panel
+        is_known = ~np.isnan(outcome.score) & ~self._pending
+        rows = ~up_to_last(design.data, is_known) & up_to_last(design.data, self._pending)
+        rows &= ~design.visibility.after_end(
+            np.where(self._pending[:, None], np.nan, design.scores)
+        )
+        is_drawn = np.zeros_like(rows)
+        is_drawn[design.rows.index] = outcome.applies
+        # A wave that hides the event, as death does another, has no risk of it.
+        is_lost = (
+            ~is_drawn & ~design.visibility.closed(design.scores)[:, design.outcomes.index(outcome)]
+        )
+        if panel.spacing != "continuous":
+            is_first = np.diff(panel.unit_code, prepend=-1) > 0
+            is_lost |= (design.data.earlier(1) < 0) & ~is_first
+        if (lost := np.flatnonzero(rows & is_lost)).size:
+            raise BayespanelError(
+                f"The risk of {outcome.name} adds up over the waves, and one at or just before "
+                f"{panel.name_rows(lost)} is absent or lacks a regressor. Give every wave since "
+                "the unit's last, with all its regressors."
+            )
+        return rows
 
     def _having_ended(self, score: Floats, code: int) -> Floats:
         """The absorbing code in all rows from its first on. A unit that ends otherwise has 0."""

@@ -10,11 +10,15 @@ from bayespanel.model.design.design import Design
 from bayespanel.model.moments import Moments
 from bayespanel.parameters.parameterisation import Parameterisation
 
-EXOGENOUS_START = (
-    "With a lagged outcome and persistent errors, taking the first outcome as exogenous biases the "
-    "lag's coefficient, as a rule upwards. Pass initial=bp.Heckman(...) or bp.Wooldridge(), or "
-    '"exogenous" if it is.'
-)
+
+def exogenous_start(is_system: bool) -> str:
+    """The warning."""
+    other = " or put initial(y) in the formulas" if is_system else " or bp.Wooldridge()"
+    return (
+        "With a lagged outcome and persistent errors, taking the first outcome as exogenous biases "
+        f"the lag's coefficient, as a rule upwards. Pass initial=bp.Heckman(...){other}; or pass "
+        '"exogenous" if it is.'
+    )
 
 
 def unidentified_labels(

@@ -35,7 +35,7 @@ from bayespanel.model.errors import errors_on
 from bayespanel.model.forecast import Forecaster
 from bayespanel.model.gaps import completion_for
 from bayespanel.model.identification import (
-    EXOGENOUS_START,
+    exogenous_start,
     refuse_unidentified,
     unidentified_labels,
 )
@@ -189,8 +189,9 @@ class Model(StagedModel):
         self.has_likelihood = not isinstance(self.plan.integrator, NoIntegrator)
         self._require_identification()
         is_treated = self.initial is not None or self.design.conditions_on_start
-        if self.design.lags and self.error_structure.name != "iid" and not is_treated:
-            warn(EXOGENOUS_START)
+        is_persistent = self.error_structure.name != "iid"
+        if is_persistent and not is_treated and self.design.takes_start_as_given:
+            warn(exogenous_start(self.specification.is_system))
 
     @property
     def n_obs(self) -> int:

@@ -268,7 +268,8 @@ class Specification:
             if condition.outcome not in by_key:
                 raise BayespanelError(
                     f"{chain[-1]} is seen if {condition.outcome!r}, which has no equation. The "
-                    f"outcomes are {listing(by_key)}. Pass a list that has an equation for it too."
+                    f"outcomes are {listing(by_key)}. Write one's name, as in 'works' or "
+                    "'not dies', and pass a list that has an equation for it too."
                 )
             if condition.outcome in chain:
                 raise BayespanelError(

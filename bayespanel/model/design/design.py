@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Self
 
@@ -12,8 +13,8 @@ import pandas as pd
 from bayespanel._types import Bools, Floats
 from bayespanel.data.cells import Cells
 from bayespanel.data.panel import Panel
-from bayespanel.data.rows import RowChoice, Rows
-from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.data.rows import RowChoice, Rows, waves_since_first
+from bayespanel.exceptions import BayespanelError
 from bayespanel.formula.terms import INTERCEPT, Terms
 from bayespanel.formula.variables import Variables
 from bayespanel.latents.links import Links
@@ -35,7 +36,7 @@ from bayespanel.model.design.hidden_lags import (
     with_stand_ins,
 )
 from bayespanel.model.design.needs import Needs, read_needs
-from bayespanel.model.design.row_choice import Candidates
+from bayespanel.model.design.row_choice import Candidates, entry_rows
 from bayespanel.model.design.sample import Sample
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.design.visibility import Visibility
@@ -185,6 +186,18 @@ class Design:
         return bool(self.needs.conditioned)
 
     @property
+    def takes_start_as_given(self) -> bool:
+        """Whether some unit's first value of a lagged outcome has no equation."""
+        names = [outcome.name for outcome in self.outcomes]
+        lagged = {source.column for each in self.variables for source in lag_sources(each, names)}
+        for outcome in (self.variable(name) for name in lagged):
+            is_first = waves_since_first(self.panel, ~np.isnan(outcome.score)) == 0
+            is_first[self.rows.index[outcome.seen]] = False
+            if is_first[self.involved].any():
+                return True
+        return False
+
+    @property
     def reads_other_rows(self) -> bool:
         """Whether a row's expectation depends on more of its unit than the row itself."""
         terms_do = any(terms.reads_other_rows for terms in self._all_terms)
@@ -289,7 +302,15 @@ class Design:
         return self.data.terms(variable.declaration.terms, not variable.has_level, names)
 
     def read_needs(self) -> Needs:
-        return read_needs(self.specification, self.data, self.variables)
+        needs = read_needs(self.specification, self.data, self.variables)
+        # Where units enter by responding, the first response needs no equation.
+        starting = dict(needs.starting)
+        for gate in self.visibility.gates:
+            condition = self.outcomes[gate.reads]
+            first = condition.score[entry_rows(self.data, condition)]
+            if first.size and np.all(first == gate.opens):
+                starting.pop(condition.name, None)
+        return replace(needs, starting=starting)
 
     def anchor_variables(self) -> None:
         """A link that reads an initial value fixes that value's scale."""
@@ -312,20 +333,30 @@ class Design:
         reason = "after the unit's end" if is_joint else "after absorption"
         choice.drop(self.visibility.after_end(self.scores), reason)
 
-        def candidates(extra: Bools) -> Candidates:
-            return Candidates(choice, self.data, self.variables, self.needs, is_joint, extra)
+        names = self._lags_to_integrate()
+        was_hidden = self.visibility.closed(self.scores)
+        may_be_unseen = {
+            outcome.name: hidden | (outcome.name in names)
+            for outcome, hidden in zip(self.outcomes, was_hidden.T, strict=True)
+        }
 
-        if with_hidden_lags and (names := self._lags_to_integrate()):
-            is_initial = candidates(without_outcome).initial_waves
-            self.bridge(names, kept=choice.kept, is_initial=is_initial)
-            self._require_bridges(choice.kept, is_initial)
+        def candidates(extra: Bools) -> Candidates:
+            return Candidates(
+                choice, self.data, self.variables, self.needs, is_joint, extra, may_be_unseen
+            )
+
+        if with_hidden_lags and names:
+            before = candidates(without_outcome)
+            self.bridge(names, kept=before.has_begun, is_initial=before.initial_waves)
+            self._require_bridges(before.has_begun, before.initial_waves)
             without_outcome = np.any([without_outcome, *self.hidden_lags.needed.values()], axis=0)
         return candidates(without_outcome).choose(self.visibility.gates)
 
     def check_sample(self) -> None:
         """Once the equations have their columns."""
-        self._warn_of_lost_absorptions()
+        joint_checks.warn_of_lost_events(self.data, self.outcomes, self.visibility, self.rows)
         if self.specification.is_joint:
+            joint_checks.warn_of_absent_waves(self.outcomes, self.visibility, self.panel)
             joint_checks.warn_of_certain_entry(self.outcomes, self.visibility, self.rows)
             is_selected = [
                 each.name in self.hidden_lags.bridged and each.start is None
@@ -445,17 +476,3 @@ class Design:
         start = np.where(self.rows.initial[firsts], self.rows.clock[firsts], -np.inf)
         unit = self.rows.units.get_indexer(panel.units)[panel.unit_code]
         return np.asarray(panel.clock < np.append(start, -np.inf)[unit] - 1e-9)
-
-    def _warn_of_lost_absorptions(self) -> None:
-        has_rows = np.isin(self.panel.unit_code, self.panel.unit_code[self.rows.index])
-        for outcome in self.outcomes:
-            if not outcome.absorption:
-                continue
-            lost = has_rows & (outcome.score == outcome.absorption.code)
-            lost[self.rows.index[outcome.seen]] = False
-            if lost.any():
-                warn(
-                    f"{lost.sum():,} rows in which a unit is absorbed are left out, such as "
-                    f"{self.panel.name_rows(np.flatnonzero(lost))}, so the risk is understated. "
-                    "Fill in their regressors, or use lag(x) for those that are not measured then."
-                )

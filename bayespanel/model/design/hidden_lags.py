@@ -171,4 +171,4 @@ def _lacking(data: Variables, outcome: Variable) -> str:
         for source in sources
         if source.column != outcome.name and np.any(is_missed & ~data.known(source))
     ]
-    return f"those lack {', '.join(lacking)}" if lacking else "some of those have no row"
+    return f"those lack {', '.join(lacking)}" if lacking else "some of those have no eligible row"

@@ -1,4 +1,4 @@
-"""What a joint model's formulas must allow for, given which outcomes hide which."""
+"""What a model's formulas and data must allow for, given which outcomes hide which."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,7 @@ from bayespanel._types import Bools
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, warn
+from bayespanel.formula.variables import Variables
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.design.visibility import Visibility
 
@@ -22,6 +23,46 @@ def require_normal_links(variables: Sequence[Variable]) -> None:
         raise BayespanelError(
             f"With latent() in a formula all shocks must be normal, and that of {others[0]} is "
             "not. Use a probit family for it."
+        )
+
+
+def warn_of_lost_events(
+    data: Variables, outcomes: Sequence[Variable], visibility: Visibility, rows: Rows
+) -> None:
+    """Regressors are often unknown just where a unit ends or does not respond."""
+    panel = data.panel
+    has_rows = np.isin(panel.unit_code, rows.unit_codes)
+    ends = {ending.column: ending.code for ending in visibility.endings}
+    for column, code in ({gate.reads: 1 - gate.opens for gate in visibility.gates} | ends).items():
+        outcome = outcomes[column]
+        current = [source for source in outcome.terms.sources.values() if not source.depth]
+        is_selective = ~data.each_known(current) | (has_rows & (column in ends))
+        is_lost = (outcome.score == code) & is_selective
+        is_lost[rows.index[outcome.seen]] = False
+        if is_lost.any():
+            event = "a unit is absorbed" if column in ends else f"{outcome.name} hides an outcome"
+            warn(
+                f"{is_lost.sum():,} rows in which {event} are left out, such as "
+                f"{panel.name_rows(np.flatnonzero(is_lost))}, so the risk is understated. Fill in "
+                "their regressors, or use lag(x) for those that are not measured then."
+            )
+
+
+def warn_of_absent_waves(
+    outcomes: Sequence[Variable], visibility: Visibility, panel: Panel
+) -> None:
+    """With an ending, `Visibility.check` has named them already."""
+    if visibility.endings or not visibility.gates or panel.spacing == "continuous":
+        return
+    follows_gap = (np.diff(panel.wave) > 1) & (np.diff(panel.unit_code) == 0)
+    # A wave that no unit has was not missed.
+    follows_gap &= np.isin(panel.wave[:-1] + 1, panel.wave)
+    if (later := 1 + np.flatnonzero(follows_gap)).size:
+        name = outcomes[visibility.gates[0].reads].name
+        warn(
+            f"{later.size:,} rows follow a wave that has no row, such as {panel.name_rows(later)}. "
+            f"The model takes it to be missing at random. If {name} failed there, add its row, or "
+            "use bp.SelectionModel, which does."
         )
 
 

@@ -5,7 +5,7 @@ or of death often lacks those of the other equations, and to leave it out would 
 response. There each equation is left out of a row by itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -41,7 +41,10 @@ class Chains(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """The rows that `choice` has kept so far. Those in `without_outcome` need none of their own."""
+    """The rows that `choice` has kept so far. Those in `without_outcome` need none of their own.
+
+    `may_be_unseen` has, for some outcomes, the rows in which their equation holds without a value.
+    """
 
     choice: RowChoice
     data: Variables
@@ -49,6 +52,7 @@ class Candidates:
     needs: Needs
     is_joint: bool
     without_outcome: Bools
+    may_be_unseen: Mapping[str, Bools]
 
     @cached_property
     def can_start(self) -> Bools:
@@ -57,6 +61,11 @@ class Candidates:
         if self.is_joint:
             pairs = zip(self._has_value.values(), first_known, strict=True)
             usable = np.any([has_value & known for has_value, known in pairs], axis=0)
+            # A start without one of the initial equations would take that outcome as given. With
+            # a latent lag, the equation is required in every row.
+            for name in [] if self.needs.habits else self.needs.starting:
+                has_value = self._has_value[name] | self.may_be_unseen.get(name, False)
+                usable &= has_value & self._first_known[name]
         else:
             usable = self._has_outcome & np.all(first_known, axis=0)
         return self.choice.kept & usable & self.data.all_known(self.needs.mean_terms)
@@ -68,6 +77,11 @@ class Candidates:
             return np.zeros_like(self.can_start)
         return (self._age >= 0) & (self._age < self.needs.n_initial)
 
+    @property
+    def has_begun(self) -> Bools:
+        """The rows from their unit's start on."""
+        return self.choice.kept & ((self._age >= 0) | (not self.needs.has_initial_equation))
+
     def choose(self, gates: Sequence[Gate]) -> Sample:
         can_start = self.can_start
         has_means = self.data.all_known(self.needs.mean_terms)
@@ -76,7 +90,7 @@ class Candidates:
         bridges &= np.all(list(self._main_known.values()), axis=0)
         self.choice.drop(~self._has_outcome, "missing outcome")
         self.choice.drop(~has_means, MISSING_REGRESSOR)
-        if self.needs.has_initial_equation:
+        if self.needs.has_initial_equation and not self.is_joint:
             self.choice.drop((self._age < self.needs.n_initial) & ~can_start, MISSING_REGRESSOR)
         is_initial = self.choice.kept & self.initial_waves
         if self.is_joint:
@@ -119,10 +133,13 @@ class Candidates:
             name: np.where(is_initial, self._first_known[name], main_known)
             for name, main_known in self._main_known.items()
         }
+        for name in self.needs.starting:
+            applies[name] &= self._age >= 0
         explained = {name: self._has_value[name] & applies[name] for name in applies}
         for gate in gates:
             # Without its selection equation, an outcome would enter as if it were not selected.
-            explained[outcomes[gate.hides]] &= explained[outcomes[gate.reads]]
+            is_accounted = explained[outcomes[gate.reads]] | self._certain_entry(gate, outcomes)
+            explained[outcomes[gate.hides]] &= is_accounted | self.without_outcome
         is_explained = np.any([explained[name] for name in outcomes], axis=0)
         self.choice.drop(~is_explained, "a regressor or a lag is unknown")
 
@@ -134,6 +151,12 @@ class Candidates:
         }
         require_latent_regressors(self.data, self.variables, rows, coverage)
         return Sample(rows, self.choice.left_out, coverage=coverage)
+
+    def _certain_entry(self, gate: Gate, outcomes: list[str]) -> Bools:
+        """The first waves, which a condition with lags cannot explain, if it never fails there."""
+        (condition,) = (each for each in self.variables if each.name == outcomes[gate.reads])
+        is_first = entry_rows(self.data, condition)
+        return is_first & bool(np.all(condition.score[is_first] == gate.opens))
 
     def _drop_conditioned(self) -> None:
         for name in self.needs.conditioned:
@@ -195,6 +218,13 @@ def _lacks_lags(data: Variables, outcomes: list[str], main: list[Source]) -> Boo
     follows_outcome = data.each_known(Source(name, 1) for name in outcomes)
     after_gap = ~follows_outcome & ~data.each_known(main)
     return after_gap | ~data.each_known(source for source in main if source.depth)
+
+
+def entry_rows(data: Variables, variable: Variable) -> Bools:
+    """Each unit's first rows with a value of it, for as many waves as its formula looks back."""
+    depth = max((source.depth for source in variable.terms.sources.values()), default=0)
+    has_value = ~np.isnan(variable.score)
+    return has_value & (waves_since_first(data.panel, has_value) < depth)
 
 
 def rows_by_rank(data: Variables) -> list[Ints]:

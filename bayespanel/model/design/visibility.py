@@ -149,6 +149,13 @@ class Visibility:
                 condition = self._outcomes[gate.reads]
                 assert condition.categories
                 level = condition.categories.levels[gate.opens]
+                unknown = wrong[np.isnan(scores[wrong, gate.reads])]
+                if unknown.size:
+                    raise BayespanelError(
+                        f"{condition.name} is missing in {unknown.size:,} rows that have "
+                        f"{outcome.name}, such as {self._panel.name_rows(unknown)}. Since "
+                        f"{outcome.name} was seen, set {condition.name} to {level!r} there."
+                    )
                 raise BayespanelError(
                     f"{outcome.name} is seen only if {condition.name} is {level!r}, but it has a "
                     f"value in {wrong.size:,} other rows, such as {self._panel.name_rows(wrong)}. "

@@ -231,6 +231,9 @@ def _tabulated(
         notes.append(f"The data cannot estimate {listing(refused, 12)}. {NOT_ESTIMABLE}")
     used = counted.any(axis=0)
     weighted = ", with their units' weights" if np.ptp(weights.values[used]) else ""
+    counts = zip(plain, counted.sum(axis=1), strict=True)
+    if fewer := [f"{name} in {count:,}" for name, count in counts if count < used.sum()]:
+        notes.insert(0, f"Not every quantity is defined in all those rows: {listing(fewer)}.")
     notes = [
         f"Averaged over {used.sum():,} rows{weighted}, and over the latent variables.",
         *known.notes,

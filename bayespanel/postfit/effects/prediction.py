@@ -15,6 +15,8 @@ from bayespanel.model.prediction import NOT_ESTIMABLE, Predictive
 from bayespanel.postfit.effects.uncertainty import Uncertainty
 
 _MOST_CELLS = 250_000_000
+# Fewer survivors than this give no useful interval.
+_FEWEST_PATHS = 20
 
 
 def predict(
@@ -139,13 +141,20 @@ def forecast(
     draw = model.forecaster(*new.after_history(model.rows.units, model.has_outcome))
     paths = [draw(known.vectors[at * len(known.vectors) // draws], rng) for at in range(draws)]
     parts = {}
+    fewest = np.full(future.n_rows, draws)
     for name in paths[0]:
         # A path has no outcome once its unit has ended.
         drawn = pd.DataFrame(np.array([path[name] for path in paths]))
+        fewest = np.minimum(fewest, drawn.count())
         columns = {"estimate": drawn.mean(), "mcse": drawn.sem()}
         if not name.startswith("P("):
             columns["lower"], columns["upper"] = drawn.quantile(tails(level)).to_numpy()
         parts[name] = pd.DataFrame(columns)
+    if (thin := np.flatnonzero((fewest > 0) & (fewest < min(draws / 10, _FEWEST_PATHS)))).size:
+        warn(
+            f"Few of the {draws:,} paths reach {future.name_rows(thin)} before the unit ends, so "
+            "its other outcomes there are rough, or missing if none does. Raise draws."
+        )
     return _as_given(future, np.arange(future.n_rows), parts)
 
 

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Floats
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows, waves_since_first
 from bayespanel.exceptions import BayespanelError
@@ -205,17 +205,17 @@ class SurveyDesign(Design):
         reach = self._reach
         name = self.outcome.name
         is_initial = np.zeros(self.panel.n_rows, dtype=bool)
+        has_begun = reach.outcome
         if self.needs.has_initial_equation:
             # In other data, a unit of the fit starts where it did there.
-            age = waves_since_first(
-                self.panel, reach.outcome & (without_outcome | with_hidden_lags)
-            )
-            is_initial = reach.outcome & (age >= 0) & (age < self.needs.n_initial)
+            age = self._age(among=without_outcome | with_hidden_lags)
+            has_begun = reach.outcome & (age >= 0)
+            is_initial = has_begun & (age < self.needs.n_initial)
         # Under absorbing dropout no seen outcome has a lag that the response hides.
         if with_hidden_lags and self.lags and not (self._is_fitted and self.absorbing):
-            self.bridge([name], kept=reach.outcome, is_initial=is_initial)
+            self.bridge([name], kept=has_begun, is_initial=is_initial)
 
-        holds = self._outcome_rows(is_initial)
+        holds = self._outcome_rows(is_initial) & has_begun
         explains = holds & reach.explained & ~np.isnan(self.outcome.score)
         responds = self._known_rows(self.response, initial=False) & reach.response
         if self.survey.outcome_in_response:
@@ -225,7 +225,7 @@ class SurveyDesign(Design):
         chosen = holds | responds | reach.always
         left_out = dict(self.responses.left_out)
         if self._is_fitted:
-            self._require_lags(holds, is_initial)
+            self._require_lags(has_begun, holds, is_initial)
             self.survey_outcome.require_information(explains & ~is_initial, self._has_effect)
             chosen = explains | responds | (holds & self._carries_on(explains))
             if count := int(np.sum(self.responses.kept & ~chosen)):
@@ -246,6 +246,13 @@ class SurveyDesign(Design):
         is_needed = was_hidden | self.bridged_rows(outcome)[self.rows.index]
         drawn = outcome.seen | (outcome.applies & outcome.has_limits & is_needed)
         return np.column_stack([drawn, self.response.applies])
+
+    def _age(self, among: Bools) -> Ints:
+        """Waves since a unit's first in which the initial equation holds and gives a lag."""
+        can_start = self._known_rows(self.outcome, initial=True) & among
+        if self.absorbing and not self.needs.habits:
+            can_start &= ~np.isnan(self.outcome.score) | (self.response.score != 1)
+        return waves_since_first(self.panel, can_start)
 
     def _outcome_rows(self, is_initial: Bools) -> Bools:
         """Where the outcome's equation holds."""
@@ -278,9 +285,8 @@ class SurveyDesign(Design):
             return up_to_last(self.data, explains)
         return self.hidden_lags.needed.get(self.outcome.name, np.zeros_like(explains))
 
-    def _require_lags(self, holds: Bools, is_initial: Bools) -> None:
+    def _require_lags(self, kept: Bools, holds: Bools, is_initial: Bools) -> None:
         outcome = self.outcome
-        kept = self.responses.kept
         if self.hidden_lags.bridged:
             excused = {outcome.name: self.survey.attendance.responded}
             hidden = self.hidden_lags

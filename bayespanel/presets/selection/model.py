@@ -26,7 +26,7 @@ from bayespanel.model import prediction
 from bayespanel.model.design.design import Design
 from bayespanel.model.engine import EngineModel
 from bayespanel.model.identification import (
-    EXOGENOUS_START,
+    exogenous_start,
     refuse_unidentified,
     unidentified_labels,
 )
@@ -381,7 +381,7 @@ class SelectionModel(EngineModel):
             )
         conditions = any(past.role == "outcome" for past in design.pasts_of(design.outcome))
         if design.lags and design.initial is None and self.errors != "iid" and not conditions:
-            warn(EXOGENOUS_START)
+            warn(exogenous_start(is_system=False))
         if (lacking := design.survey.attendance.absent_units()) >= 5:
             warn(
                 f"Every unit responds at least once, though their patterns imply {lacking:,.0f} or "

@@ -62,9 +62,11 @@ def _check_past(outcome: SurveyOutcome, terms: Terms, absorbing: bool) -> None:
     for derived in (survey.derived.get(source.column) for source in terms.sources.values()):
         if derived and derived.role == "outcome":
             if not by_design or (derived.function == "lag" and not absorbing):
+                also = " and absorbing=True" if derived.function == "lag" else ""
+                other = " For a lagged outcome, use initial=bp.Heckman()." * (not also)
                 raise BayespanelError(
-                    f"{derived.label} is unknown after a missed wave. It needs a complete "
-                    "first wave, and lag() needs absorbing=True too."
+                    f"{derived.label} is unknown after a missed wave. In the response equation it "
+                    f"needs a complete first wave{also}.{other}"
                 )
         elif derived and derived.role == "response" and not by_design:
             warn(
