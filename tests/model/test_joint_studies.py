@@ -143,17 +143,17 @@ def fit_alone(case, n_units, rng):
     panel = panel_of(case.draw(n_units, N_WAVES, rng))
     fit = bp.Model(outcome.formula, panel, outcome.family, **options).fit_ml(cores=1)
     label, joint_label = LEVELS[case.name]
-    return {"miss": fit.params[label] - case.truth[joint_label], "error": fit.std_errors[label]}
+    return {"miss": fit.params[label] - case.truth[joint_label], "se": fit.std_errors[label]}
 
 
 @each_design
 def test_ignoring_the_selection_is_biased(case, tmp_path):
     rows = replicated(partial(fit_alone, case, N_UNITS[case.name]), 20, tmp_path)
     bias = rows["miss"].mean()
-    covered = (rows["miss"].abs() < stats.norm.isf(0.025) * rows["error"]).sum()
-    print(f"\nBias {bias:.3f}, or {bias / rows['error'].mean():.1f} se; {covered} of 20 cover.")
+    covered = (rows["miss"].abs() < stats.norm.isf(0.025) * rows["se"]).sum()
+    print(f"\nBias {bias:.3f}, or {bias / rows['se'].mean():.1f} se; {covered} of 20 cover.")
     assert abs(bias) > Z_LIMIT * rows["miss"].sem()
-    assert abs(bias) > rows["error"].mean()
+    assert abs(bias) > rows["se"].mean()
 
 
 def informative_priors(case):
@@ -230,7 +230,8 @@ def test_womens_wages_with_selection_converge_by_ml(wages):
 
 
 def test_womens_wages_with_selection_converge_by_nuts(wages):
-    posterior = wages.sample(1000, chains=2, cores=1, random_seed=1, progressbar=False)
+    with pytest.warns(bp.BayespanelWarning, match=r"default priors move theta\[s, lnw\]"):
+        posterior = wages.sample(1000, chains=2, cores=1, random_seed=1, progressbar=False)
     print(posterior)
     assert posterior.diagnostics["r_hat"].max() < 1.01
     assert posterior.integration.accurate

@@ -32,7 +32,7 @@ def std_error_change(
     """The largest share by which the rule's reference would change a standard error.
 
     Along `basis` the rule's Hessian is minus the identity, and the units have these `scores`. A
-    few random directions bound the change; while that bound is large more are taken, up to all.
+    few random directions bound the change; only if that bound stays large are all directions taken.
     """
     size = basis.shape[1]
     moving = basis.any(axis=1)
@@ -43,11 +43,10 @@ def std_error_change(
         by_gradient = (moved.gradient_error - at_estimate.gradient_error)[moving] @ basis[moving]
         return by_gradient / _STEP, (moved.unit_errors - at_estimate.unit_errors) / _STEP
 
-    directions = _random_directions(size)
     errors = []
-    for count, direction in enumerate(directions, 1):
+    for count, direction in enumerate(_probes(size), 1):
         errors.append(errors_along(direction))
-        if count in _MARGINS and count < size:
+        if count in _MARGINS:
             curvature, by_unit = map(np.array, zip(*errors, strict=True))
             # A variance has the inverse Hessian once, and a sandwich twice beside the scores.
             seen = np.linalg.norm(curvature) / 2
@@ -57,7 +56,7 @@ def std_error_change(
             if bound < STD_ERROR_TOLERANCE / _MARGINS[count]:
                 return bound
 
-    curvature, by_unit = (directions.T @ np.array(each) for each in zip(*errors, strict=True))
+    curvature, by_unit = map(np.array, zip(*map(errors_along, np.eye(size)), strict=True))
     finer = np.eye(size) + (curvature + curvature.T) / 2
     if not np.isfinite(finer).all() or np.linalg.eigvalsh(finer)[0] <= 0:
         return 1.0
@@ -68,8 +67,12 @@ def std_error_change(
     return float(np.abs(ratios - 1).max())
 
 
-def _random_directions(size: int) -> Floats:
-    """Orthonormal rows."""
+def _probes(size: int) -> Floats:
+    """Random orthonormal rows: more than two only while they cost little beside all directions."""
+    fewest = min(_MARGINS)
+    if size <= fewest:
+        return np.empty((0, size))
+    count = max(own for own in _MARGINS if own == fewest or 3 * own <= size)
     rng = np.random.default_rng(0)
-    first = rng.standard_normal((size, min(_MARGINS)))
-    return np.linalg.qr(np.hstack([first, rng.standard_normal((size, size))]))[0].T
+    draws = [rng.standard_normal((size, own)) for own in (fewest, count - fewest)]
+    return np.linalg.qr(np.hstack(draws))[0].T
