@@ -82,9 +82,7 @@ class Cells:
     @cached_property
     def roles(self) -> Ints:
         """Equal for cells whose errors differ by no more than a shift in time."""
-        places = self.places
-        traits = places.variable, places.initial * (1 + places.rank), places.wave * self._by_wave
-        return kinds(traits, len(self))
+        return kinds(self._traits(slice(None)), len(self))
 
     def distinct_pairs(self, one: Ints, other: Ints) -> tuple[Pairs, Ints]:
         """A pair for each covariance among these pairs of cells, and which one each has."""
@@ -93,7 +91,17 @@ class Cells:
         clock = self.places.clock
         traits = clock[later] - clock[earlier], self.roles[later], self.roles[earlier]
         _, first, kind = np.unique(kinds(traits, later.size), True, True)
-        return Pairs(self.places[later[first]], self.places[earlier[first]]), kind
+        # In an order that does not depend on the data's, so that compiled code serves other data.
+        keys = [*self._traits(later[first]), *self._traits(earlier[first]), traits[0][first]]
+        order = np.lexsort(keys)
+        first = first[order]
+        return Pairs(self.places[later[first]], self.places[earlier[first]]), np.argsort(order)[
+            kind
+        ]
+
+    def _traits(self, cells: Ints | slice) -> list[Ints]:
+        places = self.places[cells]
+        return [places.variable, places.initial * (1 + places.rank), places.wave * self._by_wave]
 
     @cached_property
     def shapes(self) -> tuple[Ints, Ints]:

@@ -94,6 +94,9 @@ def filter_loglik(
             f"Each measurement must return a matrix with a row for each node and {order.size} "
             "columns, one for each row of the data."
         )
-    total = pt.specify_shape(sum(parts), (None, order.size))
-    total = pt.broadcast_to(total, (size, order.size))
-    return _MeasuredFilterOp()(total.T[order], carry, as_data(starts), as_data(float(reach)))
+    # As an input, so that the compiled code serves any number of rows.
+    n_rows = as_data(order.size)
+    total = pt.broadcast_to(pt.specify_shape(sum(parts), (None, n_rows)), (size, n_rows))
+    return _MeasuredFilterOp()(
+        total.T[as_data(order)], carry, as_data(starts), as_data(float(reach))
+    )
