@@ -37,6 +37,7 @@ class Relabelled(Parameterisation):
         sources: Mapping[str, str | float],
     ) -> None:
         super().__init__(space)
+        self.sources = sources
         self._gatherers = {
             block.name: _Gatherer(space, block, [sources[label] for label in block.labels])
             for block in engine_blocks

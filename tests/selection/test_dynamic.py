@@ -93,6 +93,7 @@ def test_so_it_is_with_serial_shocks():
         assert abs(share - found[label]) < Z_LIMIT * np.sqrt(found[label] / count)
 
 
+@pytest.mark.slow
 def test_a_gaussian_lag_across_returns_is_the_latent_one_in_either_class():
     frame = drawn(30, 4, absorbing=False, binary=False)
     rule = {"integration": bp.GHK(512, "halton")}

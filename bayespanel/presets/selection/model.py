@@ -245,7 +245,7 @@ class SelectionModel(EngineModel):
         return SelectionSurface(self.parts, self.design, new)
 
     def outline(self) -> Outline:
-        return selection_outline(self.design, self.parts)
+        return selection_outline(self.design, self.parts, self.parameters)
 
     def forecaster(self, panel: Panel, pending: Bools) -> prediction.Forecaster:
         return forecaster(self.parts, self.design, panel, pending)

@@ -1,18 +1,21 @@
 """A selection model's structure, for tests of nesting."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from bayespanel._types import Floats, Ints
 from bayespanel.inference.nesting import IndexOutline, Outline
+from bayespanel.model.design.variable import Variable
 from bayespanel.model.outline import variable_outline
 from bayespanel.model.parts import Parts
+from bayespanel.parameters.parameterisation import Relabelled
 from bayespanel.parameters.space import Values
 from bayespanel.presets.selection.design import OUTCOME, RESPONSE, SurveyDesign
 
 
-def selection_outline(design: SurveyDesign, parts: Parts) -> Outline:
+def selection_outline(design: SurveyDesign, parts: Parts, parameters: Relabelled) -> Outline:
     """Ridder's form counts by the usual form that it implies, which has no link."""
     outcome = design.outcome
     distributions = design.survey_outcome.rule.outline("the outcome")
@@ -21,8 +24,13 @@ def selection_outline(design: SurveyDesign, parts: Parts) -> Outline:
         f"latent value of the outcome at lag {link.depth}": 1 for link in outcome.terms.links
     }
 
-    index = variable_outline(design, outcome)
-    response = variable_outline(design, design.response)
+    def relabelled(variable: Variable) -> IndexOutline:
+        own = variable_outline(design, variable)
+        labels = [str(parameters.sources.get(label, label)) for label in own.labels]
+        return replace(own, labels=labels)
+
+    index = relabelled(outcome)
+    response = relabelled(design.response)
     if design.survey.outcome_in_response:
         # Through the outcome, the response moves with its regressors.
         labels = [*response.labels, *(f"{name} in the response" for name in index.labels)]
