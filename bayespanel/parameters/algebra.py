@@ -85,7 +85,9 @@ def vine(partial: Tensor, size: int) -> Tensor:
     array = backend(partial)
     places, earlier = _vine_tables(size)
     table = joined(np.zeros(1), partial)[places].reshape((size, size))
-    left = array.exp(array.log1p(-table * table) @ earlier / 2)
+    # A fit may end at a correlation of exactly 1, where log(0) times the matrix's zeros is NaN.
+    unexplained = (1 - table) * (1 + table) + np.finfo(float).tiny
+    left = array.exp(array.log(unexplained) @ earlier / 2)
     return (table + np.eye(size)) * left
 
 

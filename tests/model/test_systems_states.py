@@ -14,6 +14,8 @@ from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior
 from tests.latent_integral import assert_agrees
 from tests.panels import panel_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*follow a wave that has no row")
+
 # Waves before the first, after which the recursions have forgotten their start.
 BURN_IN = 120
 
