@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from bayespanel.postfit.effects.prediction import predict as predict
     from bayespanel.postfit.effects.states import states as states
     from bayespanel.postfit.effects.transitions import transitions as transitions
+    from bayespanel.postfit.effects.unit_effects import unit_effects as unit_effects
     from bayespanel.postfit.effects.unseen import unseen_outcomes as unseen_outcomes
     from bayespanel.postfit.selection_sensitivity import (
         selection_sensitivity as selection_sensitivity,
@@ -136,6 +137,7 @@ _HOMES = {
     "study": "studies.study",
     "table": "reporting.journal",
     "transitions": "postfit.effects.transitions",
+    "unit_effects": "postfit.effects.unit_effects",
     "unseen_outcomes": "postfit.effects.unseen",
 }
 _MODULES = ("distributions", "examples", "ops")

@@ -104,7 +104,7 @@ def _add_model(parser: argparse.ArgumentParser, family: str) -> Callable[..., An
     add("--lower", type=_limit, help="a tobit's lower limit, or its column (0, if it has neither)")
     add("--upper", type=_limit, help="a tobit's upper limit, or its column")
     add("--limits", type=float, nargs="+", metavar="LIMIT", help="those between interval classes")
-    add("--errors", default="re", help="such as iid, re+ar1 or state (%(default)s)")
+    add("--errors", help="such as iid, re+ar1, state or mass(2) (re, unless there is a ( | ) term)")
     add("--selection", metavar="FORMULA", help="the response equation, such as 's ~ x + z'")
     add(
         "--absent",

@@ -34,7 +34,7 @@ def _refuse_conflicts(options: Namespace, family: FamilySetting) -> None:
         "gee needs --family probit or logit.": "gee" in methods
         and family not in ("probit", "logit"),
         "gee has no --initial or --errors: see --working.": (
-            methods == {"gee"} and (options.initial or options.errors != "re")
+            methods == {"gee"} and (options.initial or options.errors not in (None, "re"))
         ),
         "--initial-formula needs --initial heckman, wooldridge or bhargava_sargan.": (
             options.initial_formula is not None and options.initial in (None, "exogenous")
@@ -62,7 +62,7 @@ def _model(options: Namespace, panel: bp.Panel, family: FamilySetting) -> PanelM
         formulas = (options.formula, options.selection)
         absent = options.absent or "missed"
         return bp.SelectionModel(
-            *formulas, panel, family, options.errors, initial=initial, absent=absent
+            *formulas, panel, family, options.errors or "re", initial=initial, absent=absent
         )
     return bp.Model(options.formula, panel, family, options.errors, initial)
 

@@ -1,15 +1,20 @@
 """A unit's latent variables over time as one vector, and the patterns that units share."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayespanel._types import Bools, Floats, Ints
+from bayespanel.data.groups import Grouping
 from bayespanel.data.repeats import kinds, unit_kinds
 from bayespanel.data.rows import Rows
 from bayespanel.data.size import require_room
+
+# With fewer units in a typical layout, one product for all units beats one for each layout.
+_FEWEST_ALIKE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,8 @@ class Places:
     initial: Bools
     # The row's position in its unit.
     rank: Ints
+    # By cell and random slope, what multiplies it.
+    covariates: Floats
 
     def __getitem__(self, chosen: Ints | Bools | slice) -> "Places":
         return Places(*(values[chosen] for values in vars(self).values()))
@@ -61,15 +68,43 @@ class Cells:
         self.unit = np.repeat(rows.unit, self.width)
         self.starts = rows.starts * self.width
         self._marks: list[Bools] = []
+        self.covariates: Floats = np.empty((self.unit.size, 0))
+        self.groupings: Mapping[str, Grouping] = {}
 
     def __len__(self) -> int:
         return self.unit.size
 
     def distinguishing(self, marked: Bools) -> "Cells":
         """The same cells, in which units share a layout only if they have the same ones marked."""
-        other = copy.copy(self)
+        other = self._without_caches()
         other._marks = [marked]
-        for name in "shapes", "layouts":
+        return other
+
+    def with_terms(self, covariates: Floats, groupings: Mapping[str, Grouping]) -> "Cells":
+        """With columns for random slopes, and groups. Units differ in layout if the columns do."""
+        other = self._without_caches()
+        other.covariates = covariates
+        other.groupings = groupings
+        return other
+
+    def in_rows(self, rows: Rows, originals: Ints) -> "Cells":
+        """Those of `rows`, which are copies of its own at these positions."""
+        cells = (originals[:, None] * self.width + np.arange(self.width)).ravel()
+        flags = (
+            each[cells].reshape(-1, self.width) for each in (self.initial, self.seen, self.exact)
+        )
+        other = Cells(rows, *flags, by_wave=self._by_wave)
+        other._marks = [marked[cells] for marked in self._marks]
+        other.covariates = self.covariates[cells]
+        other.groupings = {
+            name: replace(each, of_row=each.of_row[originals])
+            for name, each in self.groupings.items()
+        }
+        return other
+
+    def _without_caches(self) -> "Cells":
+        other = copy.copy(self)
+        for name in "places", "roles", "shapes", "layouts":
             vars(other).pop(name, None)
         return other
 
@@ -77,7 +112,9 @@ class Cells:
     def places(self) -> Places:
         rows = self.rows
         row, variable = np.divmod(np.arange(len(self)), self.width)
-        return Places(rows.clock[row], rows.wave[row], variable, self.initial, rows.rank[row])
+        return Places(
+            rows.clock[row], rows.wave[row], variable, self.initial, rows.rank[row], self.covariates
+        )
 
     @cached_property
     def roles(self) -> Ints:
@@ -101,7 +138,8 @@ class Cells:
 
     def _traits(self, cells: Ints | slice) -> list[Ints]:
         places = self.places[cells]
-        return [places.variable, places.initial * (1 + places.rank), places.wave * self._by_wave]
+        start = places.initial * (1 + places.rank)
+        return [places.variable, start, places.wave * self._by_wave, *places.covariates.T]
 
     @cached_property
     def shapes(self) -> tuple[Ints, Ints]:
@@ -148,6 +186,9 @@ class Layouts:
         """Each unit's cells, times its layout's matrix."""
         padded = np.zeros((self.of_unit.size, self.size))
         padded[self._unit, self.position] = vector
+        if len(matrices) > self.of_unit.size / _FEWEST_ALIKE:
+            padded = np.einsum("uij,uj->ui", matrices[self.of_unit], padded)
+            return padded[self._unit, self.position]
         order = np.argsort(self.of_unit, kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(self.of_unit))[:-1])
         for matrix, units in zip(matrices, groups, strict=True):

@@ -4,6 +4,7 @@ import copy
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.panel import Panel
@@ -60,6 +61,9 @@ def positions_by_rank(rank: Ints) -> list[Ints]:
 class Rows:
     """Chosen rows in order of unit and time. Unit i owns rows starts[i] to starts[i + 1]."""
 
+    # What messages call one of its units.
+    level = "unit"
+
     def __init__(self, panel: Panel, chosen: Bools, initial: Bools | None = None) -> None:
         self._panel = panel
         # Positions among the panel's sorted rows.
@@ -86,7 +90,10 @@ class Rows:
 
     def repeated(self, copies: Ints) -> tuple["Rows", Ints]:
         """With so many copies of each unit, as units of their own; and each row's original."""
-        owner = np.repeat(np.arange(copies.size), copies)
+        return self.of_units(np.repeat(np.arange(copies.size), copies))
+
+    def of_units(self, owner: Ints) -> tuple["Rows", Ints]:
+        """Those of the units at these positions, which may repeat; and each row's original."""
         sizes = np.diff(self.starts)[owner]
         other = copy.copy(self)
         vars(other).pop("by_rank", None)
@@ -102,6 +109,17 @@ class Rows:
         other.gap = self.gap[originals]
         other.wave = self.wave[originals]
         return other, originals
+
+    def grouped(self, labels: pd.Index, of_row: Ints) -> "Rows":
+        """With each group as one unit, for what counts or weighs them. It has no order in time."""
+        order = np.argsort(of_row, kind="stable")
+        other = object.__new__(Rows)
+        other.level = str(labels.name)
+        other.units = labels
+        other.index = self.index[order]
+        other.unit = of_row[order]
+        other.starts = np.append(0, np.cumsum(np.bincount(of_row)))
+        return other
 
     def earlier(self, depth: int) -> Ints:
         """For each row, the position of its unit's row so many waves before, or -1."""

@@ -22,6 +22,11 @@ FUNCTIONS = (
     *(name for name in TRANSFORMS if name not in ("exp10", "hashed", "np", "contr")),
 )
 
+_RANDOM_TERMS = (
+    "A random term, such as (1 + x | id), is added in brackets to a main formula of bp.Model. "
+    "Elsewhere, unit effects are set by errors=."
+)
+
 # Python reads a ^ b after + and /. As a ** CARET ** b, it binds as a power does.
 CARET = "_caret_"
 _CODE_PIECES = re.compile(r"""(?P<text>"[^"]*"|'[^']*')|`(?P<name>[^`]*)`|\^""")
@@ -86,12 +91,11 @@ def parse(text: str) -> formulaic.SimpleFormula:
     except (FormulaicError, SyntaxError) as error:
         problem = str(error).splitlines()[0]
         if "`|`" in problem:
-            problem += " Unit effects are set by errors=, not in the formula."
+            problem += f" {_RANDOM_TERMS}"
         raise BayespanelError(f"Cannot read the formula {text!r}: {problem}") from None
     if not isinstance(formula, formulaic.SimpleFormula):
         raise BayespanelError(
-            f"Expected only regressors, such as 'x1 + x2', but got {text!r}. "
-            "Unit effects are set by errors=, not in the formula."
+            f"Expected only regressors, such as 'x1 + x2', but got {text!r}. {_RANDOM_TERMS}"
         )
     terms = (Term(map(disguise.take_off_factor, term.factors)) for term in formula)
     return formulaic.SimpleFormula(list(dict.fromkeys(terms)))

@@ -44,7 +44,8 @@ def add_likelihood(model: Estimable, values: Values, form: str, rule: Rule) -> N
     if form == "latent":
         model.add_latent_likelihood(values)
     else:
-        pm.Potential("loglik", model.unit_loglik(values, rule), dims="unit")
+        dimension = "unit" if model.independent_rows is model.rows else None
+        pm.Potential("loglik", model.unit_loglik(values, rule), dims=dimension)
 
 
 @contextmanager

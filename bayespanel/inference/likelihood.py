@@ -28,7 +28,7 @@ class Likelihood:
             with without_tracebacks():
                 self._compiled[rule] = self._compile(rule)
         if weights is None:
-            weights = np.ones(len(self._model.rows.units))
+            weights = np.ones(len(self._model.independent_rows.units))
         try:
             units, gradient = self._compiled[rule](vector, weights)
         except np.linalg.LinAlgError:

@@ -40,14 +40,17 @@ class Start:
     bends: tuple[int, ...] = ()
     # How many times larger than the basis says the standard errors may well be.
     roughness: float = 1.0
+    # Whole other points to start from, where there may be several maxima.
+    rivals: tuple[Floats, ...] = ()
 
     def variants(self, point: Floats, low: Floats, high: Floats) -> list[Floats]:
-        """The point with each of the pivot's values that is within bounds."""
+        """The point with each of the pivot's values, and the rivals, as far as within bounds."""
+        rivals = [np.where((low < each) & (each < high), each, point) for each in self.rivals]
         if self.pivot is None:
-            return []
+            return rivals
         is_pivot = np.arange(point.size) == self.pivot
         allowed = [v for v in self.pivot_values if low[self.pivot] < v < high[self.pivot]]
-        return [np.where(is_pivot, value, point) for value in allowed]
+        return [np.where(is_pivot, value, point) for value in allowed] + rivals
 
 
 class Recipe(NamedTuple):
@@ -69,6 +72,8 @@ class FittedModel(Protocol):
     family: object = None
     # Their names, if the model can have several.
     outcomes: Sequence[str] = ()
+    # Those of its terms such as (1 | school).
+    group_columns: Sequence[str] = ()
     # Whether it came from a file of format 1, whose formulas are read as they were then.
     has_format_1_arithmetic: bool = False
 
@@ -114,13 +119,24 @@ class Optimisable(Protocol):
     def likelihood(self) -> "Likelihood":
         """The compiled marginal likelihood, kept between calls."""
 
+    @property
+    @internal
+    def independent_rows(self) -> Rows:
+        """Its rows, with one unit for each term of the likelihood: a group, if there are groups."""
+        return self.rows
+
     @abstractmethod
     def unit_loglik(self, values: Values, rule: Rule) -> Tensor:
-        """Each unit's log-likelihood, with the latent variables integrated out."""
+        """The log-likelihood of each of `independent_rows`, with the latent terms integrated."""
 
     @abstractmethod
     def starting_values(self, method: str, fixed: Mapping[int, float]) -> Start:
         """Starting values for "ML", "MAP" or "NUTS", or an error if there is no estimate."""
+
+    @internal
+    def doubts_about_maximum(self, vector: Floats, errors: Floats) -> list[str]:
+        """Warnings, given the standard errors: 0 for a fixed parameter, and NaN if unknown."""
+        return []
 
     @internal
     def why_not_finite(self, vector: Floats) -> str:
@@ -178,6 +194,10 @@ class Estimable(Optimisable, FittedModel, Protocol):
     @abstractmethod
     def add_latent_likelihood(self, values: Values) -> None:
         """Add the latent variables and the data to the PyMC model in context."""
+
+    @internal
+    def require_latent_nuts(self) -> None:
+        """Refuse if some latent variable is discrete."""
 
     @abstractmethod
     def effect_drawer(self, values: Values) -> Drawer:

@@ -25,6 +25,8 @@ class Weighting:
     clusters: Ints | None
     # The column that the weights came from.
     column: str | None = None
+    # What has a weight and a score: a unit, or a group of them.
+    level: str = "unit"
 
     @property
     def relative(self) -> Floats:
@@ -62,7 +64,10 @@ class Weighting:
         text = {"hessian": "Hessian", "opg": "outer product of scores"}.get(self.cov, "robust")
         if self.clusters is not None:
             text = f"clustered, {self.clusters.max() + 1:,} clusters"
-        return text + (f"; {self.kind} weights" if self.kind else "")
+        by_group = "" if self.level == "unit" else f" by {self.level}"
+        if self.clusters is None and self.cov != "hessian":
+            text += by_group
+        return text + (f"; {self.kind} weights{by_group}" if self.kind else "")
 
 
 def read_weighting(
@@ -110,7 +115,8 @@ def read_weighting(
     if cluster is not None:
         cov = "cluster"
         clusters = pd.factorize(by_unit(panel, rows, cluster, "cluster"))[0]
-    return Weighting(cov, numbers, kind, clusters, weights if isinstance(weights, str) else None)
+    column = weights if isinstance(weights, str) else None
+    return Weighting(cov, numbers, kind, clusters, column, rows.level)
 
 
 def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Series:
@@ -122,6 +128,12 @@ def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Serie
         donor = rows.starts[:-1].copy()
         donor[rows.unit[known]] = known
         split = np.unique(rows.unit[(codes >= 0) & (codes != codes[donor[rows.unit]])])
+        if split.size and rows.level != "unit":
+            raise BayespanelError(
+                f"{role}={values!r} changes within {rows.level} {listing(rows.units[split])}. With "
+                f"(1 | {rows.level}), the rows of each share one likelihood, so give each "
+                f"{rows.level} one value."
+            )
         if split.size:
             raise BayespanelError(
                 f"{role}={values!r} changes within units {listing(rows.units[split])}. A unit's "
@@ -131,6 +143,11 @@ def by_unit(panel: Panel, rows: Rows, values: UnitValues, role: str) -> pd.Serie
     elif isinstance(values, pd.Series) and values.index.is_unique:
         if len(values) == panel.n_rows > panel.n_units and values.index.equals(panel.data.index):
             raise BayespanelError(f"{role} has a value for each row: pass its column's name.")
+        if rows.level != "unit" and values.index.name != rows.level:
+            raise BayespanelError(
+                f"With (1 | {rows.level}), {role} needs a value for each {rows.level}. Pass a "
+                f"column's name, or a Series whose index is named {rows.level!r}."
+            )
         found = values.reindex(rows.units)
     else:
         raise BayespanelError(f"{role} must be a column's name, or a Series indexed by unit.")

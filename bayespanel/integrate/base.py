@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -49,6 +49,9 @@ class Evidence(Protocol):
     def row_kinds(self) -> Ints:
         """Equal for rows that have the same interval, whatever the parameters."""
 
+    def stacked(self, count: int, shift: Tensor) -> "Evidence":
+        """So many copies of all units, end to end. Any `shift` is added to each cell's index."""
+
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
@@ -70,12 +73,25 @@ class Integrand:
     @property
     def rows_are_independent(self) -> bool:
         """Given the persistent terms."""
-        return self.errors.independent and not self.evidence.links
+        return self.errors.independent and not (self.evidence.links or self.errors.outer_terms)
 
     @property
     def is_gaussian(self) -> bool:
         cells = self.evidence.cells
-        return self.errors.normal and not np.any(cells.seen & ~cells.exact)
+        is_normal = self.errors.normal and not self.errors.outer_terms
+        return is_normal and not np.any(cells.seen & ~cells.exact)
+
+    def without_outer_term(self) -> "Integrand":
+        """With the errors inside the outermost group or mass points."""
+        like = self.ordered_like and self.ordered_like.without_outer_term()
+        return replace(self, errors=self.errors.outer_terms[0].base, ordered_like=like)
+
+    def stacked(self, count: int, shift: Tensor) -> "Integrand":
+        """As `Evidence.stacked`. GHK orders the rows as it would without a shift."""
+        evidence = self.evidence.stacked(count, shift)
+        like = None if shift is None else (self.ordered_like or self).stacked(count, None)
+        copies = None if self.copies is None else np.tile(self.copies, count)
+        return Integrand(self.errors.on(evidence.cells), evidence, self.rough_values, like, copies)
 
     def measurement(self, values: Values, rows: Ints) -> Callable[[Tensor], Tensor]:
         """From the persistent terms in these rows to the log density of all that each one shows.
@@ -84,11 +100,12 @@ class Integrand:
         """
         width = self.errors.cells.width
         if width == 1:
-            return self._of_cells(values, rows)
+            return self.of_cells(values, rows)
         parts = [self._of_variable(values, rows, variable) for variable in range(width)]
         return lambda terms: sum((part(terms) for part in parts[1:]), parts[0](terms))
 
-    def _of_cells(self, values: Values, cells: Ints) -> Callable[[Tensor], Tensor]:
+    def of_cells(self, values: Values, cells: Ints) -> Callable[[Tensor], Tensor]:
+        """The same, from the persistent terms in some seen cells of one variable."""
         errors = self.errors
         scale = None if errors.standard else errors.scales(values, errors.cells.places[cells])
         return self.evidence.measurement(values, cells, scale)
@@ -100,7 +117,7 @@ class Integrand:
         is_seen = as_data(cells.seen[wanted])
         # A seen cell stands in for the others, which is quicker than picking rows at each node.
         stand_in = np.flatnonzero(cells.seen & (cells.places.variable == variable))[0]
-        log_density = self._of_cells(values, np.where(cells.seen[wanted], wanted, stand_in))
+        log_density = self.of_cells(values, np.where(cells.seen[wanted], wanted, stand_in))
         loadings = self.errors.loadings(values, cells.places[wanted]) * is_seen
         return lambda terms: pt.switch(is_seen, log_density(loadings * terms), 0.0)
 
@@ -122,6 +139,8 @@ class Past(NamedTuple):
     shocks: Floats | None = None
     # With copies of the units, each cell's position among those of the copy that was drawn.
     copied_cells: Ints | None = None
+    # For each of the errors' outer terms, its value in each unit. `errors` leaves them out.
+    outer: tuple[Floats, ...] = ()
 
 
 class Integrator(ABC):
@@ -167,6 +186,11 @@ class Integrator(ABC):
         """Of each unit's effect, given the data."""
         errors = self._errors
         if errors.effect_scale is None:
+            has_others = errors.intercepts or errors.has_slopes or errors.outer_terms
+            if has_others and not (errors.free_start or errors.has_factors):
+                raise BayespanelError(
+                    'For the unit effects of this model, use bp.unit_effects(), or form="latent".'
+                )
             if errors.n_effects and not errors.free_start:
                 raise BayespanelError(
                     'For the unit effects of this model, sample with form="latent".'
@@ -204,7 +228,7 @@ class OneEffectIntegrator(Integrator):
 
     def applies(self) -> bool:
         errors = self._errors
-        has_one_effect = errors.n_effects <= 1 and not errors.has_state
+        has_one_effect = errors.n_effects <= 1 and not (errors.has_state or errors.has_slopes)
         return self.integrand.rows_are_independent and has_one_effect
 
     def given_data(self, values: Values) -> Drawer:

@@ -2,13 +2,14 @@
 
 from bayespanel._types import Tensor
 from bayespanel.integrate.effect import EffectQuadrature
+from bayespanel.integrate.several import SeveralEffectsKernel
 from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.ops.rules import Exact, Rule
 from bayespanel.parameters.space import Values
 
 
 class ClosedForm(SimulatedIntegral):
-    """GHK has nothing left to simulate. With one effect, sums replace its Cholesky factor."""
+    """GHK has nothing left to simulate. With a few effects, sums replace its factor."""
 
     title = "none needed"
     rules = (Exact,)
@@ -17,5 +18,7 @@ class ClosedForm(SimulatedIntegral):
         return self.integrand.is_gaussian
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
-        by_sums = EffectQuadrature(self.integrand)
-        return by_sums.loglik(values, rule) if by_sums.applies() else super().loglik(values, rule)
+        for quicker in EffectQuadrature(self.integrand), SeveralEffectsKernel(self.integrand):
+            if quicker.applies():
+                return quicker.loglik(values, rule)
+        return super().loglik(values, rule)

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple, NoReturn
 
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.integrate.any_family import AnyFamilyFilter, AnyFamilyQuadrature
 from bayespanel.integrate.base import Integrand, Integrator
 from bayespanel.integrate.closed_form import ClosedForm
 from bayespanel.integrate.effect import EffectQuadrature
+from bayespanel.integrate.outer import GroupQuadrature, SumOverPoints
 from bayespanel.integrate.selection import SelectionQuadrature
+from bayespanel.integrate.several import AnyFamilySeveralEffects, SeveralEffectsKernel
 from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.integrate.state import StateFilter, StateIntegrator
 from bayespanel.integrate.summed import SumOverHiddenLags
-from bayespanel.ops.rules import Exact, Rule
+from bayespanel.latents.outer import WithGroup
+from bayespanel.ops.rules import GHK, Exact, Rule
 from bayespanel.parameters.space import Values
 
 # The first that applies is taken, so the quick and exact ones come first.
@@ -21,6 +24,8 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     StateFilter,
     AnyFamilyQuadrature,
     AnyFamilyFilter,
+    SeveralEffectsKernel,
+    AnyFamilySeveralEffects,
     SelectionQuadrature,
     SimulatedIntegral,
 )
@@ -36,10 +41,45 @@ class Plan(NamedTuple):
 
 def choose_integrator(integrand: Integrand, rule: Rule | None) -> Plan:
     """The first that applies, and that takes the user's rule if there is one."""
+    if integrand.errors.outer_terms:
+        return _with_outer_term(integrand, rule)
     plan = _for_each_unit(integrand, rule)
     if integrand.copies is None or isinstance(plan.integrator, NoIntegrator):
         return plan
     return Plan(SumOverHiddenLags(plan.integrator), plan.rule, SumOverHiddenLags(plan.drawer))
+
+
+def _with_outer_term(integrand: Integrand, rule: Rule | None) -> Plan:
+    within = integrand.without_outer_term()
+    best = choose_integrator(within, None).integrator
+    if isinstance(best, NoIntegrator) or _why_crossed(integrand):
+        return Plan(NoIntegrator(integrand), Exact(), NoIntegrator(integrand))
+    kind = GroupQuadrature if isinstance(integrand.errors, WithGroup) else SumOverPoints
+    drawer = kind(integrand, lambda each: choose_integrator(each, None).drawer)
+    # A rule for the outer integral alone is not passed on.
+    is_outer = best.rules == (Exact,) and not isinstance(rule, GHK)
+    inner_rule = None if is_outer else rule
+    integrator = kind(integrand, lambda each: choose_integrator(each, inner_rule).integrator)
+    if integrator.rules != (Exact,) and not isinstance(rule, (*integrator.rules, type(None))):
+        _refuse_rule(integrand, rule, list(integrator.rules))
+    return Plan(
+        integrator, integrator.own_rule(None if integrator.rules == (Exact,) else rule), drawer
+    )
+
+
+def _why_crossed(integrand: Integrand) -> str:
+    """Any reason why the likelihood is no product over the groups of one column."""
+    groups = [term for term in integrand.errors.outer_terms if isinstance(term, WithGroup)]
+    if len(groups) > 1:
+        names = listing(term.column for term in groups)
+        return f"the groups {names} would have to be integrated together, and the limit is one"
+    for term in groups:
+        if len(split := term.grouping.split_units(integrand.errors.cells.rows)):
+            return (
+                f"{term.column} is crossed with the units, since {listing(split)} have several "
+                "values of it. The likelihood is then one integral over all effects at once"
+            )
+    return ""
 
 
 def _for_each_unit(integrand: Integrand, rule: Rule | None) -> Plan:
@@ -56,6 +96,10 @@ def _for_each_unit(integrand: Integrand, rule: Rule | None) -> Plan:
             return Plan(integrator, integrator.own_rule(rule), best)
 
     kinds = [] if isinstance(best, ClosedForm) else [k for each in suitable for k in each.rules]
+    _refuse_rule(integrand, rule, kinds)
+
+
+def _refuse_rule(integrand: Integrand, rule: Rule | None, kinds: list[type[Rule]]) -> NoReturn:
     names = [f"bp.{kind.__name__}(...)" for kind in kinds if kind is not Exact]
     others = ", or use " + " or ".join(names) if names else ""
     raise BayespanelError(
@@ -83,11 +127,16 @@ class NoIntegrator(Integrator):
         self.refuse()
 
     def refuse(self) -> NoReturn:
+        if reason := _why_crossed(self.integrand):
+            raise BayespanelError(
+                f"The latent variables cannot be integrated out: {reason}. Use "
+                'sample(form="latent"), or dummies for one of the effects.'
+            )
         raise BayespanelError(
             f"With {self._errors.as_written} and the family {self._errors.family}, the latent "
             "variables cannot be integrated out: without a normal shock, the limit is one unit "
-            'effect or factor, and a state. Use sample(form="latent"), simpler errors, or a '
-            "probit family."
+            "effect or factor and a state, or three effects and slopes without a state. Use "
+            'sample(form="latent"), simpler errors, or a probit family.'
         )
 
     def given_data(self, values: Values) -> NoReturn:

@@ -31,7 +31,8 @@ class StateIntegrator(Integrator):
     def smooths(self) -> bool:
         """Whether `smoother` serves this structure."""
         errors = self._errors
-        return self.integrand.rows_are_independent and errors.has_state and not errors.has_factors
+        has_other_terms = errors.has_factors or errors.has_slopes
+        return self.integrand.rows_are_independent and errors.has_state and not has_other_terms
 
     @abstractmethod
     def smoother(self, values: Values, positions: Ints) -> Smoother:

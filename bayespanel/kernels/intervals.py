@@ -61,13 +61,19 @@ def shifted_interval(
         mantissa, decay, slope = _logistic_below(bound) if logistic else normal_below(bound)
         return (mantissa, decay, zero, slope) if below else (mantissa, decay, -slope, zero)
 
-    low = lower - shift
-    high = upper - shift
+    return lanes_between(lower - shift, upper - shift, broadcast(upper - lower), logistic)
+
+
+@inlined
+def lanes_between(
+    low: Lanes, high: Lanes, width: Lanes, logistic: bool
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The same for finite bounds, which may differ between the lanes. They are `width` apart."""
     if logistic:
         # F(high) - F(low) = F(high) F(-low) (1 - exp(low - high)), with no cancellation.
         low_mantissa, low_decay, low_slope = _logistic_below(-low)
         high_mantissa, high_decay, high_slope = _logistic_below(high)
-        overlap = exp(broadcast(lower - upper))
+        overlap = exp(-width)
         width_slope = overlap / (1.0 - overlap)
         mantissa = low_mantissa * high_mantissa * (1.0 - overlap)
         return mantissa, low_decay + high_decay, -low_slope - width_slope, high_slope + width_slope
@@ -78,3 +84,9 @@ def shifted_interval(
     )
     low_slope = if_less(side, 0.0, far_slope, near_slope)
     return mantissa, decay, -low_slope, if_less(side, 0.0, near_slope, far_slope)
+
+
+@inlined
+def log_density_slope(bound: Lanes, logistic: bool) -> Lanes:
+    """The derivative of the shock's log density."""
+    return 2.0 * _logistic_below(bound)[2] - 1.0 if logistic else -bound

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,27 @@ from bayespanel.families.base import Family
 from bayespanel.latents.free_start import FreeStart
 from bayespanel.parameters.algebra import by_layout
 from bayespanel.parameters.space import Block, Values
+
+if TYPE_CHECKING:
+    from bayespanel.latents.outer import OuterTerm
+
+
+class Effects(NamedTuple):
+    """A unit's intercepts and slopes are `root @ z`, and its cells get `loadings @ z`.
+
+    z is standard normal.
+    """
+
+    names: list[str]
+    root: Tensor
+    loadings: Tensor
+
+
+class Component(NamedTuple):
+    """With this probability, a discrete term adds `shift` to each cell."""
+
+    probability: float
+    shift: Floats
 
 
 class CannotSimulate(BayespanelError):
@@ -35,6 +56,8 @@ class CellErrors(ABC):
         variables share.
     n_effects
         How many normal variables with one value for each unit it has.
+    intercepts
+        The variables that have a normal intercept for each unit.
     has_serial_shocks
         Whether what `latent` leaves may correlate between rows.
     standard
@@ -52,7 +75,9 @@ class CellErrors(ABC):
     independent: bool
     n_effects: int
     has_state: bool = False
+    intercepts: tuple[int, ...] = ()
     has_factors: bool = False
+    has_slopes: bool = False
     has_serial_shocks: bool = True
     standard: bool
     by_wave: bool
@@ -72,6 +97,26 @@ class CellErrors(ABC):
     def is_stable(self) -> bool:
         """Whether all families are."""
         return all(family.is_stable for family in self.families)
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether some family's log probability may bend without bound, as a count's does."""
+        return any(family.shock is None for family in self.families)
+
+    @property
+    def plain(self) -> "CellErrors":
+        """Without random slopes, groups and mass points."""
+        return self
+
+    @property
+    def outer_terms(self) -> list["OuterTerm"]:
+        """Its groups and mass points, from the outermost."""
+        return []
+
+    @property
+    def within(self) -> "CellErrors":
+        """Without the outer terms."""
+        return self.outer_terms[-1].base if self.outer_terms else self
 
     @property
     def is_one_threshold(self) -> bool:
@@ -98,6 +143,18 @@ class CellErrors(ABC):
     @abstractmethod
     def effect_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         """If `independent`: what multiplies the standardised unit effect, if any, in some rows."""
+
+    def effects(self, values: Values, places: Places) -> Effects:
+        """The `intercepts` and any slopes, in these cells; for numbers and tensors alike."""
+        return Effects([], np.empty((0, 0)), np.empty((places.clock.size, 0)))
+
+    def mixture(self, values: Values, places: Places) -> list[Component]:
+        """Of any mass points, in these cells."""
+        return [Component(1.0, np.zeros(places.clock.size))]
+
+    def start_of(self, label: str) -> float | None:
+        """Where a search begins, if the parameter's block cannot say."""
+        return None
 
     def state_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         """The same for a state."""
@@ -141,6 +198,12 @@ class CellErrors(ABC):
         """One draw for each cell."""
         return self._normal_draw(self.covariance, values, rng)
 
+    def simulate_without_effects(self, values: Values, rng: np.random.Generator) -> Floats:
+        """One draw for each cell of all but the `intercepts`."""
+        if not self.intercepts:
+            return self.simulate(values, rng)
+        return self.simulate({**values, "sigma_alpha": 0 * values["sigma_alpha"]}, rng)
+
     def simulate_shocks(self, values: Values, rng: np.random.Generator) -> Floats:
         """One draw for each cell of what `latent` leaves."""
         if self.independent:
@@ -174,6 +237,14 @@ class CellErrors(ABC):
                 "correlations smaller."
             )
         return layouts.multiply(roots, rng.standard_normal(len(self.cells)))
+
+
+def one_effect(values: Values, weights: Tensor) -> Effects:
+    """Any intercept with the scale sigma_alpha, which the cells have by these weights."""
+    if "sigma_alpha" not in values:
+        return Effects([], np.empty((0, 0)), weights[:, None] * np.empty(0))
+    root = values["sigma_alpha"] * np.ones((1, 1))
+    return Effects(["Intercept"], root, weights[:, None] * root)
 
 
 def standard_shocks(family: Family, count: int, rng: np.random.Generator) -> Floats:

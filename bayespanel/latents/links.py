@@ -32,6 +32,7 @@ class Links:
     def __init__(self, links: Sequence[Link], cells: Cells, carries: Bools | None = None) -> None:
         self.each = list(links)
         self._cells = cells
+        self._carries = carries
         layouts = cells.layouts
         self.lagged = any(link.depth for link in links)
         target, source = (
@@ -50,6 +51,11 @@ class Links:
         self.reach = (self._table > 0) | np.eye(layouts.size, dtype=bool)
         for _ in range(layouts.size.bit_length()):
             self.reach = self.reach @ self.reach
+
+    def stacked(self, cells: Cells) -> "Links":
+        """In cells that are copies of all its own, end to end."""
+        carries = None if self._carries is None else np.resize(self._carries, len(cells))
+        return Links(self.each, cells, carries)
 
     def matrices(self, values: Values) -> Tensor:
         """B, for each layout."""

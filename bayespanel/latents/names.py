@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, unknown_name
@@ -27,13 +27,18 @@ _NEED_WAVES = ("factor(k)", "ar(p)", "ma1", "unstructured")
 
 @dataclass(frozen=True)
 class ErrorNames:
-    """The terms in their usual order, each with its arguments."""
+    """The normal terms in their usual order, each with its arguments; and any mass points."""
 
     terms: dict[str, tuple]
+    n_points: int = 0
 
     def __str__(self) -> str:
         written = [f"{n[:-3]}({a[0]})" if n.endswith(")") else n for n, a in self.terms.items()]
-        return "+".join(written) or "iid"
+        points = [f"mass({self.n_points})"] if self.n_points else []
+        return "+".join(points + written) or "iid"
+
+    def with_effect(self) -> "ErrorNames":
+        return replace(self, terms={"re": ()} | self.terms)
 
     @property
     def by_wave(self) -> bool:
@@ -72,7 +77,8 @@ def read_errors(errors: Errors) -> ErrorNames:
         raise BayespanelError(f"errors={errors!r} gives a term, or the shock, twice.")
     if {"state", "ar1"} <= set(terms):
         raise BayespanelError('Choose "state" or "ar1": each has its own meaning of rho.')
-    return ErrorNames({name: terms[name] for name in _TERMS if name in terms and name != "iid"})
+    normal = {name: terms[name] for name in _TERMS if name in terms and name != "iid"}
+    return ErrorNames(normal, *terms.get("mass(k)", ()))
 
 
 def _term(text: str) -> tuple[str, tuple]:
@@ -80,9 +86,13 @@ def _term(text: str) -> tuple[str, tuple]:
     name = {"ar(1)": "ar1", "ma(1)": "ma1", "factor": "factor(1)"}.get(name, name)
     if match := re.fullmatch(r"(ar|factor)\(([1-9]\d?)\)", name):
         return {"ar": "ar(p)", "factor": "factor(k)"}[match[1]], (int(match[2]),)
+    if match := re.fullmatch(r"mass(?:\((.*)\))?", name):
+        if not re.fullmatch(r"[2-9]|1\d|20", match[1] or ""):
+            raise BayespanelError('Give the number of points, from 2 to 20, as in "mass(3)".')
+        return "mass(k)", (int(match[1]),)
     known = [
         {"ar(p)": "ar(2)", "factor(k)": "factor(2)"}.get(n, n) for n in _TERMS if n != "custom"
     ]
     if name not in known:
-        raise unknown_name("error term", name, known)
+        raise unknown_name("error term", name, [*known, "mass(2)"])
     return name, ()

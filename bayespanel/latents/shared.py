@@ -6,7 +6,7 @@ import numpy as np
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells, Pairs, Places
-from bayespanel.latents.errors import CellErrors
+from bayespanel.latents.errors import CellErrors, Effects, one_effect
 from bayespanel.latents.system_scales import Member, ShockScales
 from bayespanel.latents.terms import PersistentTerm
 from bayespanel.ops.base import as_data
@@ -38,6 +38,7 @@ class SharedErrors(CellErrors):
         self._terms = [term for term in terms if isinstance(term, PersistentTerm)]
         self.has_state = "state" in first.errors.terms
         self.n_effects = int("re" in first.errors.terms)
+        self.intercepts = (0,) * self.n_effects
         self.effect_scale = "sigma_alpha" if self.n_effects else None
 
         self._with_theta = np.flatnonzero([member.starts for member in members])
@@ -47,8 +48,9 @@ class SharedErrors(CellErrors):
 
     def blocks(self) -> list[Block]:
         blocks = [block for term in self._terms for block in term.blocks()]
-        blocks.append(self._loading_block("loading", range(1, len(self._members))))
-        blocks.append(self._loading_block("theta", self._with_theta.tolist()))
+        if self._terms:
+            blocks.append(self._loading_block("loading", range(1, len(self._members))))
+            blocks.append(self._loading_block("theta", self._with_theta.tolist()))
         blocks += self._shock_scales.blocks()
         return [block for block in blocks if block.labels]
 
@@ -63,6 +65,8 @@ class SharedErrors(CellErrors):
         return self._shock_scales.of(values, places)
 
     def loadings(self, values: Values, places: Places) -> Tensor:
+        if not self._terms:
+            return np.ones(places.variable.size)
         n_variables = len(self._members)
         vector = joined(np.ones(1), values["loading"], values.get("theta", np.empty(0)))
         theta_positions = n_variables + np.searchsorted(self._with_theta, places.variable)
@@ -75,14 +79,21 @@ class SharedErrors(CellErrors):
     def effect_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         return values.get("sigma_alpha", 0.0) * self._ones(positions)
 
+    def effects(self, values: Values, places: Places) -> Effects:
+        return one_effect(values, self.loadings(values, places))
+
     def state_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         return values["sigma_state"] * self._ones(positions)
 
     def latent(self, values: Values) -> Tensor:
-        return self.in_cells(values, sum(term.latent(values) for term in self._terms))
+        shared = [term.latent(values) for term in self._terms] or [0 * self._ones(slice(None))]
+        return self.in_cells(values, sum(shared[1:], shared[0]))
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
-        shared = sum(term.simulate(values, self.cells.rows, rng) for term in self._terms)
+        rows = self.cells.rows
+        shared = sum(
+            (term.simulate(values, rows, rng) for term in self._terms), np.zeros(len(rows))
+        )
         return self.in_cells(values, shared) + self.simulate_shocks(values, rng)
 
     def _structured(self, values: Values, pairs: Pairs) -> Tensor:

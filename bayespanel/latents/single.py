@@ -8,7 +8,7 @@ from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError
 from bayespanel.families.base import Family
-from bayespanel.latents.errors import CellErrors, standard_shocks
+from bayespanel.latents.errors import CellErrors, Effects, one_effect, standard_shocks
 from bayespanel.latents.free_start import FreeStart
 from bayespanel.latents.initial import BhargavaSargan, Heckman, Initial
 from bayespanel.latents.names import ErrorNames
@@ -22,7 +22,7 @@ from bayespanel.latents.terms import (
 )
 from bayespanel.ops.base import as_data
 from bayespanel.ops.state import decay
-from bayespanel.parameters.algebra import gathered, joined
+from bayespanel.parameters.algebra import backend, gathered, joined
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values
 
@@ -62,6 +62,7 @@ class ErrorStructure(CellErrors):
         self.serial = next((term for term in self.terms if term not in self.persistent), None)
         self.factors = next((term for term in self.terms if isinstance(term, Factors)), None)
         self.has_effect = "re" in names.terms
+        self.intercepts = (0,) if self.has_effect else ()
         self.has_state = "state" in names.terms
         self.has_factors = self.factors is not None
         self.n_effects = self.has_effect + (self.factors.count if self.factors else 0)
@@ -139,6 +140,12 @@ class ErrorStructure(CellErrors):
         if self.factors:
             return self.factors.loadings(values, self.cells.places[positions])[0]
         return as_data(np.zeros(len(self.rows))[positions])
+
+    def effects(self, values: Values, places: Places) -> Effects:
+        initial = places.initial.astype(float)
+        if backend(*values.values()) is pt:
+            initial = as_data(initial)
+        return one_effect(values, self.weight(values, initial))
 
     def state_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         return values["sigma_state"] * self.row_weights(values, positions)

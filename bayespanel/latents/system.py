@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.exceptions import BayespanelError
-from bayespanel.latents.errors import CellErrors
+from bayespanel.latents.errors import CellErrors, Effects
 from bayespanel.latents.free_start import FreeStart
 from bayespanel.latents.shocks import FreeCorrelations, require_few_places
 from bayespanel.latents.system_correlations import ar1_correlation, correlation_root
@@ -17,7 +17,8 @@ from bayespanel.latents.system_factors import SystemFactors
 from bayespanel.latents.system_scales import Member, ShockScales, by_variable, having, scales_block
 from bayespanel.latents.system_states import SystemStates
 from bayespanel.latents.terms import correlation_block
-from bayespanel.parameters.algebra import gathered, joined, pair_names
+from bayespanel.ops.base import as_data
+from bayespanel.parameters.algebra import backend, gathered, joined, pair_names
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values
 
@@ -52,6 +53,7 @@ class SystemErrors(CellErrors):
         self.families = tuple(member.family for member in members)
 
         self._with_effect = having(members, "re")
+        self.intercepts = tuple(self._with_effect.tolist())
         self._with_ar1 = having(members, "ar1")
         self._with_rho = having(members, "ar1", "state")
         self._under_theta = having(members, "re", "state")
@@ -125,6 +127,16 @@ class SystemErrors(CellErrors):
     def effect_loadings(self, values: Values, positions: Ints | slice = slice(None)) -> Tensor:
         by_equation = pt.as_tensor_variable(self._standard_loadings(values)[:, 0])
         return gathered(by_equation, self._equation_of(self.cells.places[positions]))
+
+    def effects(self, values: Values, places: Places) -> Effects:
+        by_equation = self._standard_loadings(values)[:, self._with_effect]
+        equation = self._equation_of(places)
+        is_tensor = backend(by_equation) is pt
+        return Effects(
+            names=[f"{name}, Intercept" for name in self._names(self._with_effect)],
+            root=self._own_effect_root(values),
+            loadings=by_equation[as_data(equation) if is_tensor else equation],
+        )
 
     def simulate(self, values: Values, rng: np.random.Generator) -> Floats:
         if not self.independent:

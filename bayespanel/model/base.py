@@ -101,7 +101,8 @@ class PanelModel(Estimable, Predictive):
     def state_integrator(self) -> StateIntegrator:
         """What draws and smooths its latent state."""
         raise BayespanelError(
-            'States need errors="state" or "re+state", with independent shocks and no latent lag. '
+            'States need errors="state" or "re+state", with independent shocks, and no latent lag, '
+            "random slope, group or mass points. "
             'In a system they need shared=True; otherwise use sample(form="latent").'
         )
 
@@ -182,7 +183,8 @@ class PanelModel(Estimable, Predictive):
             ("opg"), or from the sandwich by unit ("robust") or by "cluster". The default is
             "cluster" if that is given, "robust" with sampling weights, and else "hessian".
         cluster, weights
-            A column that is constant within units, or a Series indexed by unit.
+            A column that is constant within units, or a Series indexed by unit. With a term such
+            as (1 | school), the groups take the units' place here and in `cov`.
         weight_type
             "sampling", or "frequency" if a unit stands for that many identical ones.
         fixed
@@ -376,7 +378,7 @@ class PanelModel(Estimable, Predictive):
         params
             A value for each label, such as a result's `params`.
         by_unit
-            Whether to give each unit's.
+            Whether to give each unit's; or with a term such as (1 | school), each group's.
 
         Returns
         -------
@@ -391,7 +393,11 @@ class PanelModel(Estimable, Predictive):
         with working_on():
             units, check = evaluate_accurately(self, self.space.vector(params))
         check.warn_if_inaccurate()
-        return pd.Series(units, self.rows.units, name="loglik") if by_unit else float(units.sum())
+        return (
+            pd.Series(units, self.independent_rows.units, name="loglik")
+            if by_unit
+            else float(units.sum())
+        )
 
     def check_integration(self, params: Mapping[str, float]) -> IntegrationCheck:
         """How far the log-likelihood at the given parameters is from a much finer rule's.

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayespanel._types import Floats
+from bayespanel._types import Floats, Ints
+from bayespanel.data.cells import Cells
+from bayespanel.data.groups import Grouping
+from bayespanel.data.rows import Rows
 from bayespanel.formula.terms import Source
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
@@ -64,6 +67,18 @@ class Chain:
         main = self.outcome.main
         terms: Sequence[Floats] = [main.terms.with_constants({self.lag: p}) for p in self.pasts]
         return np.array([main.completed(each, self.design.rows, main.positions) for each in terms])
+
+    def errors_in(self, rows: Rows, like: Ints) -> CellErrors:
+        """In other rows, each with the regressors of one of the main equation's.
+
+        Each of their units is in a group of its own.
+        """
+        none = np.zeros((len(rows), 1), dtype=bool)
+        covariates = self.design.cells.covariates[self.outcome.main.positions[like]]
+        groupings = {name: Grouping.by_unit(rows, name) for name in self.design.cells.groupings}
+        return self.errors.on(
+            Cells(rows, none, ~none, none, False).with_terms(covariates, groupings)
+        )
 
     def index(self, columns: Floats, values: Values) -> Floats:
         return np.asarray(columns @ self.outcome.main.slopes(values))

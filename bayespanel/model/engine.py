@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 from bayespanel._types import Tensor, internal
 from bayespanel.data.completion import Completion
+from bayespanel.data.groups import Grouping
 from bayespanel.data.rows import Rows
 from bayespanel.inference import graphs
 from bayespanel.integrate.base import Drawer
+from bayespanel.integrate.outer import GroupQuadrature
 from bayespanel.integrate.planner import NoIntegrator
 from bayespanel.model.base import PanelModel
 from bayespanel.model.design.design import Design
@@ -70,4 +72,21 @@ class EngineModel(PanelModel):
 
     @property
     def _given_rows(self) -> Rows:
-        return self.completion.given_rows(self.parts.design.rows)
+        rows = self.completion.given_rows(self.parts.design.rows)
+        if (grouping := self._grouping) is None:
+            return rows
+        return rows.grouped(grouping.labels, grouping.of_units(self.rows)[rows.unit])
+
+    @cached_property
+    def independent_rows(self) -> Rows:
+        if (grouping := self._grouping) is None:
+            return self.rows
+        return self.rows.grouped(grouping.labels, grouping.of_row)
+
+    @property
+    def _grouping(self) -> Grouping | None:
+        """That by which the likelihood has its terms."""
+        integrator = self.parts.plan.integrator
+        if not isinstance(integrator, GroupQuadrature):
+            return None
+        return self.parts.design.cells.groupings[integrator.term.column]

@@ -5,17 +5,48 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.formula.terms import INTERCEPT
 from bayespanel.latents.errors import CellErrors
+from bayespanel.latents.extension import Source
+from bayespanel.latents.initial import Heckman
 from bayespanel.latents.names import Errors, read_errors
+from bayespanel.latents.outer import WithGroup, WithMassPoints
 from bayespanel.latents.shared import SharedErrors
 from bayespanel.latents.single import ErrorStructure
+from bayespanel.latents.slopes import WithSlopes
 from bayespanel.latents.system import SystemErrors
 from bayespanel.latents.system_scales import Member
 from bayespanel.model.design.design import Design
+from bayespanel.model.design.heterogeneity import check_grouping
+from bayespanel.model.random_terms import require_compatible_start
 from bayespanel.model.specification import require_known
 
 
 def errors_on(design: Design) -> CellErrors:
+    """Slopes go around the plain errors, then mass points, and then groups."""
+    specification = design.specification
+    errors = _plain_errors(design)
+    further = design.heterogeneity
+    if not further and not specification.n_points:
+        return errors
+    require_compatible_start(specification, design.initial)
+    members = _members(design)
+    theta = design.initial.theta if isinstance(design.initial, Heckman) else None
+    if further.slopes:
+        errors = WithSlopes(errors, further.slopes, members, specification.shared)
+    if count := specification.n_points:
+        names = design.variables[0].main.names
+        intercept = names.index(INTERCEPT) if INTERCEPT in names else None
+        errors = WithMassPoints(errors, count, members, theta=theta, intercept=intercept)
+    for group in further.groups:
+        grouping = design.cells.groupings[group.column]
+        check_grouping(grouping, design.rows, group.owner in errors.intercepts)
+        source = Source(group.column, group.owner)
+        errors = WithGroup(errors, source, members, shared=specification.shared, theta=theta)
+    return errors
+
+
+def _plain_errors(design: Design) -> CellErrors:
     specification = design.specification
     if specification.heteroskedastic:
         design.panel.require_time("heteroskedastic=")

@@ -44,7 +44,9 @@ class GivenData:
         self._simulator = Simulator(design, fitted.errors)
         # What the integrator draws is on the scale of a model whose gaussian lags are latent.
         self._linked = with_latent_lags(design, like=fitted.design)
-        self._errors = fitted.errors.on(self._linked.cells)
+        self._errors = fitted.errors.within.on(self._linked.cells)
+        self._outer_terms = fitted.errors.outer_terms
+        self._fitted_unit = fitted.design.rows.units.get_indexer(design.rows.units)
 
         integrator = fitted.plan.drawer
         self._draws_terms = integrator.draws_terms
@@ -82,6 +84,9 @@ class GivenData:
                 drawn = np.where(self._source >= 0, past.shocks[self._source], np.nan)
                 shocks = np.where(np.isnan(drawn), shocks, drawn)
             errors += shocks
+        cells = self._linked.cells
+        for term, by_unit in zip(self._outer_terms, past.outer, strict=True):
+            errors += term.weights(values, cells.places) * by_unit[self._fitted_unit[cells.unit]]
         given = self._with_summed_outcomes(past)
         return self._simulator.draw(values, errors, rng, wanted=self._wanted, given=given)
 

@@ -40,14 +40,17 @@ from bayespanel.model.identification import (
     unidentified_labels,
 )
 from bayespanel.model.impute import Imputer, only_outcome_with_gaps
+from bayespanel.model.mass_points import doubts_about_points, mass_points_of, with_rival_points
 from bayespanel.model.outline import model_outline
 from bayespanel.model.parts import Parts
+from bayespanel.model.random_terms import with_unit_effects
 from bayespanel.model.simulate import Simulator
 from bayespanel.model.specification import Families, Formulas, SomeTerms, Specification
 from bayespanel.model.staged import StagedModel
 from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
 from bayespanel.model.start.pooled import pooled_start
 from bayespanel.model.surface import ModelSurface
+from bayespanel.ops.effects import AdaptiveHermite
 from bayespanel.ops.rules import Exact, Quadrature, Rule
 from bayespanel.parameters.parameterisation import Parameterisation
 from bayespanel.parameters.prior import Prior
@@ -70,7 +73,8 @@ class Model(StagedModel):
     ----------
     formula
         Such as "union ~ lag(union) + married + mean(married)", or an `Equation`. A list of those
-        is a system, whose labels begin with their outcome's name.
+        is a system, whose labels begin with their outcome's name. A term (1 + x | id) gives each
+        unit a slope of its own, and (1 | school) gives each group of units an effect.
     panel
         The data.
     family
@@ -79,7 +83,8 @@ class Model(StagedModel):
         default "probit" for one formula, and "gaussian" for a system or for interval(low, high).
     errors
         Terms joined by "+". Persistent: "re", a normal effect per unit; "state", a latent AR(1)
-        state; "factor(k)". The shock: "iid" or, if it is normal, "ar1", "ar(p)", "ma1",
+        state; "factor(k)"; "mass(k)", an effect with k values. By default "re", unless the formula
+        has a ( | ) term. The shock: "iid" or, if it is normal, "ar1", "ar(p)", "ma1",
         "unstructured" or a `Covariance`, which goes in a list with any other terms. A system
         takes all but "ar(p)", "ma1" and a `Covariance`, or a dict with each variable's.
     initial
@@ -138,7 +143,7 @@ class Model(StagedModel):
         formula: Formulas,
         panel: Panel,
         family: Families = None,
-        errors: Errors | Mapping[str, str] = "re",
+        errors: Errors | Mapping[str, str] | None = None,
         initial: Initial = None,
         *,
         absorbing: Any = None,
@@ -155,10 +160,10 @@ class Model(StagedModel):
     ) -> None:
         require_panel(panel)
         self.panel = panel
-        self.specification = Specification.read(
+        specification = Specification.read(
             formula,
             family,
-            errors,
+            "re" if errors is None else errors,
             initial,
             absorbing=absorbing,
             mundlak=mundlak,
@@ -170,6 +175,7 @@ class Model(StagedModel):
             shared=shared,
             gaps=gaps,
         )
+        self.specification = with_unit_effects(specification, panel.unit, errors is None)
         self.completion = completion_for(self.specification, panel)
         self.design = Design(self.specification, self.completion.grid)
         self.error_structure = errors_on(self.design)
@@ -274,9 +280,22 @@ class Model(StagedModel):
         unseen = [text for variable in self.design.variables for text in variable.unseen_levels()]
         if unseen:
             refuse_or_keep_unseen_levels(" ".join(unseen), method)
-        return pooled_start(
+        start = pooled_start(
             self.design, self.error_structure, self.space, fixed, with_prior=method != "ML"
         )
+        points = mass_points_of(self.error_structure)
+        return with_rival_points(start, points, self.space) if points else start
+
+    def doubts_about_maximum(self, vector: Floats, errors: Floats) -> list[str]:
+        points = mass_points_of(self.error_structure)
+        return doubts_about_points(points, self.space, vector, errors) if points else []
+
+    def require_latent_nuts(self) -> None:
+        if mass_points_of(self.error_structure):
+            raise BayespanelError(
+                'NUTS cannot move a unit between mass points. Use form="marginal", and '
+                "bp.unit_effects() for each unit's point."
+            )
 
     def why_not_finite(self, vector: Floats) -> str:
         if not self.is_users_graph:
@@ -298,7 +317,9 @@ class Model(StagedModel):
 
     def recipe(self) -> Recipe:
         specification = self.specification
-        integration = Quadrature(self.rule.step) if isinstance(self.rule, Lattice) else self.rule
+        integration = self.rule
+        if isinstance(integration, Lattice | AdaptiveHermite):
+            integration = Quadrature(integration.step)
         equations = list(specification.equations)
         arguments = {
             "formula": equations if specification.is_system else equations[0],
@@ -444,6 +465,7 @@ class Model(StagedModel):
         self.initial = design.initial
         self.outcomes = [outcome.name for outcome in design.outcomes]
 
+        self.group_columns = list(design.cells.groupings)
         self.rows = design.rows
         self.grid = design.panel
         self.observed = _as_sample(design.scores)
@@ -467,7 +489,8 @@ class Model(StagedModel):
         return self.space.split(start.point)
 
     def _require_identification(self) -> None:
-        errors = self.error_structure
+        # A fit reports any direction of the further terms that is flat.
+        errors = self.error_structure.plain
         family = errors.family
         # Counts and their like show the variance of what is added to their index.
         if any(each.shock is None and not each.binary for each in errors.families):
@@ -489,8 +512,11 @@ class Model(StagedModel):
 
     def _unidentified(self) -> list[str]:
         start = pooled_start(self.design, self.error_structure, self.space, {}, with_prior=True)
-        parameters = Parameterisation(self.space)
-        return unidentified_labels(self.design, self.error_structure, parameters, start)
+        errors = self.error_structure
+        lost = unidentified_labels(self.design, errors.plain, Parameterisation(self.space), start)
+        further = {label for block in errors.blocks() for label in block.labels}
+        further -= {label for block in errors.plain.blocks() for label in block.labels}
+        return [label for label in lost if label not in further]
 
 
 def _as_sample(scores: Floats) -> Sample:

@@ -31,6 +31,11 @@ def model_outline(design: Design, errors: CellErrors) -> Outline:
             source = link.column if several else "the outcome"
             target = f" in {variable.name}" if several else ""
             extents[f"latent value of {source} at lag {link.depth}{target}"] = 1
+    for name in design.cells.groupings:
+        extents[f"effect of {name}"] = 1
+    if count := design.specification.n_points:
+        distributions["kind of unit effect"] = "mass points"
+        extents["number of mass points"] = count
     indices = {v.name if several else "": variable_outline(design, v) for v in design.variables}
     return Outline(distributions, indices, extents, partial(_moments, design, errors))
 

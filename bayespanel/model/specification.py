@@ -9,6 +9,7 @@ from bayespanel.exceptions import BayespanelError, listing, unknown_name
 from bayespanel.families.base import Family
 from bayespanel.families.registry import FamilySetting, nearest_normal, read_family
 from bayespanel.formula.parsing import interval_ends, split_formula
+from bayespanel.formula.random_terms import RandomTerm, split_random_terms
 from bayespanel.latents.initial import (
     BhargavaSargan,
     Heckman,
@@ -40,6 +41,8 @@ class Declaration:
     title: str = ""
     # Whether a preset has made sure that none of its columns is redundant.
     is_vetted: bool = False
+    # Its formula's ( | ) terms, which are not among the `regressors`.
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def key(self) -> str:
@@ -137,9 +140,11 @@ class Specification:
         written = {}
         for equation in self.equations:
             outcome, regressors = split_formula(equation.formula)
+            terms = split_random_terms(regressors)
             written[plain_name(outcome)] = Declaration(
                 outcome,
-                regressors,
+                terms.fixed,
+                random=terms.random,
                 family=None,
                 seen_if=read_condition(equation.seen_if),
                 ends_unit=equation.ends_unit,
@@ -182,6 +187,11 @@ class Specification:
         return [read_errors(setting) for setting in settings]
 
     @property
+    def n_points(self) -> int:
+        """Of the mass points, if it has any."""
+        return max((names.n_points for names in self.error_names), default=0)
+
+    @property
     def by_wave(self) -> bool:
         """Whether the errors have parameters that belong to single waves."""
         return bool(self.heteroskedastic) or any(names.by_wave for names in self.error_names)
@@ -191,7 +201,8 @@ class Specification:
         """How the first wave is treated if there is a latent lag, and no `initial` is given."""
         if self.is_system:
             return None
-        stationary = self.errors in ("re", "iid") and not self.heteroskedastic
+        is_plain = not self.heteroskedastic and not self.declarations[0].random
+        stationary = self.errors in ("re", "iid") and is_plain
         return BhargavaSargan() if stationary else Heckman()
 
     @property
@@ -236,6 +247,11 @@ class Specification:
                 'A system starts by bp.Heckman(...), without theta, or "exogenous". For '
                 "Wooldridge's approach, put initial(y) and mean(x) in its formulas."
             )
+        if self.n_points and isinstance(self.errors, Mapping):
+            raise BayespanelError(
+                'A unit is at one mass point in all equations. Give errors="mass(k)" for all at '
+                "once, and the same ( | ) terms for their unit effects."
+            )
         if self.absorbing is not None:
             raise BayespanelError("absorbing= is for one formula, which is not in a list.")
         if self.mundlak:
@@ -247,10 +263,13 @@ class Specification:
                 "shared=True needs a list of two or more equations, and no factors."
             )
         terms = set() if isinstance(self.errors, Mapping) else set(self.error_names[0].terms)
-        if not terms or not terms <= {"re", "state"}:
+        has_others = self.n_points or self.declarations[0].random
+        is_common = not isinstance(self.errors, Mapping) and bool(terms or has_others)
+        if not is_common or not terms <= {"re", "state"}:
             raise BayespanelError(
-                'With shared=True, errors is "re", "state" or "re+state", for all equations at '
-                f"once, and not {self.errors!r}. For correlated shocks, leave shared out."
+                'With shared=True, errors is made of "re", "state" and "mass(k)", for all '
+                f"equations at once, and not {self.errors!r}. For correlated shocks, leave shared "
+                "out."
             )
         if self.correlated is not True or self.has_free_start:
             raise BayespanelError(

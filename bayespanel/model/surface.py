@@ -1,5 +1,6 @@
 """A model's expected outcomes, given the regressors alone."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,18 +53,27 @@ class ModelSurface(Surface):
     def has_parameters_by_wave(self, vector: Floats) -> bool:
         if any(main.by_wave for main in self._mains):
             return True
-        variances = self._errors.covariance(self._parameters.read(vector), self._pairs)[self._kind]
+        values = self._parameters.read(vector)
+        variances = self._errors.plain.covariance(values, self._pairs)[self._kind]
         variances = variances.reshape(self.rows.size, -1)[~self._design.rows.initial]
         return self._errors.by_wave and not np.allclose(variances, variances[:1])
 
     def expected(self, changes: Changes) -> Expected:
         design = self._design
+        changed_terms = {
+            number: main.terms.with_constants(changes)
+            for number, main in enumerate(self._mains)
+            if changes.keys() & main.terms.known.keys()
+        }
         moved_columns = {}
-        for number, main in enumerate(self._mains):
-            if changes.keys() & main.terms.known.keys():
-                terms = main.terms.with_constants(changes)
-                changed = main.completed(terms, design.rows, main.positions)
-                moved_columns[number] = changed - main.columns
+        for number, terms in changed_terms.items():
+            main = self._mains[number]
+            moved_columns[number] = (
+                main.completed(terms, design.rows, main.positions) - main.columns
+            )
+        covariates = design.heterogeneity.covariates(
+            design.variables, len(design.rows), changed_terms
+        )
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
             values = self._parameters.read(vector)
@@ -72,11 +82,53 @@ class ModelSurface(Surface):
             for number, columns in moved_columns.items():
                 main = self._mains[number]
                 shift[main.positions, number] = columns @ main.slopes(values)
-            if design.links:
-                shift = shift @ design.links.within_row(values, np.zeros(len(self._mains), bool)).T
-            return self._expectations(values, moments.mean + shift, moments.variance)
+            mean = moments.mean + shift @ self._within_row(values).T
+            variance = moments.variance + self._added_variance(values, covariates)
+            return self._over_mass_points(values, mean, variance)
 
         return evaluate
+
+    def _within_row(self, values: Values) -> Floats:
+        """How a change in each variable's index reaches the others in its row."""
+        links = self._design.links
+        size = len(self._mains)
+        return links.within_row(values, np.zeros(size, bool)) if links else np.eye(size)
+
+    def _carried(self, values: Values, by_cell: Floats) -> Floats:
+        """What a term in each cell's equation adds to the latent values, by row and variable."""
+        links = self._design.links
+        if links:
+            by_cell = self._design.cells.layouts.multiply(links.carry(values), by_cell)
+        return by_cell.reshape(-1, len(self._mains))
+
+    def _added_variance(self, values: Values, covariates: Floats) -> Floats | float:
+        """A regressor with a random slope moves the variance too."""
+        places = self._design.cells.places
+        if np.array_equal(covariates, places.covariates):
+            return 0.0
+        before = self._errors.effects(values, places).loadings
+        after = self._errors.effects(values, replace(places, covariates=covariates)).loadings
+        added = 0.0
+        for old, new in zip(before.T, after.T, strict=True):
+            change = (new - old).reshape(-1, len(self._mains)) @ self._within_row(values).T
+            added = added + change * (2 * self._carried(values, old) + change)
+        return added
+
+    def _over_mass_points(
+        self, values: Values, mean: Floats, variance: Floats
+    ) -> dict[str, Floats]:
+        """`variance` is the whole error's, of which the points' part is not normal."""
+        mixture = self._errors.mixture(values, self._design.cells.places)
+        if len(mixture) == 1:
+            return self._expectations(values, mean, variance)
+        shifts = [self._carried(values, each.shift) for each in mixture]
+        for each, shift in zip(mixture, shifts, strict=True):
+            variance = variance - each.probability * shift**2
+        total: dict[str, Floats] = {}
+        for each, shift in zip(mixture, shifts, strict=True):
+            for name, own in self._expectations(values, mean + shift, variance).items():
+                total[name] = total.get(name, 0.0) + each.probability * own
+        return total
 
     def _expectations(self, values: Values, mean: Floats, variance: Floats) -> dict[str, Floats]:
         quantities: dict[str, Floats] = {}
@@ -114,4 +166,5 @@ class ModelSurface(Surface):
         cells = rows * self._design.cells.width + variable
         shock = self._errors.shock_covariance(values, self._pairs)[self._kind[cells]]
         logistic = np.sqrt(shock) / family.index_size if family.logistic else None
-        return Spread(variance - shock, logistic)
+        # Rounding can leave a variance of nothing just below zero.
+        return Spread(np.maximum(variance - shock, 0.0), logistic)

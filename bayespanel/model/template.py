@@ -28,6 +28,8 @@ class Template[Kind: FittedModel]:
         self._clock = clock[~clock.index.duplicated()]
         self.data: pd.DataFrame = panel.sorted_data.drop(columns=list(panel.faults))
         self._description = model.heading()
+        # The columns of any groups that have an effect.
+        self.groups = list(model.group_columns)
 
     def on(self, data: pd.DataFrame) -> Kind:
         panel = self._panel.with_rows(data)
@@ -43,10 +45,13 @@ class Template[Kind: FittedModel]:
             raise
 
     def with_copies(self, unit: Ints, copies: Ints) -> Kind:
-        """On so many copies of each row. Each copy of a `unit` is a unit of its own."""
+        """On so many copies of each row. Each copy of a `unit` or a group is one of its own."""
         rows = np.repeat(np.arange(copies.size), copies)
         copy = np.arange(rows.size) - np.repeat(np.cumsum(copies) - copies, copies)
         data = self.data.iloc[rows].assign(**{self.unit: unit[rows] * copies.max() + copy})
+        for column in self.groups:
+            codes = pd.Series(pd.factorize(data[column])[0], data.index)
+            data[column] = (codes * copies.max() + copy).where(codes >= 0)
         return self.on(data.reset_index(drop=True))
 
     def digest(self) -> str:

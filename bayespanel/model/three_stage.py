@@ -119,6 +119,10 @@ class ThreeStages:
                 raise BayespanelError(
                     f"The three stages cannot regress {outcome.name}. Use fit_ml()."
                 )
+        if model.error_structure.plain is not model.error_structure:
+            raise BayespanelError(
+                "The three stages do not take random slopes, groups or mass points. Use fit_ml()."
+            )
         if design.hidden_lags.n_needed:
             raise BayespanelError('The three stages do not take gaps="integrate". Use fit_ml().')
         if design.specification.is_joint:

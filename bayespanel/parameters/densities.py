@@ -38,5 +38,6 @@ LOG_DENSITIES: dict[str, Callable[..., Tensor]] = {
     "InverseGamma": lambda x, alpha, beta: -(alpha + 1) * pt.log(x) - beta / x,
     "LogNormal": lambda x, mu, sigma: _normal(pt.log(x), sigma, mu) - pt.log(x),
     "Beta": lambda x, alpha, beta: _times_log(alpha - 1, x) + _times_log(beta - 1, 1 - x),
+    "LKJ": lambda x, eta: _times_log(eta - 1, (1 - x) * (1 + x)),
     "Uniform": lambda x, **_: 0.0 * x,
 }

@@ -26,6 +26,7 @@ _POSITIVE = {
 }
 _BOUNDED = {
     "Beta": ("alpha", "beta"),
+    "LKJ": ("eta",),
     "Uniform": ("lower", "upper"),
     "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
 }
@@ -42,7 +43,8 @@ class Prior:
     ----------
     family
         Normal, StudentT, Cauchy, Laplace, Logistic, HalfNormal, HalfStudentT, HalfCauchy,
-        Exponential, Gamma, InverseGamma, LogNormal, Beta, Uniform or TruncatedNormal.
+        Exponential, Gamma, InverseGamma, LogNormal, Beta, Uniform or TruncatedNormal. For a
+        correlation also LKJ, whose `eta` of 1 makes all correlation matrices equally likely.
     centred
         For an intercept or a cut: the prior is on its value with the regressors at their means.
     correlated
@@ -97,6 +99,8 @@ class Prior:
 
     @property
     def support(self) -> tuple[float, float]:
+        if self.family == "LKJ":
+            return -1.0, 1.0
         if self.family in _BOUNDED:
             values = dict(self.parameters)
             return values.get("lower", 0.0), values.get("upper", 1.0)

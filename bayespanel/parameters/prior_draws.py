@@ -28,6 +28,7 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, 0, beta),
     "LogNormal": lambda mu, sigma: stats.lognorm(sigma, 0, np.exp(mu)),
     "Beta": lambda alpha, beta: stats.beta(alpha, beta),
+    "LKJ": lambda eta: stats.beta(eta, eta, -1, 2),
     "Uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
 }
 
@@ -36,7 +37,7 @@ def prior_draws(priors: Priors, rng: np.random.Generator) -> Iterator[Floats]:
     """Parameter vectors, without end."""
     space = priors.space
     runs = _exchangeable_cuts(priors)
-    ranges = list(zip(priors.values(), priors.low, priors.high, strict=True))
+    ranges = list(zip(priors.by_entry, priors.low, priors.high, strict=True))
     uncentre = np.linalg.inv(np.eye(len(space)) + priors.centring)
     empty = 0
     while empty < _MOST_EMPTY_BATCHES:

@@ -32,7 +32,7 @@ def add_priors(priors: Priors, space: ParameterSpace) -> dict[str, Tensor]:
         if block.entries is None:
             values[block.name] = _scalar(block, own)
         elif _is_plain(block, own):
-            family = getattr(pm, own.each[0].family)
+            family = _family(own.each[0])
             values[block.name] = family(block.name, **_stacked(own.each), dims=block.dimension)
         else:
             shift = own.on_earlier @ earlier if own.on_earlier.any() else np.zeros(len(own.each))
@@ -40,9 +40,31 @@ def add_priors(priors: Priors, space: ParameterSpace) -> dict[str, Tensor]:
     return values
 
 
+class _LKJ:
+    """One partial correlation of an LKJ matrix: a symmetric Beta variable between -1 and 1."""
+
+    def __call__(self, name: str, eta: Tensor, **options: Any) -> Tensor:
+        return pm.CustomDist(
+            name,
+            eta,
+            dist=lambda eta, size: self.dist(eta, size=size),
+            support_point=lambda variable, size, eta: pt.zeros_like(variable),
+            class_name="LKJ",
+            default_transform=pm.distributions.transforms.Interval(-1, 1),
+            **options,
+        )
+
+    def dist(self, eta: Tensor, **options: Any) -> Tensor:
+        return 2 * pm.Beta.dist(eta, eta, **options) - 1
+
+
+def _family(prior: Prior) -> Any:
+    return _LKJ() if prior.family == "LKJ" else getattr(pm, prior.family)
+
+
 def _scalar(block: Block, own: BlockPrior) -> Tensor:
     (prior,) = own.each
-    family = getattr(pm, prior.family)
+    family = _family(prior)
     settings = dict(prior.parameters)
     if ends := _truncation(prior, own.low[0], own.high[0]):
         return pm.Truncated(block.name, family.dist(**settings), **ends)
@@ -111,7 +133,7 @@ class _Joint:
     def _distribution(self, group: Ints, **options: Any) -> Tensor:
         prior = self._prior
         first = group[0]
-        family = getattr(pm, prior.each[first].family)
+        family = _family(prior.each[first])
         settings = _stacked([prior.each[at] for at in group])
         if ends := _truncation(prior.each[first], prior.low[first], prior.high[first]):
             return pm.Truncated.dist(family.dist(**settings), **ends, **options)

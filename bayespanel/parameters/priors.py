@@ -41,6 +41,7 @@ class Priors(Mapping[str, Prior]):
         for key in sorted(replaced or {}, key=lambda key: key not in space.slices):
             self._replace(key, (replaced or {})[key])
 
+        self.by_entry = [self._of_entry(label) for label in space.labels]
         supports = np.array([prior.support for prior in self.values()])
         self.low: Floats = np.maximum(space.low, supports[:, 0])
         self.high: Floats = np.minimum(space.high, supports[:, 1])
@@ -53,6 +54,15 @@ class Priors(Mapping[str, Prior]):
         self.mixing = self._correlating_matrix()
         # From the parameters to the values that have the stated priors independently.
         self._to_independent = self.centring + _inverse_of_lower(self.mixing)
+
+    def _of_entry(self, label: str) -> Prior:
+        """Its own distribution, which an LKJ prior on a matrix implies."""
+        prior = self[label]
+        block = self.space.owners[self.space.position(label)]
+        if prior.family != "LKJ" or not block.extra_eta:
+            return prior
+        extra = block.extra_eta[block.labels.index(label)]
+        return Prior("LKJ", eta=dict(prior.parameters)["eta"] + extra)
 
     def _correlating_matrix(self) -> Floats:
         """Lower triangular. It turns independent slopes into correlated ones of the same spread."""
@@ -95,6 +105,8 @@ class Priors(Mapping[str, Prior]):
                 raise BayespanelError(f"Only intercepts and cuts can be centred, not {label}.")
             if prior.correlated and not any(label in own.labels for own in block.correlations):
                 raise BayespanelError(f"Only regressors' slopes can be correlated, not {label}.")
+            if prior.family == "LKJ" and block.support != prior.support:
+                raise BayespanelError(f"An LKJ prior is for correlations, and {label} is none.")
             if block.increasing and np.isfinite(prior.support).any():
                 raise BayespanelError(f"{label} needs a prior without bounds, such as a Normal.")
             self._priors[label] = prior
@@ -135,14 +147,14 @@ class Priors(Mapping[str, Prior]):
         return groups
 
     def _stacked(self, group: list[int]) -> dict[str, Floats]:
-        members = [dict(self[self.space.labels[at]].parameters) for at in group]
+        members = [dict(self.by_entry[at].parameters) for at in group]
         return {name: np.array([member[name] for member in members]) for name in members[0]}
 
     def of_block(self, block: Block) -> BlockPrior:
         where = self.space.slices[block.name]
         weights = self._to_independent[where]
         assert not weights[:, where.stop :].any(), "A prior is centred on earlier blocks only."
-        each = [self[label] for label in block.labels]
+        each = self.by_entry[where]
         return BlockPrior(
             each, self.low[where], self.high[where], weights[:, where], weights[:, : where.start]
         )

@@ -40,6 +40,8 @@ class Block:
     boundaries: tuple[float, ...] = ()
     # A search that passes this is taken to be heading for infinity.
     ceiling: float = math.inf
+    # Beyond this it may be on its way to infinity, where the model is still defined.
+    runs_off_beyond: float = math.inf
     # What to tell the user if it has no finite estimate, in place of general advice.
     if_infinite: str = ""
     # It has no effect when all of these scales are zero, or with `needs_each` when any is.
@@ -50,6 +52,8 @@ class Block:
     correlations: tuple[SlopeCorrelation, ...] = ()
     # A correlation per unit of time is of moderate size only when raised to this power.
     power: float = 1.0
+    # For partial correlations: what each entry adds to the eta of an LKJ prior on their matrix.
+    extra_eta: tuple[float, ...] = ()
 
     @property
     def labels(self) -> list[str]:

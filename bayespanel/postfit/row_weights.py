@@ -27,7 +27,7 @@ def weighting_of(result: Result | Predictive) -> Weighting | None:
 
 def unit_weights(fit: Fit, units: pd.Index) -> Floats:
     """Those of a weighted fit, with NaN for a unit that it did not have."""
-    return np.append(fit.weighting.weights, np.nan)[fit.model.rows.units.get_indexer(units)]
+    return np.append(fit.unit_weights(), np.nan)[fit.model.rows.units.get_indexer(units)]
 
 
 def row_weights(result: Result | Predictive, surface: Surface) -> RowWeights:

@@ -46,7 +46,7 @@ class SystemModel(Model):
         equations: Sequence[str],
         panel: Panel,
         family: FamilySetting | Mapping[str, FamilySetting] = "gaussian",
-        errors: str | Mapping[str, str] = "re",
+        errors: str | Mapping[str, str] | None = None,
         initial: Initial = None,
         *,
         factors: Mapping[str, Sequence[str]] | None = None,

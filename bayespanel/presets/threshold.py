@@ -41,7 +41,7 @@ class ThresholdModel(Model):
         formula: str,
         panel: Panel,
         family: FamilySetting = "probit",
-        errors: Errors = "re",
+        errors: Errors | None = None,
         initial: Initial = None,
         *,
         absorbing: Any = None,
@@ -55,7 +55,7 @@ class ThresholdModel(Model):
         super().__init__(
             Equation(formula, family),
             panel,
-            errors=read_errors(errors).setting,
+            errors=None if errors is None else read_errors(errors).setting,
             initial=initial,
             absorbing=absorbing,
             mundlak=mundlak,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespanel._types import Ints, Seed
+from bayespanel.data.groups import Grouping
 from bayespanel.data.rows import Rows
 from bayespanel.display.files import FilePath
 from bayespanel.display.tabular import Report
@@ -67,6 +68,8 @@ def bootstrap[Kind: FittedModel](
 ) -> Bootstrap:
     """Rebuild the model on units drawn with replacement, and estimate it each time.
 
+    With a term such as (1 | school), whole groups are drawn.
+
     Parameters
     ----------
     model
@@ -99,8 +102,19 @@ def bootstrap[Kind: FittedModel](
     template = Template(model)
     statistic = statistic or _fit_ml
     group = model.panel.unit_code
+    rows = Rows(model.panel, np.ones(group.size, dtype=bool))
+    level_name = ""
+    if template.groups:
+        level_name = template.groups[0]
+        grouping = Grouping.read(model.panel, rows, level_name)
+        if len(template.groups) > 1 or len(grouping.split_units(rows)):
+            raise BayespanelError(
+                "With crossed effects, or with two levels of groups, the bootstrap has no "
+                'independent parts to draw. Use sample(form="latent").'
+            )
+        group = grouping.of_row
+        rows = rows.grouped(grouping.labels, group)
     if cluster is not None:
-        rows = Rows(model.panel, np.ones(group.size, dtype=bool))
         group = pd.factorize(by_unit(model.panel, rows, cluster, "cluster"))[0][group]
     if group.max() < 1:
         raise BayespanelError("The bootstrap needs at least two units or clusters.")
@@ -109,7 +123,10 @@ def bootstrap[Kind: FittedModel](
     settings["cluster"] = str(pd.util.hash_pandas_object(pd.Series(group)).sum())
     task = partial(_resampled, template, model.panel.unit_code, group, statistic)
     found = replicate(task, replications, settings, random_seed, executor, checkpoint, progressbar)
-    return Bootstrap(estimate, found, level)
+    bootstrapped = Bootstrap(estimate, found, level)
+    if level_name and cluster is None:
+        bootstrapped.notes.append(f"Each draws whole values of {level_name}, with all their units.")
+    return bootstrapped
 
 
 def _fit_ml(model: FittedModel) -> Result:

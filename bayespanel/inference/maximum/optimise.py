@@ -97,11 +97,14 @@ def climb_without_gradient(objective: Objective, guide: Optimum) -> Optimum:
 def find_peaks(
     objective: Objective, start: Floats, basis: Floats, pivot: int | None, variants: list[Floats]
 ) -> list[tuple[Floats, float]]:
-    """Local maxima and their values, best first, from starts that differ in the pivot."""
-    if pivot is None or not variants:
+    """Local maxima and their values, best first, from starts that differ in any pivot."""
+    if not variants:
         return [climb(objective, start, basis)]
     found: list[tuple[Floats, float]] = []
     for variant in variants:
+        if pivot is None:
+            found.append(climb(objective, variant, basis))
+            continue
         # The others settle first, or the pivot would be pulled into the basin that suits them.
         settled, value = climb(objective, variant, holding(basis, [pivot]), 0.5)
         higher = [peak[pivot] for peak, height in found if height > value + _HOPELESS]

@@ -107,6 +107,9 @@ def find_maximum(
     spread[list(status)] = np.nan
 
     findings = [*start.notes, *_boundary_notes(model, search, vector)]
+    errors = np.linalg.norm(spread, axis=1)
+    errors[list(held)] = 0.0
+    findings += model.doubts_about_maximum(vector, errors)
     failures = _failures(model, optimum, flat, vector)
     if method == "MAP" and not failures:
         root = np.where(np.isnan(spread), 0.0, basis) / math.sqrt(weighting.copies)
@@ -146,7 +149,7 @@ def _failures(model: Optimisable, optimum: Optimum, flat: list[int], vector: Flo
     if not math.isfinite(optimum.distance) and (cause := model.why_not_finite(vector)):
         return [f"The search did not converge: {cause}"]
     if flat:
-        advice = " ".join(filter(None, [model.space.owners[at].if_infinite for at in flat]))
+        advice = " ".join(dict.fromkeys(model.space.owners[at].if_infinite for at in flat)).strip()
         advice = advice or "Simplify the model, hold one of them with fixed=, or use sample()."
         return [
             f"The likelihood is flat along {listing(model.space.labels[at] for at in flat)}: the "

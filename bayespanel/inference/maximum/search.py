@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayespanel._types import Floats
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.maximum.coordinates import Folded
 from bayespanel.inference.maximum.optimise import (
     Optimum,
@@ -24,7 +24,17 @@ from bayespanel.ops.rules import Quadrature, Rule
 # A standard error this many times its first guess means that the likelihood is flat.
 _FLAT = 1e3
 
-_IDLE_WITHOUT_A_SCALE = ("theta", "rho", "rho_effects", "rho_states", "rho_factors", "rho_initial")
+_IDLE_WITHOUT_A_SCALE = (
+    "theta",
+    "rho",
+    "rho_effects",
+    "rho_states",
+    "rho_factors",
+    "rho_initial",
+    "rho_slope",
+    "theta_slope",
+    "loading_slope",
+)
 
 
 class Search:
@@ -96,9 +106,7 @@ class Search:
         (point, value), *lower = find_peaks(self.objective, point, basis, self._pivot, variants)
         if variants:
             self.runner_up = value - lower[0][1] if lower else math.inf
-            self.remarks = [
-                self._describe(at, value - height) for at, height in lower if height > value - 10
-            ]
+            self.remarks = self._describe([peak for peak in lower if peak[1] > value - 10], value)
         if not math.isfinite(value):
             cause = self._model.why_not_finite(self.coordinates.natural(point)[0])
             raise BayespanelError(
@@ -143,14 +151,23 @@ class Search:
         vector = self.coordinates.natural(optimum.point)[0]
         return bool(self.flat(optimum) or self.at_open_ends(vector))
 
-    def _describe(self, peak: Floats, shortfall: float) -> str:
-        assert self._pivot is not None
+    def _describe(self, peaks: list[tuple[Floats, float]], best: float) -> list[str]:
+        """The lower maxima."""
+        if self._pivot is None:
+            shortfalls = dict.fromkeys(f"{best - height:.2f}" for _, height in peaks)
+            remark = (
+                f"This is the best of {len(self._variants)} starts. Others ended lower, by "
+                f"{listing(shortfalls)}."
+            )
+            return [remark] if peaks else []
         label = self._space.labels[self._pivot]
-        value = self.coordinates.natural(peak)[0][self._pivot]
-        return (
-            f"There is another local maximum at {label} = {value:.2f}, lower by {shortfall:.1f}. "
+        remarks = [
+            f"There is another local maximum at {label} = "
+            f"{self.coordinates.natural(peak)[0][self._pivot]:.2f}, lower by {best - height:.1f}. "
             "The standard errors ignore it, and sample() does not."
-        )
+            for peak, height in peaks
+        ]
+        return list(dict.fromkeys(remarks))
 
     def objective(self, point: Floats) -> tuple[float, Floats, Floats]:
         # Each stage of the search begins where the last one ended.
@@ -181,6 +198,10 @@ class Search:
                 defined = end in block.boundaries or end not in block.support
                 if defined and abs(vector[position] - end) < self._guesses[position]:
                     ends.append((position, float(end)))
+            if vector[position] > block.runs_off_beyond and np.isinf(
+                self.coordinates.high[position]
+            ):
+                ends.append((position, vector[position] + block.runs_off_beyond))
         return ends
 
     def _without_effect(self, point: Floats, basis: Floats) -> list[int]:

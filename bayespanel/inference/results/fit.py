@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayespanel._types import Floats
+from bayespanel._types import Floats, internal
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.inference.accuracy import IntegrationCheck
 from bayespanel.inference.maximum.coordinates import Unconstrained
@@ -179,8 +179,16 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """-2 log L + k log N, where N counts units, not rows: only units are independent."""
+        """-2 log L + k log N, where N counts what is independent: the units, or their groups."""
         return self._penalised(float(np.log(self.weighting.weights.sum())))
+
+    @internal
+    def unit_weights(self) -> Floats:
+        """Each unit's, which is its group's if there are groups."""
+        model = with_data(self.model)
+        terms = model.independent_rows
+        first_rows = model.rows.index[model.rows.starts[:-1]]
+        return self.weighting.weights[terms.unit[pd.Index(terms.index).get_indexer(first_rows)]]
 
     @property
     def n_free(self) -> int:
@@ -303,6 +311,7 @@ class Fit(Result):
             "cov": weighting.cov,
             "weight_type": weighting.kind,
             "weight_column": weighting.column,
+            "weight_level": weighting.level,
             "integration": asdict(self.integration),
         }
         return facts, {"fit": xr.Dataset(arrays, {"parameter": self.model.space.labels})}
@@ -338,6 +347,7 @@ class Fit(Result):
                 facts["weight_type"],
                 arrays.get("cluster"),
                 facts.get("weight_column"),
+                facts.get("weight_level", "unit"),
             ),
             IntegrationCheck(**facts["integration"]),
         )

@@ -158,7 +158,7 @@ def _require_same_data(one: "Fit", other: "Fit") -> None:
     def data(fit: "Fit") -> tuple[Any, ...]:
         rows = fit.model.rows
         seen = np.nan_to_num(fit.model.observed.table()[rows.index], nan=np.inf)
-        return rows.units, rows.starts, rows.gap, seen, fit.weighting.weights
+        return rows.units, rows.starts, rows.gap, seen, fit.unit_weights()
 
     ours, theirs = (list(fit.model.explained_outcomes()) for fit in (one, other))
     if ours != theirs and len(ours) > 1 and sorted(ours) == sorted(theirs):

@@ -51,6 +51,7 @@ class Loo(ELPDDataLOO):
     table: pd.DataFrame
     notes: list[str]
     _sample: str
+    _level: str = "unit"
 
     _display_kind = "loo"
 
@@ -60,7 +61,7 @@ class Loo(ELPDDataLOO):
         return f"loo of {self._sample}"
 
     def __str__(self) -> str:
-        lines = [super().__str__().rstrip(), "", "Each term is a unit.", *self.notes]
+        lines = [super().__str__().rstrip(), "", f"Each term is a {self._level}.", *self.notes]
         return printable("\n".join(lines))
 
     __repr__ = __str__
@@ -68,7 +69,7 @@ class Loo(ELPDDataLOO):
 
 def loo(posterior: "Posterior", thin: int | None) -> Loo:
     terms = unit_logliks(posterior, thin)
-    units = posterior.model.rows.units
+    units = posterior.model.independent_rows.units
     # Thinning leaves the draws that remain less correlated.
     efficiency = posterior.diagnostics["ess_bulk"].mean() / (terms.size / len(units))
     weights, shapes = _smoothed(terms, float(np.fmin(efficiency, 1.0)))
@@ -83,13 +84,16 @@ def loo(posterior: "Posterior", thin: int | None) -> Loo:
         )
     table = pd.DataFrame({"elpd": found.elpd_i.values, "pareto_k": found.pareto_k.values}, units)
 
+    level = posterior.model.independent_rows.level
+    terms_are = "units" if level == "unit" else f"values of {level}"
     notes = []
     high = table["pareto_k"][~(table["pareto_k"] <= found.good_k)].sort_values(ascending=False)
     if len(high):
         notes.append(
-            f"Pareto k is above {found.good_k:.2f} for {len(high):,} of {len(units):,} units. Each "
-            "moves the posterior too far for its term to be reliable, and elpd is probably too "
-            "high. Check their data, take more draws, or refit without each of them."
+            f"Pareto k is above {found.good_k:.2f} for {len(high):,} of {len(units):,} "
+            f"{terms_are}. Each moves the posterior too far for its term to be reliable, and elpd "
+            "is probably too high. Check their data, take more draws, or refit without each of "
+            "them."
         )
         # The notes go into tables for sharing, so only the warning names units.
         named = listing((f"{unit} (k = {k:.2f})" for unit, k in high.items()), 10)
@@ -104,6 +108,7 @@ def loo(posterior: "Posterior", thin: int | None) -> Loo:
         **{each.name: getattr(found, each.name) for each in fields(found)},
         table=table,
         notes=notes,
+        _level=level,
         _sample=f"{len(explained):,} values in {len(units):,} units (sample {explained.digest})",
     )
 
@@ -132,7 +137,7 @@ def unit_logliks(
     if stored is not None and thin in (None, stored.attrs.get("thin")):
         return stored
     step = int(thin or 1)
-    units = posterior.model.rows.units
+    units = posterior.model.independent_rows.units
     chains = posterior.chain_array[:, ::step]
     _require_size(
         chains.shape[0] * chains.shape[1], len(units), posterior.chain_array.shape, fewest
@@ -180,9 +185,10 @@ def _evaluator(
     def evaluate(point: Floats) -> Floats:
         (units,) = function(point)
         if not np.isfinite(units).all():
+            rows = model.independent_rows
             raise BayespanelError(
-                f"By {rule}, the likelihood of units "
-                f"{listing(model.rows.units[~np.isfinite(units)])} is not finite at some draws. "
+                f"By {rule}, the likelihood of {rows.level} "
+                f"{listing(rows.units[~np.isfinite(units)])} is not finite at some draws. "
                 "Check that the chains converged, or pass a finer rule as integration=."
             )
         return np.asarray(units)

@@ -40,6 +40,8 @@ def sample(
     model: Estimable, form: str, settings: Settings, keep_latent: bool, rng: np.random.Generator
 ) -> Posterior:
     graphs.require_form(form, model.rule)
+    if form == "latent":
+        model.require_latent_nuts()
     whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
     if settings.target_accept is None:
         # Longer steps are safe there, and give more for each gradient.

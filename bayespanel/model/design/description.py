@@ -46,6 +46,10 @@ def _describe_rows(design: Design, given: Panel) -> list[str]:
         f"Rows: {sizes.sum():,} of {given.n_rows:,}, in {len(rows.units):,} of "
         f"{design.panel.n_units:,} units, with {waves} each"
     )
+    for name, grouping in design.cells.groupings.items():
+        is_nested = grouping.split_units(rows).empty
+        how = "each with whole units" if is_nested else "crossed with the units"
+        lines.append(f"  {len(grouping.labels):,} values of {name}, {how}")
     if rows.initial.any():
         restarted = f", {sample.n_restarted:,} of them after a gap" if sample.n_restarted else ""
         lines.append(f"  {rows.initial.sum():,} in the initial equation{restarted}")

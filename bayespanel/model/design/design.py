@@ -10,8 +10,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayespanel._types import Bools, Floats
+from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.cells import Cells
+from bayespanel.data.groups import Grouping
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import RowChoice, Rows, waves_since_first
 from bayespanel.exceptions import BayespanelError
@@ -26,6 +27,7 @@ from bayespanel.model.design.equations import (
     family_blocks,
     links_between,
 )
+from bayespanel.model.design.heterogeneity import Heterogeneity
 from bayespanel.model.design.hidden_lags import (
     NONE_HIDDEN,
     HiddenLags,
@@ -103,6 +105,8 @@ class Design:
 
         add_equations(specification, self.data, self.variables, self.needs, self.sample)
         require_integrable(self.variables, self.hidden_lags)
+        self.heterogeneity = Heterogeneity(self.variables, panel, self.rows)
+        self._add_random_terms(self.heterogeneity.groupings(panel, self.rows))
         self.blocks = coefficient_blocks(self.variables, specification.is_system)
         self.family_blocks = family_blocks(self.outcomes, specification.is_system)
         links = links_between(self.variables)
@@ -149,6 +153,11 @@ class Design:
             if variable.start:
                 first = variable.positions_of(initial=True)
                 variable.start = variable.start.on(other.data, other.sample, first, units)
+        # Predictions and forecasts do not read the groups, so their data need not have them.
+        groupings = {name: Grouping.by_unit(other.rows, name) for name in self.cells.groupings}
+        if asked is None and pending is None:
+            groupings = self.heterogeneity.groupings(panel, other.rows)
+        other._add_random_terms(groupings)
         other.links = self.links and Links(self.links.each, other.cells)
         return other
 
@@ -158,12 +167,14 @@ class Design:
             return self
         return self.on(self.panel, asked=np.zeros(self.panel.n_rows, dtype=bool))
 
-    def with_variables(self, rows: Rows, variables: list[Variable]) -> Self:
-        """In other rows of its panel, in which these variables have been placed."""
+    def with_variables(self, rows: Rows, originals: Ints, variables: list[Variable]) -> Self:
+        """In `rows` that copy its own at these positions, where the variables are placed."""
         other = copy.copy(self)
         other.variables = variables
         other.outcomes = [each for each in variables if each.observation]
         other._lay_out_cells(rows)
+        copied = self.cells.in_rows(rows, originals)
+        other.cells = other.cells.with_terms(copied.covariates, copied.groupings)
         other.links = self.links and Links(self.links.each, other.cells)
         return other
 
@@ -216,6 +227,7 @@ class Design:
     def columns(self) -> set[str]:
         """All of the panel's that it uses."""
         columns = {self.panel.unit, self.panel.time} | self.outcome_columns
+        columns |= self.cells.groupings.keys()
         for terms in *self._all_terms, self.needs.mean_terms:
             columns |= {source.column for source in terms.sources.values()}
         for outcome in self.outcomes:
@@ -469,6 +481,11 @@ class Design:
             exact=np.column_stack([each.exact for each in self.variables]),
             by_wave=self.specification.by_wave,
         )
+
+    def _add_random_terms(self, groupings: Mapping[str, Grouping]) -> None:
+        if self.heterogeneity:
+            covariates = self.heterogeneity.covariates(self.variables, len(self.rows))
+            self.cells = self.cells.with_terms(covariates, groupings)
 
     def _before_start(self, panel: Panel) -> Bools:
         """The rows of other data that come before their unit's initial row in these."""

@@ -1,5 +1,6 @@
 """What a design's data say of the errors, given the parameters."""
 
+import copy
 import math
 from collections.abc import Callable
 
@@ -28,10 +29,22 @@ class DesignEvidence:
         self._index = index
         self.cells = design.cells
         self.links = design.links
+        # In a stack of copies: the evidence of one copy, and what is added to each cell's index.
+        self._one_copy: DesignEvidence | None = None
+        self._shift: Tensor = None
         self.selecting_code = None
         for gate in design.visibility.gates:
             if (gate.hides, gate.reads) == (0, 1) and design.outcomes[1].family.binary:
                 self.selecting_code = gate.opens
+
+    def stacked(self, count: int, shift: Tensor) -> "DesignEvidence":
+        rows = self.cells.rows
+        other = copy.copy(self)
+        other._one_copy = self
+        other._shift = shift
+        other.cells = self.cells.in_rows(*rows.of_units(np.tile(np.arange(len(rows.units)), count)))
+        other.links = self.links and self.links.stacked(other.cells)
+        return other
 
     def bounds(
         self, values: Values, positions: Ints | None = None, scale: Tensor = None
@@ -46,7 +59,7 @@ class DesignEvidence:
 
     def latent_bounds(self, values: Values, positions: Ints | None = None) -> Bounds:
         chosen = np.arange(len(self.cells)) if positions is None else positions
-        row, owner = np.divmod(chosen, self.cells.width)
+        row, owner = np.divmod(chosen % len(self._design.cells), self.cells.width)
         parts = [
             variable.bounds(values, row[owner == number])
             for number, variable in enumerate(self._design.variables)
@@ -65,7 +78,7 @@ class DesignEvidence:
     def measurement(
         self, values: Values, positions: Ints, scale: Tensor = None
     ) -> Callable[[Tensor], Tensor]:
-        rows, owner = np.divmod(positions, self.cells.width)
+        rows, owner = np.divmod(positions % len(self._design.cells), self.cells.width)
         variable = self._design.variables[owner[0]]
         family = variable.family
         in_order = np.array_equal(positions, np.arange(len(self.cells)))
@@ -92,8 +105,8 @@ class DesignEvidence:
 
     def row_kinds(self) -> Ints:
         rows = self._design.rows
-        if self._index is not None:
-            return np.arange(len(rows))
+        if self._index is not None or self._one_copy:
+            return np.arange(len(self.cells.rows))
         (variable,) = self._design.variables
         kind = np.empty(len(rows), dtype=np.int64)
         for equation in variable.equations:
@@ -108,6 +121,8 @@ class DesignEvidence:
         return kinds([kind, rows.initial], len(rows))
 
     def mean(self, values: Values, positions: Ints | None = None) -> Tensor:
+        if self._one_copy:
+            return self._stacked_mean(self._one_copy, values, positions)
         variables = self._design.variables
         index = self._index
         if index is None and len(variables) > 1:
@@ -119,6 +134,15 @@ class DesignEvidence:
         if self.links:
             index = self.links.times(self.links.carry(values), index)
         return index if positions is None else gathered(index, positions)
+
+    def _stacked_mean(
+        self, one: "DesignEvidence", values: Values, positions: Ints | None
+    ) -> Tensor:
+        mean = gathered(one.mean(values), np.arange(len(self.cells)) % len(one.cells))
+        if self._shift is not None:
+            links = self.links
+            mean += links.times(links.carry(values), self._shift) if links else self._shift
+        return mean if positions is None else gathered(mean, positions)
 
 
 def standardised(bounds: Bounds, mean: Tensor, scale: Tensor = None) -> Bounds:

@@ -122,7 +122,7 @@ class _Histories:
         """With a unit for each copy, in which the hidden lags are seen."""
         design = self._design
         variables = [self._variable(variable) for variable in design.variables]
-        return design.with_variables(self._rows, variables)
+        return design.with_variables(self._rows, self.positions, variables)
 
     def _variable(self, original: Variable) -> Variable:
         own = original.own[self.positions]

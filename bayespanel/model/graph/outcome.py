@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
@@ -20,6 +21,7 @@ from bayespanel.integrate.base import Integrand
 from bayespanel.integrate.planner import choose_integrator
 from bayespanel.integrate.summed import log_sum_by_unit
 from bayespanel.latents.errors import CannotSimulate, CellErrors
+from bayespanel.latents.outer import WithGroup
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.known_lags import KnownLags, with_known_lags
 from bayespanel.model.graph.conditional import conditional_logp, variables_with_positions
@@ -255,7 +257,10 @@ class LatentForm(OutcomeForm):
 
 
 class MarginalForm(OutcomeForm):
-    """By unit and wave, with NaN where a unit has no row. Its log density is by unit."""
+    """By unit and wave, with NaN where a unit has no row. Its log density is by unit.
+
+    With a group's effect it is by group and row within that, and its log density is by group.
+    """
 
     def __init__(
         self, design: Design, errors: CellErrors, values: Values, integrand: Integrand, rule: Rule
@@ -266,6 +271,7 @@ class MarginalForm(OutcomeForm):
         rows = design.rows
         is_dense = len(rows.times) <= _SPARSEST * (rows.rank.max() + 1)
         self._by_wave = is_dense and not rows.continuous
+        self._group = next((t for t in self._errors.outer_terms if isinstance(t, WithGroup)), None)
 
     @property
     def title(self) -> str:
@@ -274,11 +280,17 @@ class MarginalForm(OutcomeForm):
     @cached_property
     def _places(self) -> tuple[Ints, ...]:
         rows = self._design.rows
+        if self._group:
+            group = self._group.grouping.of_row
+            return group, pd.Series(group).groupby(group).cumcount().to_numpy()
         _, column = np.unique(rows.wave if self._by_wave else rows.rank, return_inverse=True)
         return rows.unit, column
 
     def _add_dims(self, graph: pm.Model) -> tuple[str, ...]:
         rows = self._design.rows
+        if self._group:
+            graph.add_coord("row_in_group", range(1, self._places[1].max() + 2))
+            return self._group.add_dimension(), "row_in_group"
         if self._by_wave:
             graph.add_coord("wave", rows.times)
             return "unit", "wave"

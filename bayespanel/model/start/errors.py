@@ -34,7 +34,13 @@ def error_guesses(
             value = block.start
             room = block.room
             suffix = label.removeprefix(block.name)
-            if block.name in PERSISTENT_SCALES:
+            if (own := errors.start_of(label)) is not None:
+                value = own
+                room = 2 * own
+            elif block.name.startswith(("theta_", "loading_")):
+                value = dict(prior.parameters)["mu"]
+                room = dict(prior.parameters)["sigma"]
+            elif block.name in PERSISTENT_SCALES:
                 value = _scales_for(entry, design, fits).persistent
                 room = 2 * value
             elif block.name in _SHOCK_SCALES:

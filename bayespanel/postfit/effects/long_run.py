@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from bayespanel._types import Floats, Seed
-from bayespanel.data.cells import Cells
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.model.chain import Chain
@@ -97,6 +96,7 @@ class SimulatedLongRun:
         spaced = (np.arange(_UNITS) + rng.random()) / _UNITS
         chosen = np.searchsorted(np.cumsum(weights / weights.sum())[:-1], spaced)
         self._chain = chain
+        self._chosen = chosen
         self._columns = chain.columns()[:, chosen]
         self._state = int(rng.integers(2**62))
         self.notes: list[str] = []
@@ -107,8 +107,7 @@ class SimulatedLongRun:
             unit, wave = np.indices((_UNITS, waves)).reshape(2, -1)
             panel = Panel(pd.DataFrame({"unit": unit, "wave": wave}), "unit", "wave")
             rows = Rows(panel, np.ones(unit.size, dtype=bool))
-            none = np.zeros((unit.size, 1), dtype=bool)
-            self._errors = self._chain.errors.on(Cells(rows, none, ~none, none, False))
+            self._errors = self._chain.errors_in(rows, self._chosen[unit])
             low, high = (self._tallied(own).shares for own in self._paths(vector))
             if np.abs(low - high).max() <= _SETTLED:
                 self.notes = [
