@@ -87,7 +87,7 @@ def test_the_kernels_gradient_is_exact_however_coarse_the_rule(logistic, dimensi
             return effects_loglik(*moved, *settings, np.empty(0))
 
         slope = sum(np.sum(own * way) for own, way in zip(at(0)[1:4], directions, strict=True))
-        assert slope == pytest.approx(np.sum(at(1e-4)[0] - at(-1e-4)[0]) / 2e-4, abs=1e-5)
+        assert slope == pytest.approx(np.sum(at(1e-5)[0] - at(-1e-5)[0]) / 2e-5, abs=1e-5)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
