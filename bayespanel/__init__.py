@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from bayespanel.postfit.effects.average import effects as effects
     from bayespanel.postfit.effects.average import margins as margins
     from bayespanel.postfit.effects.dynamics import dynamics as dynamics
+    from bayespanel.postfit.effects.paths import effect_path as effect_path
     from bayespanel.postfit.effects.prediction import forecast as forecast
     from bayespanel.postfit.effects.prediction import predict as predict
     from bayespanel.postfit.effects.states import states as states
@@ -119,6 +120,7 @@ _HOMES = {
     "calibrate": "studies.calibration",
     "compare": "postfit.comparison.side_by_side",
     "dynamics": "postfit.effects.dynamics",
+    "effect_path": "postfit.effects.paths",
     "effects": "postfit.effects.average",
     "forecast": "postfit.effects.prediction",
     "gee": "presets.gee.model",

@@ -8,35 +8,27 @@ import pandas as pd
 
 from bayespanel._types import Bools, Floats
 from bayespanel.exceptions import BayespanelError, listing, unknown_name
+from bayespanel.formula.matrix import RowValues
 from bayespanel.formula.terms import Source
 from bayespanel.inference.results.result import Result
-from bayespanel.model.prediction import NOT_ESTIMABLE, Changes, Predictive, Surface
-from bayespanel.postfit.effects.derivatives import central_difference, jump_in
+from bayespanel.model.prediction import NOT_ESTIMABLE, Predictive, Surface
+from bayespanel.postfit.effects.contrasts import Averager, Contrast, Ratio
+from bayespanel.postfit.effects.derivatives import central_difference, jump_in, observed_values
+from bayespanel.postfit.effects.groups import Groups, read_groups
 from bayespanel.postfit.effects.quantities import Quantities
 from bayespanel.postfit.effects.uncertainty import Uncertainty
 from bayespanel.postfit.row_weights import row_weights
 
-
-class _Contrast:
-    """A weighted sum of expectations, each under its own changes."""
-
-    def __init__(self, surface: Surface, *terms: tuple[Floats | float, Changes]) -> None:
-        self._terms = [(weight, surface.expected(changes)) for weight, changes in terms]
-        self.estimable = not any(
-            (surface.inestimable(own) & surface.main).any() for _, own in terms
-        )
-
-    def __call__(self, vector: Floats) -> Floats:
-        """By quantity and row."""
-        parts = [w * np.array(list(each(vector).values())) for w, each in self._terms]
-        with np.errstate(invalid="ignore"):
-            return np.asarray(np.sum(parts, axis=0))
+_SCALES = ("difference", "ratio")
 
 
 def effects(
     result: Result | Predictive,
     variables: str | Sequence[str] | Mapping[str, tuple[Any, Any]] | None = None,
     *,
+    by: str | Sequence[str] | None = None,
+    versus: Any = None,
+    scale: str = "difference",
     data: Any = None,
     params: Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -54,6 +46,13 @@ def effects(
     variables
         Columns, or lags such as "lag(union)"; by default all. A dict gives for each the two values
         between which to change it.
+    by
+        A column, or several. Each group of rows with the same values gets its own average.
+    versus
+        A value of `by`, or one for each of its columns. Every other group is compared with that.
+    scale
+        "difference", or "ratio" for the average after the change over that before it: a risk
+        ratio or a rate ratio. For a ratio, a metric regressor rises by 1.
     data
         Other rows to average over. A unit of the fit keeps its past, its means and its weight.
     params
@@ -72,10 +71,16 @@ def effects(
     --------
     >>> bp.effects(fit, "married").table["estimate"].round(2).tolist()
     [0.02]
+    >>> bp.effects(fit, "married", scale="ratio").table["estimate"].round(2).tolist()
+    [1.07]
+    >>> bp.effects(fit, "married", by="black", versus=0).table.index.unique("group").tolist()
+    ['black = 0', 'black = 1', 'black = 1 versus black = 0']
     """
+    if scale not in _SCALES:
+        raise unknown_name("scale", scale, _SCALES)
     known = Uncertainty(result, params, level, draws)
     surface = known.surface(data)
-    contrasts = {}
+    contrasts: dict[str, Contrast] = {}
     notes = []
     inputs = surface.inputs()
     names = [variables] if isinstance(variables, str) else variables
@@ -92,6 +97,12 @@ def effects(
             continue
         if ends is None and column.is_metric and (step := central_difference(surface, source)):
             remedy = f"Give variables={{{name!r}: (a, b)}}."
+            if scale == "ratio":
+                if ratio := _one_more(surface, source):
+                    contrasts[f"{name}: +1"] = ratio
+                else:
+                    notes.append(f"The formula is not defined at {name} + 1 in all rows. {remedy}")
+                continue
             if (place := jump_in(surface, source)) is not None:
                 notes.append(
                     f"The formula jumps in {name} at {place:.7g}, so it has no derivative. {remedy}"
@@ -99,8 +110,9 @@ def effects(
                 continue
             above = {source: step.above}
             below = {source: step.below}
-            slope = _Contrast(surface, (step.weight, above), (-step.weight, below))
-            if slope.estimable and not (slope(known.vectors[0])[:, surface.main] != 0).any():
+            slope = Contrast(surface, (step.weight, above), (-step.weight, below))
+            is_flat = not (slope(known.vectors[0])[:, surface.main] != 0).any()
+            if is_flat and not slope.inestimable.any():
                 notes.append(f"{name} has the derivative 0. {remedy}")
             else:
                 contrasts[name] = slope
@@ -111,13 +123,16 @@ def effects(
             values = [(end, column.chosen(end)) for end in ends]
         (base_name, base), *others = values
         for other_name, other in others:
-            contrasts[f"{name}: {base_name} → {other_name}"] = _Contrast(
-                surface, (1, {source: other}), (-1, {source: base})
-            )
+            label = f"{name}: {base_name} → {other_name}"
+            if scale == "ratio":
+                contrasts[label] = Ratio(surface, {source: other}, {source: base})
+            else:
+                contrasts[label] = Contrast(surface, (1, {source: other}), (-1, {source: base}))
     if not contrasts:
         raise BayespanelError(" ".join(["There is no effect to report.", *notes]))
+    title = "Ratios of average predictions" if scale == "ratio" else "Average partial effects"
     return _tabulated(
-        "Average partial effects", "regressor", known, result, surface, contrasts, notes
+        title, "regressor", known, result, surface, contrasts, notes, by=by, versus=versus
     )
 
 
@@ -125,6 +140,8 @@ def margins(
     result: Result | Predictive,
     at: Mapping[str, Any] | None = None,
     *,
+    by: str | Sequence[str] | None = None,
+    versus: Any = None,
     data: Any = None,
     params: Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -134,7 +151,7 @@ def margins(
 
     Parameters
     ----------
-    result, data, params, level, draws
+    result, by, versus, data, params, level, draws
         As in `effects`.
     at
         A value or a list for each regressor, such as {"educ": [10, 12, 16], "married": 1}. All
@@ -168,8 +185,10 @@ def margins(
         changes = {_source(surface, name): value for name, value in case.items()}
         changes = {s: surface.inputs()[s].chosen(value) for s, value in changes.items()}
         label = ", ".join(f"{name} = {value}" for name, value in case.items())
-        contrasts[label or "as observed"] = _Contrast(surface, (1, changes))
-    return _tabulated("Average predictions", "at", known, result, surface, contrasts, [])
+        contrasts[label or "as observed"] = Contrast(surface, (1, changes))
+    return _tabulated(
+        "Average predictions", "at", known, result, surface, contrasts, [], by=by, versus=versus
+    )
 
 
 def _why_not_moved(surface: Surface, source: Source, known: Uncertainty) -> str:
@@ -189,55 +208,102 @@ def _source(surface: Surface, name: str) -> Source:
     return sources[name]
 
 
+def _one_more(surface: Surface, source: Source) -> Ratio | None:
+    """None if the formula is not defined there, as a spline is not beyond its last knot."""
+    raised = RowValues(observed_values(surface, source) + 1)
+    try:
+        return Ratio(surface, {source: raised}, {})
+    except BayespanelError:
+        return None
+
+
 def _tabulated(
     title: str,
     kind: str,
     known: Uncertainty,
     result: Result | Predictive,
     surface: Surface,
-    contrasts: dict[str, _Contrast],
+    contrasts: dict[str, Contrast],
     notes: list[str],
+    *,
+    by: str | Sequence[str] | None,
+    versus: Any,
 ) -> Quantities:
     weights = row_weights(result, surface)
     plain = surface.expected({})(known.vectors[0])
     # By quantity and row.
     counted: Bools = np.isfinite(list(plain.values())) & surface.main & (weights.values > 0)
-    if not counted.any():
-        raise BayespanelError(
-            "No row of the data can be averaged over: each lacks a regressor or a lag, or is its "
-            "unit's initial one. Give the rows that follow those too."
-        )
-    for name, contrast in contrasts.items():
-        if not np.isfinite(contrast(known.vectors[0])[counted]).all():
-            raise BayespanelError(
-                f"The formula is not defined around {name} in every row. Choose the regressors, or "
-                "two values for this one, with variables=."
-            )
-    totals = (counted * weights.values).sum(axis=1)
-    totals[totals == 0] = np.nan
-
-    def average(contrast: _Contrast, vector: Floats) -> Floats:
-        if not contrast.estimable:
-            return np.full(len(plain), np.nan)
-        return np.where(counted, contrast(vector), 0.0) @ weights.values / totals
-
-    index = pd.MultiIndex.from_product([list(plain), list(contrasts)], names=["quantity", kind])
-    shares = np.array([name.startswith("P(") and kind == "at" for name, _ in index])
-    table = known.of(
-        lambda vector: np.transpose([average(each, vector) for each in contrasts.values()]).ravel(),
-        shares,
-    )
-    if refused := [name for name, contrast in contrasts.items() if not contrast.estimable]:
-        notes.append(f"The data cannot estimate {listing(refused, 12)}. {NOT_ESTIMABLE}")
+    _require_defined(contrasts, known.vectors[0], counted)
     used = counted.any(axis=0)
+    groups = read_groups(by, versus, surface, used, known.model.outcome_columns)
+    average = Averager(counted, weights.values, groups)
+    # By contrast: the groups that have a row which the data cannot estimate.
+    refused = {
+        name: np.isin(np.arange(len(groups.names)), groups.codes[contrast.inestimable])
+        for name, contrast in contrasts.items()
+    }
+
+    def by_group(name: str, vector: Floats) -> Floats:
+        contrast = contrasts[name]
+        means = np.where(refused[name], np.nan, contrast.averaged(vector, average))
+        if groups.base is None:
+            return means
+        comparisons = contrast.between(means[:, groups.compared], means[:, [groups.base]])
+        return np.hstack([means, comparisons])
+
+    index = pd.MultiIndex.from_product(
+        [list(plain), list(contrasts), groups.labels], names=["quantity", kind, "group"]
+    )
+    shares = [q.startswith("P(") and kind == "at" and g in groups.names for q, _, g in index]
+    are_ratios = any(isinstance(contrast, Ratio) for contrast in contrasts.values())
+    table = known.of(
+        lambda vector: np.stack([by_group(name, vector) for name in contrasts], axis=1).ravel(),
+        np.array(shares),
+        ratios=are_ratios,
+    )
+    table = table.set_axis(index.droplevel("group") if by is None else index)
+
+    if lacking := [name for name in contrasts if refused[name].any()]:
+        where = "" if by is None else " in every group"
+        notes.append(f"The data cannot estimate {listing(lacking, 12)}{where}. {NOT_ESTIMABLE}")
+    if are_ratios:
+        notes = _notes_on_ratios(table.drop(lacking, level=kind), groups) + notes
     weighted = ", with their units' weights" if np.ptp(weights.values[used]) else ""
     counts = zip(plain, counted.sum(axis=1), strict=True)
     if fewer := [f"{name} in {count:,}" for name, count in counts if count < used.sum()]:
         notes.insert(0, f"Not every quantity is defined in all those rows: {listing(fewer)}.")
     notes = [
         f"Averaged over {used.sum():,} rows{weighted}, and over the latent variables.",
+        *groups.notes,
         *known.notes,
         *weights.notes,
         *notes,
     ]
-    return Quantities(title, table.set_axis(index), notes, known.level)
+    return Quantities(title, table, notes, known.level, are_ratios=are_ratios)
+
+
+def _require_defined(contrasts: dict[str, Contrast], vector: Floats, counted: Bools) -> None:
+    if not counted.any():
+        raise BayespanelError(
+            "No row of the data can be averaged over: each lacks a regressor or a lag, or is its "
+            "unit's initial one. Give the rows that follow those too."
+        )
+    for name, contrast in contrasts.items():
+        if not np.isfinite(contrast(vector)[counted]).all():
+            raise BayespanelError(
+                f"The formula is not defined around {name} in every row. Choose the regressors, or "
+                "two values for this one, with variables=."
+            )
+
+
+def _notes_on_ratios(table: pd.DataFrame, groups: Groups) -> list[str]:
+    notes = ["Each is the average after the change over the average before it."]
+    if groups.base is not None:
+        notes.append("One group versus another is the ratio of their ratios.")
+    undefined = table.index[table["estimate"].isna()].unique("quantity")
+    if undefined.size:
+        notes.append(
+            f"A ratio needs two positive averages, which {listing(undefined)} does not always "
+            'have. Use scale="difference".'
+        )
+    return notes

@@ -34,9 +34,7 @@ def central_difference(surface: Surface, source: Source) -> Difference | None:
     known = surface.inputs()[source]
     matrices = _reading(surface, source)
     usual = _STEP * known.spread
-    values = np.zeros(surface.grid.n_rows)
-    for matrix in matrices:
-        values[matrix.rows] = matrix.inputs()[source]
+    values = observed_values(surface, source)
     # A spline ends at the extreme values.
     inside = values.clip(known.levels[0] + 2 * usual, known.levels[-1] - 2 * usual)
     for centres in values, inside:
@@ -50,6 +48,14 @@ def central_difference(surface: Surface, source: Source) -> Difference | None:
             weight = 1 / (above - below)[surface.grid_rows]
             return Difference(RowValues(above), RowValues(below), weight)
     return None
+
+
+def observed_values(surface: Surface, source: Source) -> Floats:
+    """A metric regressor in the grid's rows, with 0 in those that no formula reads."""
+    values = np.zeros(surface.grid.n_rows)
+    for matrix in _reading(surface, source):
+        values[matrix.rows] = matrix.inputs()[source]
+    return values
 
 
 def _reading(surface: Surface, source: Source) -> list[TermMatrix]:

@@ -19,7 +19,8 @@ class Quantities(Report):
     Attributes
     ----------
     table
-        The columns estimate, std_error, lower and upper, under an index of two levels.
+        The columns estimate, std_error, lower and upper, under an index of two levels. Groups or
+        the horizons of a path are a third.
     notes
         How they were found, and what was left out.
 
@@ -29,9 +30,18 @@ class Quantities(Report):
     FrozenList(['quantity', 'regressor'])
     """
 
-    def __init__(self, title: str, table: pd.DataFrame, notes: list[str], level: float) -> None:
+    def __init__(
+        self,
+        title: str,
+        table: pd.DataFrame,
+        notes: list[str],
+        level: float,
+        *,
+        are_ratios: bool = False,
+    ) -> None:
         super().__init__(title, table, notes)
         self._level = level
+        self._are_ratios = are_ratios
 
     def plot(self) -> "Figure":
         """A panel for each value of the outer index.
@@ -41,15 +51,17 @@ class Quantities(Report):
         Figure
             Matplotlib's, to show, change or save.
         """
-        groups = {name: own.droplevel(0) for name, own in self.table.groupby(level=0, sort=False)}
+        table = self.table.reset_index(drop=True)
+        table.index = pd.Index(["; ".join(map(str, key[1:])) for key in self.table.index])
+        groups = dict(list(table.groupby(self.table.index.get_level_values(0), sort=False)))
         sizes = [len(own) + 1.0 for own in groups.values()]
-        lines = max(len(textwrap.wrap(str(name), 36)) for _, name in self.table.index)
+        lines = max(len(textwrap.wrap(str(name), 36)) for name in table.index)
         height = 1.0 + max(0.26, 0.18 * lines) * sum(sizes) + 0.5 * len(groups)
         figure, panels = new_figure(6.5, height, len(groups), height_ratios=sizes)
         for axes, (name, own) in zip(panels, groups.items(), strict=True):
             heights = np.arange(len(own))
             style = next(series_styles())
-            axes.axvline(0, color="0.7", linewidth=0.8)
+            axes.axvline(1 if self._are_ratios else 0, color="0.7", linewidth=0.8)
             axes.hlines(heights, own["lower"], own["upper"], color=style["color"])
             axes.plot(own["estimate"], heights, ls="", **style)
             axes.set_yticks(heights, [literal(textwrap.fill(str(x), 36)) for x in own.index])

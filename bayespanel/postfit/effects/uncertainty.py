@@ -86,11 +86,17 @@ class Uncertainty:
         return self.model.surface(new)
 
     def of(
-        self, function: Callable[[Floats], Floats], shares: Bools | bool = False, step: float = 1e-3
+        self,
+        function: Callable[[Floats], Floats],
+        shares: Bools | bool = False,
+        step: float = 1e-3,
+        *,
+        ratios: bool = False,
     ) -> pd.DataFrame:
         """A row for each value. Intervals for `shares` stay between 0 and 1.
 
-        `step`, in standard errors, is that of the finite differences.
+        Those for `ratios` are made on the log scale. `step`, in standard errors, is that of the
+        finite differences.
         """
         first = function(self.vectors[0])
         source = self._source
@@ -119,7 +125,13 @@ class Uncertainty:
         with np.errstate(all="ignore"):
             bent = special.expit(special.logit(first) + reach / (first * (1 - first)))
         ends = np.where(shares & (first > 0) & (first < 1), bent, first + reach)
+        if ratios:
+            ends = first * np.exp(reach / first)
         return pd.DataFrame(np.transpose([first, error, *ends]), columns=COLUMNS)
+
+    @property
+    def is_posterior(self) -> bool:
+        return isinstance(self._source, Posterior)
 
     @property
     def notes(self) -> list[str]:
