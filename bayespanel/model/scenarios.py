@@ -1,6 +1,6 @@
 """A model's units, simulated with a regressor or an outcome set from outside in some waves."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,14 @@ def drawn_outcomes(design: Design) -> Bools:
     return design.redrawn | (applies & np.isnan(design.scores[design.rows.index]))
 
 
+class Intervention(NamedTuple):
+    """A regressor's values, or an outcome's score, in some of the panel's sorted rows."""
+
+    column: str
+    rows: Ints
+    setting: Any
+
+
 class Scenario:
     """Each unit's whole history, with new latent terms. Its summaries stay as they are.
 
@@ -76,39 +84,51 @@ class Scenario:
     ----------
     followed
         The panel's sorted rows whose outcomes are wanted.
-    column, rows, setting
-        A regressor and its values, or an outcome and its score, in some of those rows.
+    copies
+        How many times each unit is simulated in one call, which is far quicker than many calls.
     """
 
-    def __init__(self, parts: Parts, followed: Ints, column: str, rows: Ints, setting: Any) -> None:
+    def __init__(
+        self, parts: Parts, followed: Ints, intervention: Intervention, copies: int
+    ) -> None:
         fitted = parts.design
         names = [outcome.name for outcome in fitted.outcomes]
-        panel = fitted.panel if column in names else _changed(fitted.panel, column, rows, setting)
+        column = intervention.column
+        frame = fitted.panel.sorted_data.filter(items=sorted(fitted.columns))
+        if column not in names:
+            frame = frame.assign(**{column: _changed(frame[column], intervention)})
+        panel = _copied(fitted.panel, frame, copies)
         # The fit has given the warnings about these data.
         with collecting_warnings():
             design = fitted.on(panel)
-        assert np.array_equal(design.rows.index, fitted.rows.index)
-        is_followed = np.isin(np.arange(panel.n_rows), followed)
+
+        def in_all_copies(rows: Ints) -> Ints:
+            return np.ravel(fitted.panel.n_rows * np.arange(copies)[:, None] + rows)
+
+        assert np.array_equal(design.rows.index, in_all_copies(fitted.rows.index))
+        self._copies = copies
+        self._followed = in_all_copies(followed)
+        is_followed = np.isin(np.arange(panel.n_rows), self._followed)
         _require_estimable(design, is_followed)
 
-        self._followed = followed
         self._given = design.scores
         self._wanted = drawn_outcomes(design)
         self._wanted &= up_to_last(design.data, is_followed)[design.rows.index, None]
         if column in names:
-            self._given[rows, names.index(column)] = setting
+            rows = in_all_copies(intervention.rows)
+            self._given[rows, names.index(column)] = intervention.setting
             self._wanted[np.isin(design.rows.index, rows), names.index(column)] = False
         self._observations = []
         for outcome in design.outcomes:
             assert outcome.observation
             outcome.observation.prepare_to_draw(is_followed)
-            self._observations.append(outcome.observation.at(followed))
+            self._observations.append(outcome.observation.at(self._followed))
         # The errors may depend on the regressors, so they are those of the changed cells.
         self._errors = parts.errors.on(design.cells)
         self._simulator = Simulator(design, parts.errors)
 
     def __call__(self, values: Values, seed: int) -> dict[str, Floats]:
-        """By quantity, one draw in the followed rows of what has that expectation."""
+        """By quantity, each followed row's mean over its copies."""
         rng = CommonNumbers(seed)
         with np.errstate(invalid="ignore"):
             errors = self._errors.simulate(values, rng)
@@ -122,7 +142,9 @@ class Scenario:
         quantities: dict[str, Floats] = {}
         for observation, score in zip(self._observations, scores.T, strict=True):
             quantities |= observation.indicators(score)
-        return quantities
+        return {
+            name: own.reshape(self._copies, -1).mean(axis=0) for name, own in quantities.items()
+        }
 
 
 def _in_wave(panel: Panel, usable: Ints, wave: Any) -> Ints:
@@ -143,17 +165,28 @@ def _in_wave(panel: Panel, usable: Ints, wave: Any) -> Ints:
     return np.asarray(usable[matches])
 
 
-def _changed(panel: Panel, column: str, rows: Ints, setting: Any) -> Panel:
+def _changed(old: pd.Series, intervention: Intervention) -> pd.Series:
     """A missing value stays so, or else the model would gain rows."""
-    old = panel.sorted_column(column)
     values = old.to_numpy(object, copy=True)
-    values[rows] = setting
+    values[intervention.rows] = intervention.setting
     new = pd.Series(values, old.index).where(old.notna())
-    is_number = old.dtype.kind in "iuf"
-    new = pd.to_numeric(new) if is_number else new.astype(old.dtype)
-    changed = panel.with_rows(panel.sorted_data.assign(**{column: new}))
-    changed.keep_time(panel.clock)
-    return changed
+    return pd.to_numeric(new) if old.dtype.kind in "iuf" else new.astype(old.dtype)
+
+
+def _copied(panel: Panel, frame: pd.DataFrame, copies: int) -> Panel:
+    """The frame, which has the panel's sorted rows, so many times over.
+
+    Each copy of a unit is a unit of its own. It has the original's label, by which a design knows
+    its summaries.
+    """
+    copy, row = np.indices((copies, panel.n_rows)).reshape(2, -1)
+    frame = frame.iloc[row].reset_index(drop=True)
+    numbers = copy * panel.n_units + panel.unit_code[row]
+    other = panel.with_rows(frame.assign(**{panel.unit: numbers}))
+    other.keep_time(panel.clock[row])
+    other.units = panel.units[np.tile(np.arange(panel.n_units), copies)]
+    other.sorted_data = other.sorted_data.assign(**{panel.unit: frame[panel.unit].array})
+    return other
 
 
 def _require_estimable(design: Design, is_followed: Bools) -> None:

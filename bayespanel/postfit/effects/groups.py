@@ -32,10 +32,6 @@ class Groups:
     base: int | None
     notes: list[str]
 
-    @classmethod
-    def everyone(cls, used: Bools) -> "Groups":
-        return cls([""], np.where(used, 0, -1), None, [])
-
     @property
     def compared(self) -> list[int]:
         if self.base is None:
@@ -85,7 +81,7 @@ def read_groups(
     if by is None:
         if versus is not None:
             raise BayespanelError("versus= names one of the groups of by=. Give by= too.")
-        return Groups.everyone(used)
+        return Groups([""], np.zeros(used.size, dtype=np.int64), None, [])
     columns = [_read_column(name, surface, used) for name in _column_names(by, outcomes)]
     cells, positions, sizes = np.unique(
         np.column_stack([column.codes for column in columns]),

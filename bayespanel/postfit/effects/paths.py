@@ -1,5 +1,6 @@
 """The path of an effect: what a change in one wave does in that wave and the later ones."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.result import Result
 from bayespanel.model.model import Model
 from bayespanel.model.prediction import Predictive
-from bayespanel.model.scenarios import FollowUp, Scenario
+from bayespanel.model.scenarios import FollowUp, Intervention, Scenario
 from bayespanel.postfit.effects.path_changes import Change, read_changes
 from bayespanel.postfit.effects.quantities import Quantities
 from bayespanel.postfit.effects.simulated import simulated_table, usual_count
@@ -22,6 +23,9 @@ from bayespanel.postfit.row_weights import unit_weights, weighting_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# So many rows are simulated at once. More would gain no speed.
+_ROWS_IN_A_BATCH = 100_000
 
 
 class EffectPath(Quantities):
@@ -132,24 +136,26 @@ def effect_path(
     weights = weights[rows.unit[np.searchsorted(rows.index, follow_up.rows)]]
     changed_rows = follow_up.rows if lasting else follow_up.rows[follow_up.horizons == 0]
     changes = read_changes(model, variables, changed_rows)
-    differences = _Differences(model, changes, changed_rows, follow_up, weights)
-
     units = np.bincount(follow_up.horizons)
+    count = simulations or usual_count(known, units[0])
+    batches = min(max(math.ceil(count * len(rows) / _ROWS_IN_A_BATCH), 2), count)
+    copies = math.ceil(count / batches)
+    differences = _Differences(model, changes, changed_rows, follow_up, weights, copies=copies)
+
     labels = [label for change in changes for label in change.labels]
     index = pd.MultiIndex.from_product(
         [differences.quantities(known.vectors[0]), labels, range(units.size)],
         names=["quantity", "change", "horizon"],
     )
-    count = simulations or usual_count(known, units[0])
-    found = simulated_table(known, differences, count, np.random.default_rng(random_seed))
+    found = simulated_table(known, differences, batches, np.random.default_rng(random_seed))
     table = found.table.set_axis(index).assign(units=np.resize(units, len(index)))
 
     when = "each unit's first wave of the main equation" if wave is None else wave
     weighted = ", with their weights" if np.ptp(weights) else ""
     notes = [
         f"The change is made in {when}, and {'lasts' if lasting else 'holds in no other'}.",
-        f"Averaged over the units{weighted}, and over the latent variables in {found.count:,} "
-        "simulations of each. mcse is the error that those leave.",
+        f"Averaged over the units{weighted}, and over the latent variables in "
+        f"{found.count * copies:,} simulations of each. mcse is the error that those leave.",
         *known.notes,
     ]
     if np.ptp(units):
@@ -157,7 +163,7 @@ def effect_path(
     if found.noisy.any():
         horizons = listing(index[found.noisy].unique("horizon").sort_values(), 12)
         notes.append(
-            f"Simulation noise may widen some intervals, at the horizons {horizons}. Raise "
+            f"Simulation noise may widen some intervals, at horizon {horizons}. Raise "
             "simulations= to narrow them."
         )
     title = "The path of a lasting change" if lasting else "The path of a change in one wave"
@@ -181,23 +187,30 @@ def _model_to_simulate(model: Predictive) -> Model:
 
 
 class _Differences:
-    """One simulation of the average effects, by quantity, change and horizon."""
+    """A batch of simulations of the average effects, by quantity, change and horizon."""
 
     def __init__(
-        self, model: Model, changes: list[Change], rows: Ints, follow_up: FollowUp, weights: Floats
+        self,
+        model: Model,
+        changes: list[Change],
+        rows: Ints,
+        follow_up: FollowUp,
+        weights: Floats,
+        *,
+        copies: int,
     ) -> None:
         """The changes are made in `rows`. There is a weight for each row of the follow-up."""
         self._parameters = model.parts.parameterisation
         self._horizons = follow_up.horizons
         self._shares = weights / np.bincount(self._horizons, weights)[self._horizons]
         # For each column, its base and then its other settings.
-        self._scenarios = [
-            [
-                Scenario(model.parts, follow_up.rows, change.column, rows, setting.value)
-                for setting in (change.base, *change.others)
-            ]
-            for change in changes
-        ]
+        self._scenarios = []
+        for change in changes:
+            settings = (change.base, *change.others)
+            interventions = (Intervention(change.column, rows, each.value) for each in settings)
+            self._scenarios.append(
+                [Scenario(model.parts, follow_up.rows, each, copies) for each in interventions]
+            )
 
     def quantities(self, vector: Floats) -> list[str]:
         return list(self._scenarios[0][0](self._parameters.read(vector), seed=0))

@@ -12,16 +12,18 @@ from bayespanel._types import Bools, Floats
 from bayespanel.latents.errors import CannotSimulate
 from bayespanel.postfit.effects.uncertainty import Uncertainty
 
-# From a parameter vector and a seed to one simulation of the quantities.
+# From a parameter vector and a seed to one simulation, or the mean of a batch, of the quantities.
 type Simulation = Callable[[Floats, int], Floats]
 
 # An estimate is made once, so it can have this many times the simulations of other vectors.
 _FOR_THE_ESTIMATE = 10
 # In standard errors. Simulated outcomes move in jumps, which a short step would magnify. So the
-# shorter ones are only for parameters that a longer step would take out of their range.
+# shorter ones are only for correlations that are each in range, and together impossible.
 _STEPS = (1.0, 0.3, 0.05)
 # No more than this share of a variance is taken for noise, which is itself only estimated.
 _MOST_NOISE = 0.5
+# This share widens an interval by about a tenth.
+_NOISE_IN_QUANTILES = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +79,16 @@ def simulated_table(
     noise_share = np.divide(noise, error, out=np.zeros(error.size), where=error > 0) ** 2
     shrinkage = np.sqrt(1 - np.minimum(noise_share, _MOST_NOISE))
     table = pd.DataFrame({"estimate": estimate, "std_error": error * shrinkage})
+    # Quantiles keep their noise. Most draws of a tiny effect are 0, which shrinking would exclude.
+    narrowing = 1.0 if known.is_posterior else shrinkage
     for end in "lower", "upper":
-        table[end] = estimate + (raw[end] - raw["estimate"]) * shrinkage
-    return SimulatedTable(table.assign(mcse=mcse), total, noise_share > _MOST_NOISE)
+        table[end] = estimate + (raw[end] - raw["estimate"]) * narrowing
+    noisy = noise_share > (_NOISE_IN_QUANTILES if known.is_posterior else _MOST_NOISE)
+    return SimulatedTable(table.assign(mcse=mcse), total, noisy)
 
 
 def _spread(known: Uncertainty, function: Callable[[Floats], Floats]) -> pd.DataFrame:
     for step in () if known.is_posterior else _STEPS[:-1]:
         with suppress(CannotSimulate):
-            return known.of(function, step=step)
-    return known.of(function, step=_STEPS[-1])
+            return known.of(function, step=known.steps_in_range(step))
+    return known.of(function, step=known.steps_in_range(_STEPS[-1]))

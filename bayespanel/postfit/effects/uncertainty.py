@@ -20,6 +20,7 @@ from bayespanel.postfit.sources import model_of, panel_model_of
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _MOST_CELLS = 250_000_000
+_SHARE_OF_ROOM = 0.8
 
 
 class Uncertainty:
@@ -89,14 +90,14 @@ class Uncertainty:
         self,
         function: Callable[[Floats], Floats],
         shares: Bools | bool = False,
-        step: float = 1e-3,
+        step: Floats | float = 1e-3,
         *,
         ratios: bool = False,
     ) -> pd.DataFrame:
         """A row for each value. Intervals for `shares` stay between 0 and 1.
 
         Those for `ratios` are made on the log scale. `step`, in standard errors, is that of the
-        finite differences.
+        finite differences: one for all directions, or those of `steps_in_range`.
         """
         first = function(self.vectors[0])
         source = self._source
@@ -117,10 +118,12 @@ class Uncertainty:
         if isinstance(source, Fit | Estimates) and np.isfinite(source.cov_root).any():
             # Parameters without a standard error are held where they are.
             vector = self.vectors[0]
+            directions = np.nan_to_num(source.cov_root).T
             squares = np.zeros(first.size)
-            for move in step * np.nan_to_num(source.cov_root).T:
-                squares += (function(vector + move) - function(vector - move)) ** 2
-            error = np.sqrt(squares) / (2 * step)
+            for size, direction in zip(np.resize(step, len(directions)), directions, strict=True):
+                move = size * direction
+                squares += ((function(vector + move) - function(vector - move)) / (2 * size)) ** 2
+            error = np.sqrt(squares)
         reach = np.outer(special.ndtri(self._tails), error)
         with np.errstate(all="ignore"):
             bent = special.expit(special.logit(first) + reach / (first * (1 - first)))
@@ -128,6 +131,21 @@ class Uncertainty:
         if ratios:
             ends = first * np.exp(reach / first)
         return pd.DataFrame(np.transpose([first, error, *ends]), columns=COLUMNS)
+
+    def steps_in_range(self, longest: float) -> Floats | float:
+        """For each direction of the delta method, a step that keeps all parameters valid."""
+        if not isinstance(self._source, Fit | Estimates):
+            return longest
+        space = panel_model_of(self.model).space
+        vector = self.vectors[0]
+        root = np.nan_to_num(self._source.cov_root)
+        # How far each parameter is from its limits, and each cut from the one below.
+        room = np.append(
+            np.minimum(vector - space.low, space.high - vector), np.diff(vector)[space.follows[1:]]
+        )
+        moves = np.abs(np.vstack([root, np.diff(root, axis=0)[space.follows[1:]]]))
+        reach = np.divide(room[:, None], moves, out=np.full(moves.shape, np.inf), where=moves > 0)
+        return np.asarray(np.minimum(longest, _SHARE_OF_ROOM * reach.min(axis=0)))
 
     @property
     def is_posterior(self) -> bool:
