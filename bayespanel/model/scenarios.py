@@ -8,11 +8,13 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, collecting_warnings, listing
+from bayespanel.families.threshold import Thresholds
 from bayespanel.latents.errors import CannotSimulate
 from bayespanel.model.common_numbers import CommonNumbers
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.hidden_lags import lag_sources
 from bayespanel.model.design.row_choice import up_to_last
+from bayespanel.model.design.variable import Variable
 from bayespanel.model.parts import Parts
 from bayespanel.model.prediction import NOT_ESTIMABLE
 from bayespanel.model.simulate import Simulator
@@ -117,6 +119,7 @@ class Scenario:
         if column in names:
             rows = in_all_copies(intervention.rows)
             self._given[rows, names.index(column)] = intervention.setting
+            _require_possible(design.variable(column), rows, intervention.setting)
             self._wanted[np.isin(design.rows.index, rows), names.index(column)] = False
         self._observations = []
         for outcome in design.outcomes:
@@ -187,6 +190,16 @@ def _copied(panel: Panel, frame: pd.DataFrame, copies: int) -> Panel:
     other.units = panel.units[np.tile(np.arange(panel.n_units), copies)]
     other.sorted_data = other.sorted_data.assign(**{panel.unit: frame[panel.unit].array})
     return other
+
+
+def _require_possible(outcome: Variable, rows: Ints, score: float) -> None:
+    """A threshold family can give just the scores that it would record as they are."""
+    assert outcome.observation
+    observation = outcome.observation.at(rows)
+    if outcome.categories or not isinstance(observation, Thresholds):
+        return
+    if np.any(observation.scored(np.full(rows.size, float(score)), observation.limits) != score):
+        raise BayespanelError(f"{outcome.name} cannot be {score!r}. Use a value within its limits.")
 
 
 def _require_estimable(design: Design, is_followed: Bools) -> None:

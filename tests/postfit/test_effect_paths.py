@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import bayespanel as bp
 from bayespanel.model.common_numbers import CommonNumbers
+from bayespanel.postfit.effects.uncertainty import Uncertainty
 from tests import every_model, oracles, posteriors
 from tests.checks import Z_LIMIT
 from tests.panels import panel_of, selection_model, selection_truth, simulate, simulate_selection
@@ -198,6 +199,20 @@ def test_a_posterior_gives_the_paths_own_distribution(linear):
     )
 
 
+@pytest.mark.parametrize("hidden_by", ["response", "chance"])
+def test_a_path_runs_through_the_waves_that_hide_the_outcome(hidden_by):
+    rows = simulate_selection(60, first_wave=True)
+    if hidden_by == "response":
+        equations = [bp.Equation("y ~ lag(y) + x", "gaussian", seen_if="s"), "s ~ z"]
+        model = model_of(equations, rows, "probit")
+    else:
+        model = model_of("y ~ lag(y) + x", rows, "gaussian", gaps="integrate")
+    params = dict.fromkeys(model.labels, 0.5)
+    found = bp.effect_path(model, "x", params=params, simulations=2).table.loc["E(y)"]
+    np.testing.assert_allclose(found.estimate, [0.5, 0.25, 0.125])
+    assert found.units.iloc[0] > rows.query("t == 2").s.sum()
+
+
 # These have no lag of an observed outcome, so bp.effects gives the first wave's effect exactly.
 _QUICK = [("bounds", "re"), ("tobit", "habit"), ("system", "seen_if"), ("own", "state")]
 _STATIC = [
@@ -252,6 +267,23 @@ def test_a_rare_effects_posterior_interval_is_not_narrowed_past_zero(markov):
     assert "Raise simulations=" in found.notes[-1]
 
 
+def test_a_censored_outcome_cannot_be_set_beyond_its_limit(frame):
+    model = model_of("c ~ lag(c) + z", frame.assign(c=frame.x.clip(0)), "tobit")
+    params = dict.fromkeys(model.labels, 0.5)
+    found = bp.effect_path(model, {"c": (0, 2)}, params=params, horizon=0, simulations=2)
+    np.testing.assert_allclose(found.table.estimate, [2, 1])
+    with pytest.raises(bp.BayespanelError, match="within its limits"):
+        bp.effect_path(model, {"c": (-1, 2)}, params=params)
+
+
+def test_the_delta_methods_long_steps_stay_in_the_parameters_range():
+    fit = model_of("y ~ x", simulate(40, 3, sigma_alpha=0.3, seed=4)).fit_ml()
+    assert fit.std_errors["sigma_alpha"] > fit.params["sigma_alpha"] > 0
+    steps = Uncertainty(fit, None, 0.95, 2).steps_in_range(1.0)
+    assert np.all(np.abs(steps * fit.cov_root[-1]) < fit.params["sigma_alpha"])
+    assert steps.min() < steps.max()
+
+
 def test_models_without_a_path_are_refused(frame):
     selection = selection_model(simulate_selection(40))
     with pytest.raises(bp.BayespanelError, match="seen_if="):
@@ -267,6 +299,7 @@ def test_models_without_a_path_are_refused(frame):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:.* has not converged")
 def test_the_simulation_errors_and_the_standard_errors_are_right(frame):
     fit = model_of(MARKOV, frame).fit_ml()
     exact = markov_path(fit.params, frame, [1])
@@ -279,12 +312,10 @@ def test_the_simulation_errors_and_the_standard_errors_are_right(frame):
     assert abs(z.mean()) < Z_LIMIT / np.sqrt(len(tables))
     assert abs(z.std() - 1) < Z_LIMIT / np.sqrt(2 * z.size)
     ratios = pd.DataFrame([each.std_error.to_numpy() / errors for each in tables])
-    print(exact, errors, z.mean(), z.std(), ratios.mean().values, ratios.std().values)
     np.testing.assert_array_less((ratios.mean() - 1).abs()[:3], Z_LIMIT * ratios.sem()[:3])
 
     posterior = posteriors.approximated(fit.model, draws=50)
     drawn = np.array([markov_path(own, frame, [1]) for own in posterior.draw_matrix])
     found = bp.effect_path(posterior, "x").table
-    print(found.std_error.values / drawn.std(axis=0, ddof=1))
     assert_agrees(found, drawn.mean(axis=0))
     np.testing.assert_allclose(found.std_error[:3], drawn.std(axis=0, ddof=1)[:3], rtol=0.15)

@@ -56,18 +56,23 @@ class _Column:
     def label(self, code: int) -> str:
         if code == len(self.levels):
             return f"{self.name} is missing"
-        level = self.levels[code]
-        # One missing value turns a column of whole numbers into floats.
-        is_whole = isinstance(level, float) and level.is_integer()
-        return f"{self.name} = {int(level) if is_whole else level}"
+        return f"{self.name} = {_shown(self.levels[code])}"
 
     def code_of(self, value: Any) -> int:
         for code, level in enumerate(self.levels):
-            if np.ndim(value) == 0 and (str(level) == str(value) or level == value):
+            if np.ndim(value) == 0 and (_shown(level) == str(value) or level == value):
                 return code
         raise BayespanelError(
-            f"{self.name} is never {value!r}. For versus=, use {listing(self.levels, 12)}."
+            f"{self.name} is never {value!r}. For versus=, use "
+            f"{listing(map(_shown, self.levels), 12)}."
         )
+
+
+def _shown(level: Any) -> str:
+    # One missing value turns a column of whole numbers into floats.
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00")
 
 
 def read_groups(

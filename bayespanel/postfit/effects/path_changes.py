@@ -52,7 +52,7 @@ def read_changes(
     changes = []
     for name in dict.fromkeys(names):
         _require_changeable(model, name, sources)
-        given = names[name] if isinstance(names, Mapping) else None
+        given: Any = names[name] if isinstance(names, Mapping) else None
         is_pair = not isinstance(given, str) and np.shape(given) == (2,)
         if not (given is None or is_pair or is_number(given)):
             raise BayespanelError(
@@ -81,10 +81,6 @@ def _require_changeable(model: Model, name: str, sources: Mapping[str, Source]) 
         )
     if name not in sources:
         raise unknown_name("column to change", name, (own for own in sources if own not in keys))
-    if name in model.outcome_columns and name not in model.outcomes:
-        raise BayespanelError(
-            f"An outcome is computed from {name}. Make that outcome a column, and use its lag()."
-        )
 
 
 def _regressor_settings(surface: Surface, source: Source, given: Any, rows: Ints) -> list[Setting]:

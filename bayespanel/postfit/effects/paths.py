@@ -102,7 +102,7 @@ def effect_path(
         How many draws of a posterior to use.
     simulations
         Of each unit, at each draw or each step of the delta method. A point estimate gets ten
-        times as many. By default 1000 / sqrt(units), at least 12; for a posterior, a quarter.
+        times as many. By default 2000 / sqrt(units), at least 24; for a posterior, a sixth.
     random_seed
         A number or a NumPy generator, for the same draws each time.
 

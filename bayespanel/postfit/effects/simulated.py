@@ -36,12 +36,12 @@ class SimulatedTable:
 
 
 def usual_count(known: Uncertainty, n_units: int) -> int:
-    """Simulations of each unit that leave a few percent of noise in a standard error.
+    """Simulations of each unit that leave about 5% of noise in a sizeable effect's standard error.
 
     That noise falls with the fourth root of the units. A posterior's draws average it further.
     """
-    count = max(math.ceil(1000 / math.sqrt(n_units)), 12)
-    return count // 4 if known.is_posterior else count
+    count = max(math.ceil(2000 / math.sqrt(n_units)), 24)
+    return count // 6 if known.is_posterior else count
 
 
 def simulated_table(
