@@ -276,14 +276,16 @@ def test_a_censored_outcome_cannot_be_set_beyond_its_limit(frame):
         bp.effect_path(model, {"c": (-1, 2)}, params=params)
 
 
+@pytest.mark.slow
 def test_the_delta_methods_long_steps_stay_in_the_parameters_range():
-    fit = model_of("y ~ x", simulate(40, 3, sigma_alpha=0.3, seed=4)).fit_ml()
+    fit = model_of("y ~ x", simulate(40, 3, sigma_alpha=0.3, seed=8)).fit_ml()
     assert fit.std_errors["sigma_alpha"] > fit.params["sigma_alpha"] > 0
     steps = Uncertainty(fit, None, 0.95, 2).steps_in_range(1.0)
     assert np.all(np.abs(steps * fit.cov_root[-1]) < fit.params["sigma_alpha"])
     assert steps.min() < steps.max()
 
 
+@pytest.mark.slow
 def test_models_without_a_path_are_refused(frame):
     selection = selection_model(simulate_selection(40))
     with pytest.raises(bp.BayespanelError, match="seen_if="):

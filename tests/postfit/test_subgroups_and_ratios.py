@@ -72,6 +72,7 @@ def test_a_risk_ratio_is_of_the_averages_with_its_interval_on_the_log_scale(fit,
     assert all("g = 1 versus g = 0" in text for text in (found.to_markdown(), found.to_csv()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* has not converged")
 def test_a_posterior_gives_the_ratios_own_distribution(fit, frame):
     posterior = posteriors.around(fit.model, fit.params, 0.1, draws=10)

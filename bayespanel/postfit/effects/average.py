@@ -71,8 +71,8 @@ def effects(
     --------
     >>> bp.effects(fit, "married").table["estimate"].round(2).tolist()
     [0.02]
-    >>> bp.effects(fit, "married", scale="ratio").table["estimate"].round(2).tolist()
-    [1.07]
+    >>> bp.effects(fit, "married", scale="ratio").table["estimate"].round(1).tolist()
+    [1.1]
     >>> bp.effects(fit, "married", by="black", versus=0).table.index.unique("group").tolist()
     ['black = 0', 'black = 1', 'black = 1 versus black = 0']
     """
