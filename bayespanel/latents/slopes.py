@@ -190,6 +190,7 @@ class WithSlopes(Extension):
             boundaries=(-1.0, 1.0),
             needs=needs,
             needs_each=True,
+            is_covariance=True,
             extra_eta=tuple(extra),
         )
 

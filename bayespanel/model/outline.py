@@ -34,8 +34,8 @@ def model_outline(design: Design, errors: CellErrors) -> Outline:
     for name in design.cells.groupings:
         extents[f"effect of {name}"] = 1
     if count := design.specification.n_points:
-        distributions["kind of unit effect"] = "mass points"
-        extents["number of mass points"] = count
+        # The likelihood ratio of two mixtures has no chi-squared distribution.
+        distributions["number of mass points"] = count
     indices = {v.name if several else "": variable_outline(design, v) for v in design.variables}
     return Outline(distributions, indices, extents, partial(_moments, design, errors))
 

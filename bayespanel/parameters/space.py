@@ -47,6 +47,8 @@ class Block:
     # It has no effect when all of these scales are zero, or with `needs_each` when any is.
     needs: tuple[str, ...] = ()
     needs_each: bool = False
+    # Whether it then still stands for a covariance, which a test of those scales restricts too.
+    is_covariance: bool = False
     # By label: the weights on other parameters that are added for a centred prior.
     centring: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     correlations: tuple[SlopeCorrelation, ...] = ()

@@ -117,6 +117,10 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
     vanished = {label for label in on_boundary if nesting.null[label] == 0}
     idle = {label for b in space.blocks if b.is_idle(vanished) for label in b.labels} & free[0]
     on_boundary = [label for label in on_boundary if label not in idle]
+    # A random slope's variance and its covariances vanish together (Stram and Lee 1994).
+    covariances = {label for b in space.blocks if b.is_covariance for label in b.labels}
+    free[1] -= {label for label in covariances if restricted.status.get(label) == "not identified"}
+    idle -= covariances
     df = len(free[0] - idle) - len(free[1] - idle)
     gain = full.loglik - restricted.loglik
     slack = 1e-6 + sum(fit.integration.error for fit in (full, restricted))

@@ -153,9 +153,9 @@ class Design:
             if variable.start:
                 first = variable.positions_of(initial=True)
                 variable.start = variable.start.on(other.data, other.sample, first, units)
-        # Predictions and forecasts do not read the groups, so their data need not have them.
+        # Predictions, paths and forecasts do not depend on who shares a group.
         groupings = {name: Grouping.by_unit(other.rows, name) for name in self.cells.groupings}
-        if asked is None and pending is None:
+        if panel is self.panel and asked is None:
             groupings = self.heterogeneity.groupings(panel, other.rows)
         other._add_random_terms(groupings)
         other.links = self.links and Links(self.links.each, other.cells)
