@@ -36,8 +36,11 @@ STRUCTURES = [
     Structure("`lag(y)`", "y ~ lag(y) + x", options=HECKMAN),
     Structure('`lag(y)`, `gaps="integrate"`', "y ~ lag(y) + x", options=INTEGRATING),
     Structure("`lag(latent(y))`", "y ~ lag(latent(y)) + x", options=HECKMAN),
+    Structure("`(0 + x \\| id)`", "y ~ x + (0 + x | id)"),
+    Structure("`(1 \\| school)`", "y ~ x + (1 | school)"),
     Structure("A system", "y ~ x", others=(RESPONSE,)),
     Structure("`seen_if`", "y ~ x", "responds", (RESPONSE,)),
+    Structure("`seen_if`, `(0 + x \\| id)`", "y ~ x + (0 + x | id)", "responds", (RESPONSE,)),
     Structure("`ends_unit`", "y ~ x", "not dies", (DEATH,)),
     Structure("`ends_unit`, `lag(y)`", "y ~ lag(y) + x", "not dies", (DEATH,), HECKMAN),
     Structure("`seen_if`, `lag(y)`", "y ~ lag(y) + x", "responds", (RESPONSE,), HECKMAN),
@@ -54,7 +57,7 @@ STRUCTURES = [
     ),
 ]
 FAMILIES = ["gaussian", "probit", "tobit", "logit", "poisson"]
-ERRORS = ["iid", "re", "state", "re+state", "re+ar1", "factor(2)", "ma1", "unstructured"]
+ERRORS = ["iid", "re", "state", "re+state", "re+ar1", "factor(2)", "ma1", "unstructured", "mass(2)"]
 # An integrator's title as the table writes it. Any other stands as it is.
 SHORT_TITLES = {
     "none needed": "exact",
@@ -63,7 +66,11 @@ SHORT_TITLES = {
     "a filter": "filter",
     'none applies, so use sample(form="latent")': "NUTS only",
 }
-SUM = "a sum over the unseen lags"
+# What stands around the integrator of a unit's other terms.
+OUTER = {
+    r"a sum over the (unseen lags|points)(, and |$)": "sum, ",
+    r"adaptive quadrature over the effect of school(, and within it |$)": "group, ",
+}
 N_UNITS = 30
 N_WAVES = 5
 
@@ -79,7 +86,7 @@ def panel_for(structure: Structure, family: str) -> bp.Panel:
         "tobit": np.maximum(latent, 0),
         "poisson": rng.poisson(np.exp(latent / 2)),
     }
-    frame = pd.DataFrame({"id": unit, "t": wave, "x": x, "z": z})
+    frame = pd.DataFrame({"id": unit, "t": wave, "x": x, "z": z, "school": unit // 3})
     frame["y"] = outcomes.get(family, 1 * (latent > 0))
     frame["responds"] = 1 * (rng.random(unit.size) < 0.8)
     frame["dies"] = 1 * (rng.random(unit.size) < 0.1)
@@ -102,9 +109,10 @@ def outcome_of(structure: Structure, family: str, errors: str, panel: bp.Panel) 
     except bp.BayespanelError as error:
         return error
     title = model.plan.integrator.title
-    is_summed = title.startswith(SUM)
-    inner = title.removeprefix(SUM).removeprefix(", and ") or "none needed"
-    return ("sum, " if is_summed else "") + SHORT_TITLES.get(inner, inner)
+    for pattern, short in OUTER.items():
+        title = re.sub(pattern, short, title)
+    outer, inner = re.findall(r"^((?:sum, |group, )*)(.*)", title)[0]
+    return outer + SHORT_TITLES.get(inner or "none needed", inner)
 
 
 class Refusals:

@@ -25,6 +25,7 @@ _RETURNED = [
     "postfit.checks.selectivity_table:SelectivityTests",
     "postfit.checks.patterns:ResponsePatterns",
     "postfit.effects.states:States",
+    "postfit.effects.unit_effects:UnitEffects",
     "postfit.effects.dynamics:Dynamics",
     "studies.bootstrap:Bootstrap",
     "studies.calibration:Calibration",
