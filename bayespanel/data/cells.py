@@ -90,10 +90,10 @@ class Cells:
     def in_rows(self, rows: Rows, originals: Ints) -> "Cells":
         """Those of `rows`, which are copies of its own at these positions."""
         cells = (originals[:, None] * self.width + np.arange(self.width)).ravel()
-        flags = (
+        initial, seen, exact = (
             each[cells].reshape(-1, self.width) for each in (self.initial, self.seen, self.exact)
         )
-        other = Cells(rows, *flags, by_wave=self._by_wave)
+        other = Cells(rows, initial, seen, exact, self._by_wave)
         other._marks = [marked[cells] for marked in self._marks]
         other.covariates = self.covariates[cells]
         other.groupings = {

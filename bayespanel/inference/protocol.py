@@ -198,6 +198,7 @@ class Estimable(Optimisable, FittedModel, Protocol):
     @internal
     def require_latent_nuts(self) -> None:
         """Refuse if some latent variable is discrete."""
+        return None
 
     @abstractmethod
     def effect_drawer(self, values: Values) -> Drawer:

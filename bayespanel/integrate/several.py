@@ -151,7 +151,9 @@ class AnyFamilySeveralEffects(SeveralEffectsIntegrator):
             by_unit = [each.T for each in effects]
             total = pt.zeros_like(by_unit[0])
             for unit, loadings, measurement in parts:
-                terms = sum(loadings[:, j, None] * each[unit] for j, each in enumerate(by_unit))
+                terms: Tensor = sum(
+                    loadings[:, j, None] * each[unit] for j, each in enumerate(by_unit)
+                )
                 total = total[unit].inc(measurement(terms.T).T)
             return total.T
 

@@ -117,7 +117,7 @@ class EffectDrawer:
 
         # In units of each cell's spread, so that one tolerance suits all.
         spreads = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
-        weights = self._padded(1.0 * cells.seen) / np.where(spreads > 0, spreads, np.inf)
+        weights = self._padded(cells.seen.astype(float)) / np.where(spreads > 0, spreads, np.inf)
         correlation = weights[:, :, None] * covariance * weights[:, None]
         loadings = loadings * weights[:, :, None]
         gain = loadings.mT @ np.linalg.pinv(correlation, 1e-11, hermitian=True)
