@@ -1,13 +1,15 @@
 """Verbeek and Nijman's (1990) contrasts of FE and RE on the balanced and the unbalanced panel."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from bayespanel._types import Bools, Floats, Ints
-from bayespanel.classical.linear import Components, LinearPanel
+from bayespanel.classical.linear import Components, LinearFit, LinearPanel
 
 CONTRASTS = {
     "FE(B~U)": ("FE(B)", "FE(U)"),
@@ -45,16 +47,34 @@ def score_statistic(scores: Floats, clusters: Ints | None = None) -> tuple[float
     return float(np.sum((sums @ weights) ** 2)), int(rank)
 
 
-class FourEstimators:
-    """All use one pair of variance components, so that no contrast has a negative variance."""
+class Estimator(Protocol):
+    """Its covariance is `root @ root.T`, which inverts its `precision` but along `unseen`."""
 
-    def __init__(self, panel: LinearPanel, complete: Bools, components: Components) -> None:
-        self._panel = panel
-        self.fits = {
-            f"{kind}({sample})": panel.fit(components, kind == "FE", among)
-            for kind in ("FE", "RE")
-            for sample, among in (("B", complete), ("U", None))
-        }
+    @property
+    def coefficients(self) -> Floats: ...
+
+    @property
+    def precision(self) -> Floats: ...
+
+    @property
+    def root(self) -> Floats: ...
+
+    @property
+    def unseen(self) -> Floats: ...
+
+
+class Estimators[Kind: Estimator](ABC):
+    """By name, some of FE(B), FE(U), RE(B) and RE(U), in the same coordinates."""
+
+    # How many coordinates come before the slopes.
+    n_nuisance = 1
+
+    def __init__(self, fits: dict[str, Kind]) -> None:
+        self.fits = fits
+
+    @abstractmethod
+    def influence(self, name: str, contrasts: Sequence[str]) -> Floats:
+        """Each unit's part in an estimator's distance from the null of these contrasts."""
 
     def covariance(self, one: str, other: str) -> Floats:
         """A block of eq. 23: two estimators covary through the information that both use."""
@@ -83,11 +103,9 @@ class FourEstimators:
             gaps = whitened @ np.concatenate([fit.coefficients for fit in self.fits.values()])
             return float(gaps @ gaps) if kept.any() else np.nan, int(kept.sum())
 
-        # Residuals of the best estimator that is consistent under the null keep the test's size.
-        null = self.fits["FE(U)" if list(contrasts) == ["FE(B~U)"] else "RE(U)"].coefficients
         influence = sum(
-            self._panel.scores(fit, null) @ fit.root @ (fit.root.T @ block.T)
-            for fit, block in zip(self.fits.values(), np.hsplit(whitened, 4), strict=True)
+            self.influence(name, contrasts) @ block.T
+            for name, block in zip(names, np.hsplit(whitened, len(names)), strict=True)
             if block.any()
         )
         return score_statistic(np.asarray(influence), clusters) if kept.any() else (np.nan, 0)
@@ -95,7 +113,27 @@ class FourEstimators:
     def _restrictions(self, contrast: str) -> Floats:
         """Differences in every combination of slopes that both estimators identify."""
         one, other = CONTRASTS[contrast]
-        intercept = np.eye(len(self.fits[one].coefficients), 1)
-        unseen = np.hstack([intercept, self.fits[one].unseen, self.fits[other].unseen])
+        nuisance = np.eye(len(self.fits[one].coefficients), self.n_nuisance)
+        unseen = np.hstack([nuisance, self.fits[one].unseen, self.fits[other].unseen])
         signs = [(name == one) - (name == other) for name in self.fits]
         return np.kron(signs, linalg.null_space(unseen.T, rcond=1e-6).T)
+
+
+class FourEstimators(Estimators[LinearFit]):
+    """All use one pair of variance components, so that no contrast has a negative variance."""
+
+    def __init__(self, panel: LinearPanel, complete: Bools, components: Components) -> None:
+        self._panel = panel
+        super().__init__(
+            {
+                f"{kind}({sample})": panel.fit(components, kind == "FE", among)
+                for kind in ("FE", "RE")
+                for sample, among in (("B", complete), ("U", None))
+            }
+        )
+
+    def influence(self, name: str, contrasts: Sequence[str]) -> Floats:
+        # Residuals of the best estimator that is consistent under the null keep the test's size.
+        null = self.fits["FE(U)" if list(contrasts) == ["FE(B~U)"] else "RE(U)"].coefficients
+        fit = self.fits[name]
+        return self._panel.scores(fit, null) @ fit.root @ fit.root.T

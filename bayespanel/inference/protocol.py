@@ -76,6 +76,8 @@ class FittedModel(Protocol):
     group_columns: Sequence[str] = ()
     # Whether it came from a file of format 1, whose formulas are read as they were then.
     has_format_1_arithmetic: bool = False
+    # Whether its likelihood is conditional on each unit's number of events.
+    is_conditional: bool = False
 
     @property
     @abstractmethod

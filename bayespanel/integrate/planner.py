@@ -6,6 +6,7 @@ from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.integrate.any_family import AnyFamilyFilter, AnyFamilyQuadrature
 from bayespanel.integrate.base import Integrand, Integrator
 from bayespanel.integrate.closed_form import ClosedForm
+from bayespanel.integrate.conditional import ConditionalLogit
 from bayespanel.integrate.effect import EffectQuadrature
 from bayespanel.integrate.outer import GroupQuadrature, SumOverPoints
 from bayespanel.integrate.selection import SelectionQuadrature
@@ -19,6 +20,7 @@ from bayespanel.parameters.space import Values
 
 # The first that applies is taken, so the quick and exact ones come first.
 INTEGRATORS: tuple[type[Integrator], ...] = (
+    ConditionalLogit,
     ClosedForm,
     EffectQuadrature,
     StateFilter,

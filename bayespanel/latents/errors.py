@@ -66,6 +66,8 @@ class CellErrors(ABC):
         Whether some parameter belongs to single waves.
     effect_scale
         The name of the parameter that is the one unit effect's standard deviation, if it has one.
+    is_conditional
+        Whether the unit effects have no distribution, and are conditioned away.
     """
 
     name: str
@@ -82,6 +84,7 @@ class CellErrors(ABC):
     standard: bool
     by_wave: bool
     effect_scale: str | None = None
+    is_conditional: bool = False
 
     @property
     def family(self) -> Family:
@@ -184,6 +187,10 @@ class CellErrors(ABC):
     def carried_shock(self, values: Values) -> Tensor | None:
         """If the shocks are one AR(1) process: each row's correlation with the row before."""
         return None
+
+    def require_distribution(self, what: str) -> None:
+        """Refuse `what`, such as "Forecasts", if the unit effects have none."""
+        return
 
     def derived(self, values: Values) -> dict[str, Tensor]:
         return {}

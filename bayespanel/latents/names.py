@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, unknown_name
 from bayespanel.latents import shocks
+from bayespanel.latents.fixed import FixedEffects
 from bayespanel.latents.shocks import Covariance
 from bayespanel.latents.terms import ErrorTerm, Factors, LatentState, RandomEffect
 
@@ -21,7 +22,7 @@ _SHOCKS = {
     "unstructured": shocks.UnstructuredShock,
     "custom": shocks.UserShock,
 }
-_TERMS: dict = _PERSISTENT | _SHOCKS
+_TERMS: dict = _PERSISTENT | {"fe": FixedEffects} | _SHOCKS
 _NEED_WAVES = ("factor(k)", "ar(p)", "ma1", "unstructured")
 
 

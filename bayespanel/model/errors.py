@@ -8,6 +8,7 @@ from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.formula.terms import INTERCEPT
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.extension import Source
+from bayespanel.latents.fixed import FixedEffects
 from bayespanel.latents.initial import Heckman
 from bayespanel.latents.names import Errors, read_errors
 from bayespanel.latents.outer import WithGroup, WithMassPoints
@@ -16,6 +17,7 @@ from bayespanel.latents.single import ErrorStructure
 from bayespanel.latents.slopes import WithSlopes
 from bayespanel.latents.system import SystemErrors
 from bayespanel.latents.system_scales import Member
+from bayespanel.model.design.conditional import ConditionalDesign
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.heterogeneity import check_grouping
 from bayespanel.model.random_terms import require_compatible_start
@@ -48,6 +50,8 @@ def errors_on(design: Design) -> CellErrors:
 
 def _plain_errors(design: Design) -> CellErrors:
     specification = design.specification
+    if isinstance(design, ConditionalDesign):
+        return FixedEffects(design.variables[0].family, design.cells, design.variables[0].own)
     if specification.heteroskedastic:
         design.panel.require_time("heteroskedastic=")
     if specification.by_wave or any(

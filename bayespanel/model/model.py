@@ -28,8 +28,8 @@ from bayespanel.latents.names import Errors
 from bayespanel.latents.single import ErrorStructure
 from bayespanel.model import prediction
 from bayespanel.model.chain import Chain
+from bayespanel.model.design.conditional import design_for
 from bayespanel.model.design.description import describe_model
-from bayespanel.model.design.design import Design
 from bayespanel.model.design.outliving import outliving
 from bayespanel.model.errors import errors_on
 from bayespanel.model.forecast import Forecaster
@@ -87,6 +87,7 @@ class Model(StagedModel):
         has a ( | ) term. The shock: "iid" or, if it is normal, "ar1", "ar(p)", "ma1",
         "unstructured" or a `Covariance`, which goes in a list with any other terms. A system
         takes all but "ar(p)", "ma1" and a `Covariance`, or a dict with each variable's.
+        "fe", alone and with the family "logit", is the conditional (fixed-effects) logit.
     initial
         `Heckman(...)`, `Wooldridge(...)`, `BhargavaSargan(...)` or "exogenous": how a unit's first
         outcome is treated. A system takes the first, without theta, or the last.
@@ -177,7 +178,7 @@ class Model(StagedModel):
         )
         self.specification = with_unit_effects(specification, panel.unit, errors is None)
         self.completion = completion_for(self.specification, panel)
-        self.design = Design(self.specification, self.completion.grid)
+        self.design = design_for(self.specification, self.completion.grid)
         self.error_structure = errors_on(self.design)
         self._show_settings()
         self._lay_out_parameters()
@@ -345,6 +346,7 @@ class Model(StagedModel):
     # What the tools after the fit need: expected values, simulation, and latents given the data.
 
     def surface(self, new: NewData | None) -> prediction.Surface:
+        self.error_structure.require_distribution("Probabilities and average effects")
         design = self.design
         everywhere = np.ones(self.grid.n_rows, dtype=bool)
         place = Extended(self.grid, self.panel, self.completion.source, everywhere)
@@ -369,6 +371,7 @@ class Model(StagedModel):
         return Forecaster(self.parts, self.design.on(panel, pending=pending), pending)
 
     def imputer(self, outcome: str | None) -> prediction.Imputer:
+        self.error_structure.require_distribution("Unseen outcomes")
         design = self.design
         unseen = design.unseen_outcomes()
         if outcome is None:
@@ -398,6 +401,7 @@ class Model(StagedModel):
         return super().as_frame(Sample(sample.score[self.completion.entry]))
 
     def chain(self) -> Chain:
+        self.error_structure.require_distribution("Transitions")
         if self.specification.is_system or not self.categories or 1 not in self.design.lags:
             return super().chain()
         return Chain(self.design.with_seen_lags(), self.error_structure, self.space)
@@ -448,6 +452,8 @@ class Model(StagedModel):
 
     @property
     def has_outcome(self) -> Bools:
+        # A forecast asks this first.
+        self.error_structure.require_distribution("Forecasts")
         return np.asarray(~np.isnan(self.design.scores).all(axis=1))[self.completion.entry]
 
     def _show_settings(self) -> None:
@@ -472,6 +478,9 @@ class Model(StagedModel):
         self.involved = design.involved
         self.categories = design.outcomes[0].categories if len(design.outcomes) == 1 else None
         self.is_users_graph = not self.error_structure.is_stable
+        self.is_conditional = self.error_structure.is_conditional
+        if self.is_conditional:
+            self.null_hypothesis = {}
 
     def _lay_out_parameters(self) -> None:
         design = self.design
@@ -492,6 +501,8 @@ class Model(StagedModel):
         # A fit reports any direction of the further terms that is flat.
         errors = self.error_structure.plain
         family = errors.family
+        if errors.is_conditional:
+            return
         # Counts and their like show the variance of what is added to their index.
         if any(each.shock is None and not each.binary for each in errors.families):
             return

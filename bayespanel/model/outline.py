@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayespanel._types import Floats, Ints
+from bayespanel.classical.conditional_logit import within_units
 from bayespanel.inference.nesting import IndexOutline, Outline
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
@@ -37,6 +38,8 @@ def model_outline(design: Design, errors: CellErrors) -> Outline:
         # The likelihood ratio of two mixtures has no chi-squared distribution.
         distributions["number of mass points"] = count
     indices = {v.name if several else "": variable_outline(design, v) for v in design.variables}
+    if errors.is_conditional:
+        return Outline(distributions, {"": _within_units(indices[""], design.rows.starts)})
     return Outline(distributions, indices, extents, partial(_moments, design, errors))
 
 
@@ -54,6 +57,12 @@ def variable_outline(design: Design, variable: Variable) -> IndexOutline:
     # Models that explain the same outcomes may differ in where else their equations hold.
     matters = variable.seen | (not design.specification.is_joint or design.links is not None)
     return IndexOutline(labels, np.hstack(parts) * matters[:, None], offset * matters)
+
+
+def _within_units(index: IndexOutline, starts: Ints) -> IndexOutline:
+    """Indices that differ by a constant in each unit give the same conditional likelihood."""
+    offset = within_units(index.offset[:, None], starts)[:, 0]
+    return IndexOutline(index.labels, within_units(index.matrix, starts), offset)
 
 
 def _moments(

@@ -7,6 +7,7 @@ import numpy as np
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.exceptions import warn
 from bayespanel.latents.errors import CannotSimulate, CellErrors
+from bayespanel.latents.fixed import FixedEffects
 from bayespanel.model.design.design import Design, Scores
 from bayespanel.model.design.lagged_index import LaggedIndex
 from bayespanel.model.design.variable import Variable
@@ -136,6 +137,8 @@ class Simulator:
     ) -> Floats:
         """What is seen of its latent values in these rows, which follow one of its equations."""
         column = self.design.variables.index(outcome)
+        if isinstance(self._errors, FixedEffects):
+            return self._errors.draw_outcomes(latent[positions, column], rng)
         equation = outcome.equation_for(outcome.initial[positions[0]])
         cuts = outcome.cuts(values, equation, positions)
         params = outcome.family_values(values)

@@ -107,6 +107,7 @@ class ThreeStages:
     ) -> None:
         design = model.design
         self._model = model
+        model.error_structure.require_distribution("The three stages")
         design.rows.require_waves("The three-stage estimator")
         if regressors not in ("own", "all"):
             raise unknown_name("choice of regressors", regressors, ["own", "all"])

@@ -51,8 +51,8 @@ class JournalTable(Tabular):
             name: _renamed(own, names).reindex(self.terms) for name, own in found.items()
         }
         self._sizes = pd.DataFrame(
-            {n: [r.n_units, r.n_obs, getattr(r, "loglik", np.nan)] for n, r in results.items()},
-            ["Units", "Observations", "log L"],
+            {name: _sizes(result) for name, result in results.items()},
+            ["Units", "Observations", "log L", "Conditional log L"],
             dtype=float,
         ).dropna(how="all")
         parts = ["estimate", "std_error"] + (["p"] if stars else [])
@@ -112,12 +112,11 @@ class JournalTable(Tabular):
                 *(self._pair(c.loc[term]) for c in self._columns.values()), strict=True
             )
             rows += [[words(term), *above], [Cell(), *below]]
-        sizes = [
-            [Cell(name), *(Cell() if np.isnan(v) else Cell(format(v, style), True) for v in row)]
-            for (name, row), style in zip(
-                self._sizes.iterrows(), (",.0f", ",.0f", ",.2f"), strict=False
-            )
-        ]
+        sizes = []
+        for name, row in self._sizes.iterrows():
+            style = ",.2f" if name.endswith("log L") else ",.0f"
+            cells = (Cell() if np.isnan(v) else Cell(format(v, style), True) for v in row)
+            sizes.append([Cell(name), *cells])
         head = [Cell(), *map(words, self._columns)]
         return Grid([head], [rows, sizes], 1, self._title, self.notes)
 
@@ -163,6 +162,13 @@ def _renamed(own: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
         twice = listing(own.index[own.index.duplicated()])
         raise BayespanelError(f"labels gives two parameters of one result the name {twice}.")
     return own
+
+
+def _sizes(result: Result) -> list[float]:
+    """A conditional log L has a row of its own, since it cannot be compared with the others."""
+    loglik = getattr(result, "loglik", np.nan)
+    logliks = [np.nan, loglik] if result.model.is_conditional else [loglik, np.nan]
+    return [result.n_units, result.n_obs, *logliks]
 
 
 def _cautions(result: Result, status: pd.Series) -> list[str]:

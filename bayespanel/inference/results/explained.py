@@ -1,19 +1,39 @@
 """The data that a likelihood is the probability of. Two are comparable only if these agree."""
 
 import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespanel.exceptions import listing
-from bayespanel.inference.protocol import Estimable
+from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.inference.protocol import Estimable, FittedModel
+
+NOT_COMPARABLE = (
+    'With errors="fe" the likelihood is conditional on each unit\'s number of events, so its log L '
+    "and LOO cannot be compared with those of other models."
+)
+
+
+def mixes_likelihoods(models: Iterable[FittedModel]) -> bool:
+    """Whether some are conditional, and some are not."""
+    return len({model.is_conditional for model in models}) > 1
+
+
+def require_one_kind_of_likelihood(models: Iterable[FittedModel]) -> None:
+    if mixes_likelihoods(models):
+        raise BayespanelError(
+            f"{NOT_COMPARABLE} To test fixed against random effects, use bp.selectivity_tests(..., "
+            'family="logit"), or test the terms that mundlak= adds.'
+        )
 
 
 class Explained:
-    """Names and the order of rows and outcomes play no part, nor does what is conditioned on."""
+    """Names and the order of rows and outcomes play no part, nor do the regressors."""
 
     def __init__(self, model: Estimable) -> None:
+        self._is_conditional = model.is_conditional
         grid = model.grid
         rows = model.rows.index
         keys = pd.MultiIndex.from_arrays(
@@ -30,7 +50,10 @@ class Explained:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256("".join(sorted(self._digests.values())).encode()).hexdigest()[:12]
+        text = "".join(sorted(self._digests.values()))
+        if self._is_conditional:
+            text += " given the counts"
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     def __len__(self) -> int:
         return sum(map(len, self._outcomes.values()))
@@ -39,6 +62,8 @@ class Explained:
         """How they differ, and the remedy; None if they do not."""
         if self.digest == other.digest:
             return None
+        if self._is_conditional != other._is_conditional:
+            return NOT_COMPARABLE
         if len(self._outcomes) != len(other._outcomes):
             return (
                 f"{names[0]} explains {listing(self._outcomes)}, and {names[1]} explains "

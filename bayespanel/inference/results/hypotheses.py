@@ -14,6 +14,7 @@ from bayespanel._types import Floats
 from bayespanel.console import printable
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.inference.nesting import find_nesting
+from bayespanel.inference.results.explained import require_one_kind_of_likelihood
 from bayespanel.parameters.space import Block
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ def require_true_likelihood(fit: Any) -> None:
 
 def lr_test(full: "Fit", restricted: Any) -> Test:
     require_true_likelihood(restricted)
+    require_one_kind_of_likelihood([full.model, restricted.model])
     _require_same_data(full, restricted)
     free = [
         {label for label in fit.params.index if fit.status.get(label) != "fixed"}

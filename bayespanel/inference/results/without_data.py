@@ -29,6 +29,7 @@ def describe_model(result: "Result") -> dict[str, Any]:
         "outcomes": list(model.outcomes),
         "n_units": result.n_units,
         "n_obs": result.n_obs,
+        "is_conditional": model.is_conditional,
     }
 
 
@@ -75,6 +76,7 @@ class ModelWithoutData(FittedModel):
         self.outcomes = facts["outcomes"]
         self.n_units = facts["n_units"]
         self.n_obs = facts["n_obs"]
+        self.is_conditional = facts.get("is_conditional", False)
         if "blocks" in facts:
             self.space = ParameterSpace(map(_as_block, facts["blocks"]))
             self.priors = Priors(self.space, None)

@@ -211,7 +211,7 @@ def _known_outcomes(model: Estimable, observed: xr.Dataset) -> dict[str, Floats]
     if ROW_UNIT in observed.coords:
         own = {name: each.values for name, each in observed_outcomes(model).items()}
     elif observed:
-        graph = model.to_pymc("latent")
+        graph = model.to_pymc("marginal" if model.is_conditional else "latent")
         values = {each.name: graph.rvs_to_values[each] for each in graph.observed_RVs}
         own = {name: value.eval(mode="FAST_COMPILE") for name, value in values.items()}
     else:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayespanel.data.panel import Panel
 from bayespanel.latents.errors import CellErrors
+from bayespanel.model.design.conditional import ConditionalDesign
 from bayespanel.model.design.design import Design
 
 
@@ -31,6 +32,8 @@ def describe_model(design: Design, errors: CellErrors, given: Panel) -> list[str
         f"Model: {formula} ({errors.family}, {', '.join(settings)})",
         *_describe_rows(design, given),
     ]
+    if isinstance(design, ConditionalDesign):
+        lines.insert(1, design.describe_conditioning())
     if any(block.name == "rho" for block in errors.blocks()):
         lines += design.rows.describe_span("rho")
     return lines

@@ -9,6 +9,7 @@ import numpy as np
 from bayespanel.inference.protocol import Start
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
+from bayespanel.model.start.conditional import conditional_start
 from bayespanel.model.start.equations import EquationFits
 from bayespanel.model.start.errors import error_guesses, family_guesses
 from bayespanel.model.start.existence import require_changes
@@ -33,6 +34,8 @@ def pooled_start(
     With a prior the start is finite whatever the data. Without one, estimates that do not exist
     are named in the start, or refused.
     """
+    if errors.is_conditional:
+        return conditional_start(design, space, fixed, with_prior=with_prior)
     held = {space.labels[position]: value for position, value in fixed.items()}
     free_labels = set(space.labels) - set(held)
     if not with_prior and free_labels.intersection(PERSISTENT_SCALES):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespanel._types import Floats, Ints
-from bayespanel.classical.pooled import PooledModel
+from bayespanel.classical.pooled import PooledFit, PooledModel
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.model.start.guess import Guess
 
@@ -41,9 +41,15 @@ def pooled_guess(
     if not fit:
         regression = pooled.smoothed() if with_prior else pooled
         fit = regression.fit(held)
+    return guess_from_fit(fit, title, labels, n_held=len(held), stretch=stretch)
 
+
+def guess_from_fit(
+    fit: PooledFit, title: str, labels: list[str], *, n_held: int, stretch: float = 1.0
+) -> Guess:
+    """It names any estimates that are infinite, and refuses a fit that has no others."""
     infinite = tuple(np.array(labels, dtype=object)[fit.infinite])
-    n_free = len(labels) - len(held)
+    n_free = len(labels) - n_held
     if n_free > 1 and len(infinite) == n_free:
         raise BayespanelError(
             f"The {title} predicts the outcome perfectly, so {listing(infinite)} have "

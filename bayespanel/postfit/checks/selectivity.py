@@ -10,7 +10,8 @@ from bayespanel.exceptions import (
     BayespanelError,
     unknown_name,
 )
-from bayespanel.families.registry import FamilySetting, limit_columns, read_normal_family
+from bayespanel.families.registry import FamilySetting, limit_columns, read_family
+from bayespanel.families.threshold import ThresholdFamily
 from bayespanel.formula.survey import Survey
 from bayespanel.inference.weighting import UnitValues, Weighting, read_weighting
 from bayespanel.ops.rules import Quadrature
@@ -59,7 +60,8 @@ def selectivity_tests(
     Parameters
     ----------
     formula, panel, family, errors
-        The outcome equation and the data, as in `SelectionModel`.
+        The outcome equation and the data, as in `SelectionModel`. The family may also be "logit",
+        whose FE is the conditional logit, or "ordered_logit".
     selection
         A response equation as in `SelectionModel`, which adds the Lagrange multiplier test and the
         Wald test of the correction terms.
@@ -98,7 +100,7 @@ def selectivity_tests(
     survey = Survey(formula, selection, panel, absent, complete_first_wave, limit_columns(family))
     if survey.is_dynamic:
         raise BayespanelError(f"These tests do not hold with a lagged outcome. {_BY_LIKELIHOOD}")
-    data = SurveyOutcome(survey, read_normal_family(family))
+    data = SurveyOutcome(survey, _read_threshold_family(family))
 
     def weighting(entries: Bools) -> Weighting:
         rows = survey.completion.given_rows(Rows(survey.grid, entries))
@@ -108,6 +110,8 @@ def selectivity_tests(
     findings = simple.hausman() | simple.added_variables()
     if selection is not None and np.all(survey.attendance.responded):
         findings |= dict.fromkeys([MULTIPLIER, CORRECTIONS], "no unit is incomplete")
+    elif selection is not None and not data.rule.family.normal:
+        findings |= dict.fromkeys([MULTIPLIER, CORRECTIONS], "they need a probit family")
     elif selection is not None:
         design = survey_design(data, names, None, absorbing)
         used = np.isin(np.arange(survey.grid.n_rows), design.rows.index)
@@ -123,7 +127,18 @@ def selectivity_tests(
         *(f"{count:,} rows left out: {why}" for why, count in survey.attendance.left_out.items()),
         f"Covariance: {'classical' if cov == 'classical' else simple.weighting}",
     ]
-    return tabulate(findings, facts, level, bool(np.all(simple.present)))
+    nothing_missed = bool(np.all(simple.present))
+    return tabulate(findings, facts, level, nothing_missed, is_normal=data.rule.family.normal)
+
+
+def _read_threshold_family(setting: FamilySetting) -> ThresholdFamily:
+    family = read_family(setting)
+    if not isinstance(family, ThresholdFamily):
+        raise BayespanelError(
+            f"These tests need a normal or a logistic shock, which the family {family} lacks. "
+            "Add each unit's number of responses to a bp.Model as a regressor, and test that."
+        )
+    return family
 
 
 def _with_response_equation(

@@ -129,7 +129,12 @@ def _wrapped(text: str) -> str:
 
 
 def tabulate(
-    findings: dict[str, Finding], facts: list[str], level: float, nothing_missed: bool
+    findings: dict[str, Finding],
+    facts: list[str],
+    level: float,
+    nothing_missed: bool,
+    *,
+    is_normal: bool,
 ) -> SelectivityTests:
     rows = [(np.nan, 0) if isinstance(found, str) else found for found in findings.values()]
     table = SelectivityTests(rows, pd.Index(findings, name="test"), ["statistic", "df"])
@@ -137,6 +142,8 @@ def tabulate(
     table.not_made = {name: found for name, found in findings.items() if isinstance(found, str)}
     table._facts = facts
     table.verdict, table.conclusion = _conclude(table["pvalue"].dropna(), level)
+    if not is_normal and table.verdict != "not testable":
+        table.conclusion += " A model of the responses needs a probit family."
     if nothing_missed:
         table.verdict = "not testable"
         table.conclusion = (

@@ -1,9 +1,12 @@
 """The quasi-Hausman and the variable-addition tests of selectivity."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bayespanel._types import Bools, Floats
-from bayespanel.classical.hausman import COMBINATIONS, CONTRASTS, FourEstimators
+from bayespanel.classical.binary_contrasts import BinaryPanel
+from bayespanel.classical.hausman import COMBINATIONS, CONTRASTS, Estimators, FourEstimators
 from bayespanel.classical.linear import Components, LinearPanel
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import (
@@ -30,6 +33,7 @@ from bayespanel.presets.selection.parts import (
 )
 
 _HAUSMAN = [*((name,) for name in CONTRASTS), *COMBINATIONS]
+_PERFECT = "a regressor predicts the outcome perfectly"
 
 
 class SimpleTests:
@@ -58,33 +62,86 @@ class SimpleTests:
         self._linear = data.rule.family == Gaussian() and has_effect
 
     def linear_panel(self, *added: Floats) -> LinearPanel:
+        columns = np.column_stack([self._regressors(), *added])
+        outcome = self._equation.score - self._equation.index.offset
+        return LinearPanel(columns, outcome, self._rows.starts)
+
+    def _regressors(self) -> Floats:
         index = self._equation.index
         if INTERCEPT not in index.names:
             raise BayespanelError("These tests need an intercept: remove the 0 or -1 term.")
-        columns = np.column_stack([index.matrix[:, np.array(index.names) != INTERCEPT], *added])
-        return LinearPanel(columns, self._equation.score - index.offset, self._rows.starts)
+        return index.matrix[:, np.array(index.names) != INTERCEPT]
 
     def hausman(self) -> dict[str, Finding]:
-        if not self._linear:
-            why = "they need a gaussian outcome with a unit effect"
-            return {" & ".join(contrasts): why for contrasts in _HAUSMAN}
-        panel = self.linear_panel()
-        robust = self.weighting.cov != "hessian"
-        four = FourEstimators(panel, self.complete, self._components or panel.components)
         findings: dict[str, Finding] = {}
         for contrasts in _HAUSMAN:
             found: Finding
-            if contrasts != ("U(FE~RE)",) and np.ptp(1 * self.complete) == 0:
+            if why := self._why_no_estimators(contrasts):
+                found = why
+            elif contrasts != ("U(FE~RE)",) and np.ptp(1 * self.complete) == 0:
                 found = self._no_contrast
             elif any(isinstance(findings.get(name), str) for name in contrasts):
                 found = "one of its parts cannot be made"
-            elif not (found := four.test(contrasts, robust, self.weighting.clusters))[1]:
-                identified = four.test(contrasts, False)[1]
-                found = (
-                    TOO_FEW if identified else "the estimators share no slope on which they differ"
-                )
+            else:
+                found = self._contrast(contrasts)
             findings[" & ".join(contrasts)] = found
         return findings
+
+    def _why_no_estimators(self, contrasts: tuple[str, ...]) -> str:
+        family = self._data.rule.family
+        if self._linear:
+            return ""
+        if not (family.binary and self._equation.has_effect):
+            return "they need a gaussian or a binary outcome with a unit effect"
+        if not family.logistic and contrasts != ("RE(B~U)",):
+            return 'fixed effects need a gaussian outcome or family="logit"'
+        return "" if INTERCEPT in self._equation.index.names else "they need an intercept"
+
+    def _contrast(self, contrasts: tuple[str, ...]) -> Finding:
+        estimators: Estimators | str
+        if self._linear:
+            estimators = self._linear_estimators
+        elif contrasts == ("FE(B~U)",):
+            estimators = self._binary_panel.at_fixed_effects() or _PERFECT
+        else:
+            estimators = self._binary_estimators
+        if isinstance(estimators, str):
+            return estimators
+        robust = self.weighting.cov != "hessian"
+        statistic, df = estimators.test(contrasts, robust, self.weighting.clusters)
+        if df:
+            return statistic, df
+        is_identified = estimators.test(contrasts, False)[1]
+        return TOO_FEW if is_identified else "the estimators share no slope on which they differ"
+
+    @cached_property
+    def _linear_estimators(self) -> Estimators:
+        panel = self.linear_panel()
+        return FourEstimators(panel, self.complete, self._components or panel.components)
+
+    @cached_property
+    def _binary_panel(self) -> BinaryPanel:
+        outcome = self._equation.codes.astype(float)
+        offset = self._equation.index.offset
+        return BinaryPanel(self._regressors(), outcome, offset, self._rows.starts, self.complete)
+
+    @cached_property
+    def _binary_estimators(self) -> Estimators | str:
+        """From the random-effects estimate on all rows; or why there is none."""
+        part = OutcomePart(self._data.survey.grid, self._equation, {}, Quadrature())
+        with without_boundary_warnings():
+            found = part.fit()
+        if "perfect predictor" in found.record.status.values():
+            return _PERFECT
+        if not found.record.converged:
+            return "the random-effects fit did not converge"
+        values = part.space.split(found.vector)
+        index = self._equation.index
+        return self._binary_panel.at_random_effects(
+            index.columns @ index.slopes(values),
+            float(values["sigma_alpha"]),
+            logistic=self._data.rule.family.logistic,
+        )
 
     @property
     def _no_contrast(self) -> str:

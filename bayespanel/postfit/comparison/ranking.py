@@ -9,7 +9,11 @@ import pandas as pd
 
 from bayespanel.display.tabular import Report
 from bayespanel.exceptions import BayespanelError
-from bayespanel.inference.results.explained import Explained, label_keys
+from bayespanel.inference.results.explained import (
+    Explained,
+    label_keys,
+    require_one_kind_of_likelihood,
+)
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
@@ -73,6 +77,7 @@ def rank(*results: Result | Mapping[str, Result], **named: Result) -> Ranking:
             f"Results must all be from sample(), or all from fit_ml(), but {methods}. Refit them "
             "by one of these methods."
         )
+    require_one_kind_of_likelihood(each.model for each in found.values())
     if not bayesian and any(map(lacks_data, found.values())):
         _require_same_digest(found)
         return _by_criteria(found)

@@ -82,6 +82,8 @@ def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     model = result.model
     if lacks_data(result):
         return "not rescaled, as it was saved without its data."
+    if model.is_conditional:
+        return "not rescaled, as its fixed effects have no distribution to average over."
     if not (blocks := _unit_specific(result)):
         return "not rescaled, as it is not a probit or logit model of one formula, or of selection."
     if list(result.params.index) != model.labels:

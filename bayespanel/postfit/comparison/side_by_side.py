@@ -13,6 +13,7 @@ from bayespanel.display.style import literal, new_figure, series_styles
 from bayespanel.display.tabular import Tabular
 from bayespanel.display.text import format_table
 from bayespanel.exceptions import unknown_name
+from bayespanel.inference.results.explained import NOT_COMPARABLE, mixes_likelihoods
 from bayespanel.inference.results.result import Result
 from bayespanel.postfit.comparison import disagreement
 from bayespanel.postfit.comparison.scales import common_scale
@@ -62,9 +63,12 @@ class Comparison(Tabular):
 
     def _table_notes(self) -> list[str]:
         lines = []
+        is_mixed = mixes_likelihoods(result.model for result in self._results.values())
         for name, result in self._results.items():
             facts = f"{name}: {result.n_obs:,} rows, {result.n_units:,} units"
-            if hasattr(result, "loglik"):
+            if hasattr(result, "loglik") and is_mixed and result.model.is_conditional:
+                facts += ", conditional likelihood"
+            elif hasattr(result, "loglik"):
                 facts += f", log L = {result.loglik:.3f}"
             elif result.method == "NUTS":
                 facts += ", posterior mean and sd"
@@ -76,6 +80,8 @@ class Comparison(Tabular):
                 if np.isfinite(row.sd_ratio):
                     size += f", {row.sd_ratio:.2f} times as wide"
                 lines.append(f"  {row.Index} ({size}): {row.reason}. {row.evidence}")
+        if is_mixed:
+            lines.append(NOT_COMPARABLE)
         return lines + self.notes
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":

@@ -156,6 +156,10 @@ class OutcomePart(Part):
         exact = self._equation.exact
         lower, upper = self._equation.bounds(values)
         shift = sum(values[name] * column for name, column in self.added.items())
+        if self._equation.rule.family.logistic:
+            loading = values.get("sigma_alpha", 0.0) * as_data(np.ones(len(self.rows)))
+            bounds = lower - shift, upper - shift
+            return RandomEffectOp("logit").with_rule(*bounds, loading, self.rows.starts, rule)
         rows = JointRows(self.rows.starts, np.full(exact.size, -1), exact, ~exact)
         errors = JointErrors(
             values.get("sigma_alpha", 0.0), 0, 0, values.get("sigma_eps", 1.0), 0.0
