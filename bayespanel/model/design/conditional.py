@@ -8,7 +8,7 @@ from bayespanel._types import Bools, Floats
 from bayespanel.classical.conditional_logit import within_units
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
-from bayespanel.exceptions import BayespanelError, listing, warn
+from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.families.binary import LOGIT
 from bayespanel.families.gaussian import Gaussian
 from bayespanel.formula.collinearity import redundant_columns
@@ -16,7 +16,6 @@ from bayespanel.formula.terms import Terms
 from bayespanel.latents.fixed import USE_MUNDLAK
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.equation_index import EquationIndex
-from bayespanel.model.design.equations import coefficient_blocks
 from bayespanel.model.design.sample import Sample
 from bayespanel.model.design.variable import Variable
 from bayespanel.model.specification import Declaration, Specification
@@ -66,7 +65,8 @@ class ConditionalDesign(Design):
         self.n_unchanging = len(rows.units) - len(remaining.units)
         return Sample(remaining, left_out)
 
-    def check_sample(self) -> None:
+    def make_equations(self) -> None:
+        super().make_equations()
         (variable,) = self.variables
         variable.main = index = WithinIndex(variable.main, self.rows)
         reasons = "; ".join(f"{name} is {why}" for name, why in index.absorbed.items())
@@ -77,7 +77,6 @@ class ConditionalDesign(Design):
                 f"or use {USE_MUNDLAK}."
             )
         self._refuse_lag_as_column(variable)
-        self.blocks = coefficient_blocks(self.variables, is_system=False)
         if self.n_unchanging:
             total = self.n_unchanging + len(self.rows.units)
             warn(

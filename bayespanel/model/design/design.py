@@ -103,7 +103,7 @@ class Design:
         self.check_data()
         self._place(self.choose_sample(np.zeros(panel.n_rows, dtype=bool), with_hidden_lags=True))
 
-        add_equations(specification, self.data, self.variables, self.needs, self.sample)
+        self.make_equations()
         require_integrable(self.variables, self.hidden_lags)
         self.heterogeneity = Heterogeneity(self.variables, panel, self.rows)
         self._add_random_terms(self.heterogeneity.groupings(panel, self.rows))
@@ -363,6 +363,10 @@ class Design:
             self._require_bridges(before.has_begun, before.initial_waves)
             without_outcome = np.any([without_outcome, *self.hidden_lags.needed.values()], axis=0)
         return candidates(without_outcome).choose(self.visibility.gates)
+
+    def make_equations(self) -> None:
+        """Once the rows are chosen."""
+        add_equations(self.specification, self.data, self.variables, self.needs, self.sample)
 
     def check_sample(self) -> None:
         """Once the equations have their columns."""
