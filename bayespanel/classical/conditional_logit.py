@@ -94,7 +94,7 @@ class ConditionalRegression:
             for _ in range(_MOST_HALVINGS):
                 trial = point + step
                 height, trial_residuals = self._evaluate(start + axes @ trial)
-                height -= ridge * (trial @ trial) / 2
+                height -= ridge * float(trial @ trial) / 2
                 if height >= value - 1e-13 * abs(value):
                     break
                 step = step / 2

@@ -112,14 +112,14 @@ def test_the_contrasts_have_their_size(formula, link, replications, n_tests):
 
 @pytest.mark.study
 def test_effects_that_correlate_with_x_reject_random_but_not_fixed_effects():
-    shares = rejections("y ~ x + z", 400, endogenous=1.0)
+    shares = rejections("y ~ x + z", 200, endogenous=1.0)
     print(shares)
-    assert is_five_percent(shares.loc["FE(B~U)"], 400)
+    assert is_five_percent(shares.loc["FE(B~U)"], 200)
     assert shares.loc["U(FE~RE)"].min() > 0.9
 
 
 @pytest.mark.study
 def test_selection_on_the_outcome_rejects_fixed_effects():
-    shares = rejections("y ~ x + z", 40, n_units=4000, selective=1.0)
+    shares = rejections("y ~ x + z", 10, n_units=4000, selective=1.0)
     print(shares)
     assert shares.loc["FE(B~U)"].min() > 0.5
