@@ -40,6 +40,7 @@ class EffectDrawer:
     """The integrator draws the errors, and the normal effects are linear in those."""
 
     def __init__(self, parts: Parts) -> None:
+        parts.errors.require_distribution("These draws")
         self._parts = parts
         self._design = with_latent_lags(parts.design)
         self._errors = parts.errors.on(self._design.cells)

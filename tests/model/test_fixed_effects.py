@@ -247,6 +247,9 @@ def test_simulation_keeps_each_units_count(frame, fit):
         ("y ~ x", {"family": "poisson"}, "mundlak"),
         (["y ~ x", "w ~ x"], {"family": "probit"}, "one formula"),
         ("y ~ x", {"errors": "fe+state"}, '"fe" alone'),
+        ("y ~ x", {"errors": "fe+mass(2)"}, '"fe" alone'),
+        ("y ~ x + (0 + x | id)", {}, "takes no"),
+        ("y ~ x + (1 | born)", {}, "takes no"),
         ("y ~ x", {"initial": bp.Heckman()}, "no initial="),
         ("y ~ x", {"absorbing": 1}, "last row"),
         ("y ~ x", {"mundlak": True}, "take up the unit means"),
@@ -265,6 +268,8 @@ def test_what_it_cannot_take_is_refused(frame, formula, options, message):
 
 def test_what_needs_the_effects_is_refused(frame, fit):
     later = frame.query("t == 4").assign(t=5).drop(columns="y")
+    with pytest.raises(bp.BayespanelError, match="mundlak="):
+        bp.unit_effects(fit)
     tools = bp.effects, bp.predict, bp.transitions, lambda fit: bp.forecast(fit, later)
     for tool in tools:
         with pytest.raises(bp.BayespanelError, match=r"odds ratios.*mundlak="):

@@ -178,13 +178,19 @@ def _require_plain_logit(specification: Specification) -> None:
             'correlation between equations. Fit each outcome alone, or use errors="re" with '
             "mean(x) in the formulas."
         )
+    (declaration,) = specification.declarations
+    if declaration.random:
+        raise BayespanelError(
+            'errors="fe" takes no ( | ) term. Fixed effects take up the intercept of a unit or of '
+            f"a group of units, and its count removes no slope. Leave the term out, or use "
+            f"{USE_MUNDLAK}."
+        )
     if specification.errors != "fe":
         raise BayespanelError(
             f"errors={specification.errors!r} joins fixed effects with other terms, but the "
             'conditional logit needs rows that are independent given the effect. Use "fe" alone, '
             "or the other terms with mundlak=."
         )
-    (declaration,) = specification.declarations
     if declaration.family != LOGIT:
         remedy = USE_MUNDLAK
         if declaration.family == Gaussian():
