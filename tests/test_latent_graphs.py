@@ -56,12 +56,15 @@ def test_the_graph_that_is_sampled_keeps_pymcs_density_and_has_its_gradient(pape
     graph = nuts.whitened_graph(model, "latent", nuts.pooled_whitening(model))
     target, rng = nuts.Target.of(graph, []), np.random.default_rng(1)
     point, direction = rng.uniform(-1, 1, (2, target.size))
-    ends, own = np.cumsum([v.type.shape[0] for v in graph.value_vars]), graph.logp()
-    expected = interpreted(graph.value_vars, [own])
+    shapes = [variable.type.shape for variable in graph.value_vars]
+    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    pymcs = interpreted(graph.value_vars, [graph.logp()])
+
+    def expected(vector):
+        return pymcs(*map(np.reshape, np.split(vector, ends[:-1]), shapes))[0]
+
     tensors = [target.density, pt.grad(target.density, target.point)]
     density, gradient = interpreted([target.point], tensors)(point)
-    below, at, above = (
-        expected(*np.split(point + step * direction, ends[:-1]))[0] for step in (-1e-6, 0, 1e-6)
-    )
+    below, at, above = (expected(point + step * direction) for step in (-1e-6, 0, 1e-6))
     assert density == pytest.approx(at, rel=1e-12)
     assert gradient @ direction == pytest.approx((above - below) / 2e-6, rel=1e-6)

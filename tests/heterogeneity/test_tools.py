@@ -188,6 +188,11 @@ def test_loo_and_the_bootstrap_go_by_group(schools):
     assert loo.table.index.name == "school"
     assert "Each term is a school." in str(loo)
 
+    plain = bp.Model("y ~ x", schools.panel, "gaussian")
+    with pytest.raises(bp.BayespanelError, match="one school or one unit"):
+        bp.rank(a=posteriors.around(schools, params), b=posteriors.around(plain, params))
+    assert "N = 80 units" in str(bp.rank(a=schools.fit_ml(), b=plain.fit_ml()))
+
     def sizes(model):
         counts = model.panel.data.groupby("school")["id"].nunique()
         return {"schools": len(counts), "most": counts.max(), "fewest": counts.min()}

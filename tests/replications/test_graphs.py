@@ -124,7 +124,9 @@ def at(graph, values):
 @pytest.mark.slow
 def test_the_latent_graph_integrates_to_the_likelihood(paper):
     """Each unit is there many times, with its latent variables drawn anew."""
-    case, module, frame, copies = CASES[paper], graph_of(paper), simulated(paper, 60), 3000
+    case, module, frame = CASES[paper], graph_of(paper), simulated(paper, 60)
+    # An exact outcome far out is fitted by few of the draws.
+    copies = 20_000 if paper == "arellano_bover_labeaga1997" else 3000
     exact = module.formula_model(panel_of(frame), *case.arguments).loglik(
         case.library, by_unit=True
     )

@@ -179,13 +179,15 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """-2 log L + k log N, where N counts what is independent: the units, or their groups."""
-        return self._penalised(float(np.log(self.weighting.weights.sum())))
+        """-2 log L + k log N. N counts units, not rows, also in a model with groups of units."""
+        return self._penalised(float(np.log(self.unit_weights().sum())))
 
     @internal
     def unit_weights(self) -> Floats:
-        """Each unit's, which is its group's if there are groups."""
-        model = with_data(self.model)
+        """Each unit's, which is its group's if there are groups. Without data, just their sum."""
+        model = self.model
+        if isinstance(model, ModelWithoutData):
+            return self.weighting.weights
         terms = model.independent_rows
         first_rows = model.rows.index[model.rows.starts[:-1]]
         return self.weighting.weights[terms.unit[pd.Index(terms.index).get_indexer(first_rows)]]
@@ -324,7 +326,7 @@ class Fit(Result):
         weighting = self.weighting
         arrays = groups["fit"].drop_vars(["weight", "cluster"], errors="ignore")
         # One stand-in for all units has their total weight, and the last cluster's number.
-        arrays["weight"] = ("unit", [weighting.weights.sum()])
+        arrays["weight"] = ("unit", [self.unit_weights().sum()])
         if weighting.clusters is not None:
             arrays["cluster"] = ("unit", [weighting.clusters.max()])
         if self.record.intervals == "profile":

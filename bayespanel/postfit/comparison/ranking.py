@@ -17,7 +17,7 @@ from bayespanel.inference.results.explained import (
 from bayespanel.inference.results.fit import Fit
 from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
-from bayespanel.inference.results.without_data import ModelWithoutData, lacks_data
+from bayespanel.inference.results.without_data import ModelWithoutData, lacks_data, with_data
 from bayespanel.postfit.sources import gathered_results
 
 # Under this, a difference in elpd is small whatever its standard error, which is then unreliable.
@@ -100,14 +100,21 @@ def _require_same_digest(fits: dict[str, Fit]) -> None:
         )
 
 
-def _by_unit(result: Fit | Posterior, values: Any) -> pd.Series:
-    return pd.Series(np.asarray(values), label_keys(result.model.rows.units)).sort_index()
+def _by_label(labels: pd.Index, values: Any) -> pd.Series:
+    return pd.Series(np.asarray(values), label_keys(labels)).sort_index()
 
 
 def _by_loo(posteriors: dict[str, Posterior]) -> Ranking:
+    levels = {with_data(each.model).independent_rows.level for each in posteriors.values()}
+    if len(levels) > 1:
+        raise BayespanelError(
+            f"The posteriors leave out different things, one {' or one '.join(sorted(levels))}, so "
+            "their elpd cannot be compared. Give all the same group's effect, or rank ML fits."
+        )
+    (level,) = levels
     found = {name: each.loo() for name, each in posteriors.items()}
     best, *rest = order = sorted(found, key=lambda name: -found[name].elpd)
-    terms = {name: _by_unit(posteriors[name], found[name].table["elpd"]) for name in order}
+    terms = {name: _by_label(own.table.index, own.table["elpd"]) for name, own in found.items()}
     rows = []
     for name in order:
         own = found[name]
@@ -132,9 +139,9 @@ def _by_loo(posteriors: dict[str, Posterior]) -> Ranking:
             verdict = f"The data do not clearly separate {best} from {name}"
         notes.append(f"{verdict}: the difference is {gap:.1f}, with standard error {error:.1f}.")
     notes += [f"{name}: {note}" for name in order for note in found[name].notes]
-    return Ranking(
-        f"Leaving out each of {len(terms[best]):,} units; higher is better", table, notes
-    )
+    what = "units" if level == "unit" else f"values of {level}"
+    title = f"Leaving out each of {len(terms[best]):,} {what}; higher is better"
+    return Ranking(title, table, notes)
 
 
 def _by_criteria(fits: dict[str, Fit]) -> Ranking:
@@ -144,9 +151,11 @@ def _by_criteria(fits: dict[str, Fit]) -> Ranking:
         ["loglik", "parameters", "aic", "bic"],
     ).sort_values("aic", kind="stable")
     if any(map(lacks_data, fits.values())):
-        weights, *others = (pd.Series([fit.weighting.weights.sum()]) for fit in fits.values())
+        weights, *others = (pd.Series([fit.unit_weights().sum()]) for fit in fits.values())
     else:
-        weights, *others = (_by_unit(fit, fit.weighting.weights) for fit in fits.values())
+        weights, *others = (
+            _by_label(fit.model.rows.units, fit.unit_weights()) for fit in fits.values()
+        )
     if not all(weights.equals(own) for own in others):
         raise BayespanelError("The fits have different weights. Give all of them the same.")
     notes = []
