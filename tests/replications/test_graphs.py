@@ -131,7 +131,8 @@ def test_the_latent_graph_integrates_to_the_likelihood(paper):
         case.library, by_unit=True
     )
     few = frame[frame.id < 10]
-    many = pd.concat([few.assign(id=few.id + 10 * copy) for copy in range(copies)])
+    copy, row = np.divmod(np.arange(copies * len(few)), len(few))
+    many = few.iloc[row].assign(id=few.id.to_numpy()[row] + 10 * copy)
     graph = at(module.latent_model(panel_of(many), *case.arguments), case.graph)
 
     rng = np.random.default_rng(1)
