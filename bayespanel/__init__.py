@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayespanel.exceptions import IntegrationWarning as IntegrationWarning
     from bayespanel.families.base import Family as Family
     from bayespanel.families.interval import Interval as Interval
+    from bayespanel.families.multinomial import Multinomial as Multinomial
     from bayespanel.families.tobit import Tobit as Tobit
     from bayespanel.inference.results.distance_results import DistanceEstimates as DistanceEstimates
     from bayespanel.inference.results.distance_results import ReducedForm as ReducedForm
@@ -102,6 +103,7 @@ _HOMES = {
     "JointSimulation": "ops.state_rules",
     "LinearModel": "presets.linear",
     "Model": "model.model",
+    "Multinomial": "families.multinomial",
     "Panel": "data.panel",
     "ParticleFilter": "ops.state_rules",
     "Posterior": "inference.results.posterior",

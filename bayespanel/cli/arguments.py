@@ -101,6 +101,7 @@ def _add_model(parser: argparse.ArgumentParser, family: str) -> Callable[..., An
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help="such as 'y ~ lag(y) + x + C(year)'")
     add("--family", metavar="NAME", help=f"such as logit, tobit or poisson ({family})")
+    add("--base", metavar="VALUE", help="a multinomial logit's base category (the first)")
     add("--lower", type=_limit, help="a tobit's lower limit, or its column (0, if it has neither)")
     add("--upper", type=_limit, help="a tobit's upper limit, or its column")
     add("--limits", type=float, nargs="+", metavar="LIMIT", help="those between interval classes")

@@ -56,6 +56,10 @@ def read_family(options: Namespace, default: str) -> FamilySetting:
             "--limits and --family interval need each other. For bounds by row, as in "
             '"interval(low, high) ~ x", leave both out.'
         )
+    if options.base is not None:
+        if name != "multinomial_logit":
+            raise BayespanelError(f"--base is for --family multinomial_logit, not {name}.")
+        return bp.Multinomial(options.base)
     if name == "tobit":
         return bp.Tobit(options.lower, options.upper) if censored else bp.Tobit(0.0)
     if options.limits:

@@ -56,6 +56,8 @@ class Family:
 
     # Whether it has estimated cuts in place of an intercept.
     ordered: ClassVar[bool] = False
+    # Whether its categories have no order, and each but one has an index.
+    unordered: ClassVar[bool] = False
     # Whether it has a scale of its own, so that sigma_eps is a parameter.
     scaled: ClassVar[bool] = False
     # What a threshold family adds to its index. Other families have none.

@@ -17,6 +17,7 @@ _HOMES = {
     "logit": "binary:LOGIT",
     "ordered_probit": "ordered:PROBIT",
     "ordered_logit": "ordered:LOGIT",
+    "multinomial_logit": "multinomial:LOGIT",
     "gaussian": "gaussian:GAUSSIAN",
     "tobit": "tobit:AT_ZERO",
     "cloglog": "cloglog:CLOGLOG",

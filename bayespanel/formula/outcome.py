@@ -9,7 +9,7 @@ import pandas as pd
 from bayespanel._types import Bools, Floats, Ints
 from bayespanel.data.names import YES_NO, folded, hinting_at_backquotes, usual_spellings
 from bayespanel.data.panel import Panel
-from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.exceptions import BayespanelError, listing, warn
 from bayespanel.formula.matrix import TermMatrix
 from bayespanel.formula.parsing import outcome_term, parse
 from bayespanel.formula.variables import Variables
@@ -27,6 +27,7 @@ class Outcome:
     dtype: Any
     # The columns that it is computed from, if the formula gives an expression.
     inputs: frozenset[str]
+    is_ordered: bool = True
 
     def decode(self, codes: Ints) -> Any:
         """Codes as values of the original kind."""
@@ -60,8 +61,8 @@ def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) ->
     if binary and len(levels) > 2:
         raise BayespanelError(
             f"The outcome {name!r} has {len(levels)} values ({listing(levels)}), but this family "
-            'needs two. Recode it, or use family="ordered_probit" or "ordered_logit"; for counts, '
-            '"poisson".'
+            'needs two. Recode it, or use family="ordered_probit" or "ordered_logit"; without an '
+            'order, "multinomial_logit"; for counts, "poisson".'
         )
     if len(levels) > _MOST_LEVELS:
         raise BayespanelError(
@@ -69,6 +70,31 @@ def coded(name: str, values: pd.Series, inputs: frozenset[str], binary: bool) ->
             f"model. Group them into at most {_MOST_LEVELS} categories."
         )
     return Outcome(name, levels, _positions(levels, values), values.dtype, inputs)
+
+
+def coded_without_order(name: str, values: pd.Series, inputs: frozenset[str]) -> Outcome:
+    """The levels are a Categorical's, or else sorted."""
+    known = values.dropna().infer_objects()
+    levels = known.drop_duplicates().tolist()
+    if len(levels) < 2 or known.dtype.kind in "iufb":
+        levels = list(_levels(name, known))
+    elif known.dtype == "category":
+        levels = known.cat.categories.tolist()
+    else:
+        levels.sort(key=lambda level: (folded(str(level)), str(level)))
+    if len(levels) > _MOST_LEVELS:
+        raise BayespanelError(
+            f"The outcome {name!r} has {len(levels)} distinct values, too many for a multinomial "
+            f"model. Group them into at most {_MOST_LEVELS} categories."
+        )
+    spellings = [folded(str(level)) for level in levels]
+    if alike := [own for own in levels if spellings.count(folded(str(own))) > 1]:
+        warn(
+            f"The outcome {name!r} has the categories {listing(map(repr, alike), 12)}, which are "
+            "kept apart. If some are one category, spell them alike."
+        )
+    codes = _positions(tuple(levels), values)
+    return Outcome(name, tuple(levels), codes, values.dtype, inputs, is_ordered=False)
 
 
 def _positions(levels: tuple[Any, ...], values: pd.Series) -> Ints:

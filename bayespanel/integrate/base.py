@@ -46,6 +46,9 @@ class Evidence(Protocol):
         The cells are the last axis. `scale` is that of any shock.
         """
 
+    def chosen(self) -> Ints:
+        """For a multinomial logit: each row's category among its cells. The base is after them."""
+
     def row_kinds(self) -> Ints:
         """Equal for rows that have the same interval, whatever the parameters."""
 

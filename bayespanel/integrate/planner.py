@@ -8,6 +8,7 @@ from bayespanel.integrate.base import Integrand, Integrator
 from bayespanel.integrate.closed_form import ClosedForm
 from bayespanel.integrate.conditional import ConditionalLogit
 from bayespanel.integrate.effect import EffectQuadrature
+from bayespanel.integrate.multinomial import MultinomialQuadrature, PooledMultinomial
 from bayespanel.integrate.outer import GroupQuadrature, SumOverPoints
 from bayespanel.integrate.selection import SelectionQuadrature
 from bayespanel.integrate.several import AnyFamilySeveralEffects, SeveralEffectsKernel
@@ -15,12 +16,15 @@ from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.integrate.state import StateFilter, StateIntegrator
 from bayespanel.integrate.summed import SumOverHiddenLags
 from bayespanel.latents.outer import WithGroup
+from bayespanel.ops.effects import MOST_EFFECTS
 from bayespanel.ops.rules import GHK, Exact, Rule
 from bayespanel.parameters.space import Values
 
 # The first that applies is taken, so the quick and exact ones come first.
 INTEGRATORS: tuple[type[Integrator], ...] = (
     ConditionalLogit,
+    PooledMultinomial,
+    MultinomialQuadrature,
     ClosedForm,
     EffectQuadrature,
     StateFilter,
@@ -133,6 +137,13 @@ class NoIntegrator(Integrator):
             raise BayespanelError(
                 f"The latent variables cannot be integrated out: {reason}. Use "
                 'sample(form="latent"), or dummies for one of the effects.'
+            )
+        if self._errors.family.unordered:
+            count = self._errors.n_effects
+            raise BayespanelError(
+                f"{count + 1} categories have {count} unit effects, and at most {MOST_EFFECTS} can "
+                "be integrated out, since each multiplies the nodes by about ten. Use "
+                'sample(form="latent"), merge categories, or use errors="iid" with cov="robust".'
             )
         raise BayespanelError(
             f"With {self._errors.as_written} and the family {self._errors.family}, the latent "

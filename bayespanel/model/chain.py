@@ -81,7 +81,9 @@ class Chain:
         )
 
     def index(self, columns: Floats, values: Values) -> Floats:
-        return np.asarray(columns @ self.outcome.main.slopes(values))
+        """In a multinomial logit it has a last axis, for the categories but the base."""
+        slopes = np.column_stack([each.main.slopes(values) for each in self.design.variables])
+        return np.asarray(columns @ slopes[:, self.design.latent_columns(self.outcome)])
 
     def probabilities(self, index: Floats, values: Values) -> Floats:
         """Of each category, which is the first axis, given the index with its persistent terms."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.formula.terms import INTERCEPT
+from bayespanel.latents.categories import CategoryEffects
 from bayespanel.latents.errors import CellErrors
 from bayespanel.latents.extension import Source
 from bayespanel.latents.fixed import FixedEffects
@@ -68,6 +69,8 @@ def _plain_errors(design: Design) -> CellErrors:
         if specification.shared:
             return SharedErrors(members, design.cells)
         return SystemErrors(members, design.cells, specification.has_free_start)
+    if design.variables[0].family.unordered:
+        return _category_effects(design)
     (variable,) = design.variables
     return ErrorStructure(
         specification.error_names[0],
@@ -79,6 +82,17 @@ def _plain_errors(design: Design) -> CellErrors:
         anchored=variable.anchored,
         habit=design.links.each[0].position if design.links else None,
     )
+
+
+def _category_effects(design: Design) -> CategoryEffects:
+    has_effects = "re" in design.specification.error_names[0].terms
+    if has_effects and len(design.rows) == len(design.rows.units):
+        raise BayespanelError(
+            "Each unit has just one row in the model, so its effects cannot be told from chance. "
+            'Use errors="iid", or add waves.'
+        )
+    family = design.variables[0].family
+    return CategoryEffects(design.index_names, family, design.cells, has_effects=has_effects)
 
 
 def _members(design: Design) -> list[Member]:

@@ -27,7 +27,9 @@ from bayespanel.latents.initial import Initial
 from bayespanel.latents.names import Errors
 from bayespanel.latents.single import ErrorStructure
 from bayespanel.model import prediction
+from bayespanel.model.category_surface import CategorySurface
 from bayespanel.model.chain import Chain
+from bayespanel.model.design.categories import CategoryDesign
 from bayespanel.model.design.conditional import design_for
 from bayespanel.model.design.description import describe_model
 from bayespanel.model.design.outliving import outliving
@@ -78,9 +80,10 @@ class Model(StagedModel):
     panel
         The data.
     family
-        The name of one, such as "probit", "ordered_logit", "gaussian" or "poisson"; `Tobit(...)`,
-        `Interval(...)` or your own `Family`. In a system, a dict can give each outcome's. By
-        default "probit" for one formula, and "gaussian" for a system or for interval(low, high).
+        The name of one, such as "probit", "ordered_logit", "multinomial_logit", "gaussian" or
+        "poisson"; `Tobit(...)`, `Interval(...)`, `Multinomial(...)` or your own `Family`. In a
+        system, a dict can give each outcome's. By default "probit" for one formula, and "gaussian"
+        for a system or for interval(low, high).
     errors
         Terms joined by "+". Persistent: "re", a normal effect per unit; "state", a latent AR(1)
         state; "factor(k)"; "mass(k)", an effect with k values. By default "re", unless the formula
@@ -179,6 +182,8 @@ class Model(StagedModel):
         self.specification = with_unit_effects(specification, panel.unit, errors is None)
         self.completion = completion_for(self.specification, panel)
         self.design = design_for(self.specification, self.completion.grid)
+        if self.design.variables[0].family.unordered:
+            self.design = CategoryDesign(self.design)
         self.error_structure = errors_on(self.design)
         self._show_settings()
         self._lay_out_parameters()
@@ -359,7 +364,8 @@ class Model(StagedModel):
         for outcome in design.outcomes:
             assert outcome.observation
             outcome.observation.require_limits(is_used)
-        return ModelSurface(design, self.error_structure, self.parts.parameterisation, place)
+        kind = CategorySurface if isinstance(design, CategoryDesign) else ModelSurface
+        return kind(design, self.error_structure, self.parts.parameterisation, place)
 
     def replicate(self, values: Values, rng: np.random.Generator) -> tuple[Sample, Sample | None]:
         drawn, data = self.simulator.comparable(self.simulator(values, rng))
@@ -461,9 +467,9 @@ class Model(StagedModel):
         design = self.design
         self.formula: Any = [equation.formula for equation in specification.equations]
         self.family: Any = specification.family
-        if specification.is_system:
+        if design.index_names:
             self.null_hypothesis = {}
-        else:
+        if not specification.is_system:
             (equation,) = specification.equations
             self.formula = equation.formula
             self.family = equation.family or self.family or str(self.error_structure.family)

@@ -136,7 +136,7 @@ class Simulator:
         rng: np.random.Generator,
     ) -> Floats:
         """What is seen of its latent values in these rows, which follow one of its equations."""
-        column = self.design.variables.index(outcome)
+        column = self.design.latent_columns(outcome)
         if isinstance(self._errors, FixedEffects):
             return self._errors.draw_outcomes(latent[positions, column], rng)
         equation = outcome.equation_for(outcome.initial[positions[0]])

@@ -306,6 +306,8 @@ class Specification:
     def _check_family(self, family: Family) -> None:
         if family.normal:
             return
+        if family.unordered:
+            self._check_unordered()
         serial = any(names.has_serial_shock for names in self.error_names)
         if serial and not self.is_system:
             remedy = nearest_normal(family) if family.ordered or family.binary else "."
@@ -326,6 +328,24 @@ class Specification:
         if self.heteroskedastic and not family.shock:
             raise BayespanelError(
                 f"The family {family} has no shock to scale. Leave heteroskedastic= out."
+            )
+
+    def _check_unordered(self) -> None:
+        if self.is_system:
+            raise BayespanelError(
+                "A multinomial logit is a model of one formula, which is not in a list. To model "
+                "dropout or death beside it, make that one more category, named in absorbing=."
+            )
+        if self.errors not in ("re", "iid"):
+            raise BayespanelError(
+                'A multinomial logit takes errors="re", a normal effect for each category but the '
+                f'base, or "iid", and not {self.errors!r}. For more persistence add lag(y), or '
+                'fit a "logit" of one category against the rest, which takes more kinds of errors.'
+            )
+        if isinstance(self.initial, Heckman | BhargavaSargan):
+            raise BayespanelError(
+                "A multinomial logit has no equation for the first wave. Use "
+                'initial=bp.Wooldridge(), or "exogenous".'
             )
 
 

@@ -11,6 +11,7 @@ from bayespanel.data.panel import Panel
 from bayespanel.exceptions import BayespanelError, collecting_warnings, warn
 from bayespanel.families.base import Family
 from bayespanel.families.interval import Interval
+from bayespanel.families.multinomial import Multinomial
 from bayespanel.families.tobit import Tobit
 from bayespanel.formula.parsing import code_in, interval_ends, outcome_term
 from bayespanel.formula.safety import require_safe
@@ -71,6 +72,7 @@ _SETTINGS = {
         Prior,
         Tobit,
         Interval,
+        Multinomial,
         GHK,
         *STATE_RULES,
     )

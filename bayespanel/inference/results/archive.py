@@ -17,6 +17,7 @@ from bayespanel.display.files import FilePath, writable, write_bytes
 from bayespanel.exceptions import BayespanelError
 from bayespanel.families.base import Family
 from bayespanel.families.interval import Interval
+from bayespanel.families.multinomial import Multinomial
 from bayespanel.families.tobit import Tobit
 from bayespanel.inference.protocol import FittedModel
 from bayespanel.latents.shocks import Covariance
@@ -151,7 +152,7 @@ def _as_plain(value: Any) -> Any:
         # Code is never stored.
         arguments = {"priors": dict(value.priors), "start": value.start and dict(value.start)}
         return {"class": "Covariance", "arguments": arguments}
-    if isinstance(value, Family) and type(value) not in (Tobit, Interval):
+    if isinstance(value, Family) and type(value) not in (Tobit, Interval, Multinomial):
         return {"class": "Family", "arguments": {"name": str(value)}}
     if isinstance(value, Mapping):
         return dict(value)

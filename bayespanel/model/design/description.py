@@ -44,7 +44,7 @@ def _describe_rows(design: Design, given: Panel) -> list[str]:
     sample = design.sample
     sizes = np.bincount(rows.unit[design.explained])
     waves = f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else f"{sizes.min()}"
-    lines = [variable.describe() for variable in design.variables]
+    lines = [variable.describe() for variable in design.declared]
     lines.append(
         f"Rows: {sizes.sum():,} of {given.n_rows:,}, in {len(rows.units):,} of "
         f"{design.panel.n_units:,} units, with {waves} each"

@@ -182,6 +182,20 @@ class Design:
         return next(each for each in self.variables if each.name == name)
 
     @property
+    def declared(self) -> list[Variable]:
+        """The variables that the specification has."""
+        return self.variables
+
+    @property
+    def index_names(self) -> list[str]:
+        """If its indices are a table, what a graph calls the columns."""
+        return [each.name for each in self.variables] if self.specification.is_system else []
+
+    def latent_columns(self, outcome: Variable) -> int | slice:
+        """Among a row's latent values, those that the outcome is drawn from."""
+        return self.variables.index(outcome)
+
+    @property
     def dynamic(self) -> bool:
         """A treated initial condition implies a lag, even one that is given as a column."""
         return bool(self.lags) or self.initial is not None

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from bayespanel._types import Ints, Tensor
 from bayespanel.data.repeats import kinds
+from bayespanel.families.multinomial import Choices
 from bayespanel.families.shocks import Bounds
 from bayespanel.model.design.design import Design
 from bayespanel.ops.base import as_data
@@ -102,6 +103,11 @@ class DesignEvidence:
             return pt.switch(as_data(exact), density, shock.log_probability(errors))
 
         return log_density
+
+    def chosen(self) -> Ints:
+        outcome = self._design.outcomes[0]
+        assert isinstance(outcome.observation, Choices)
+        return outcome.observation.chosen(outcome.codes)
 
     def row_kinds(self) -> Ints:
         rows = self._design.rows

@@ -135,7 +135,9 @@ def _require_possible_links(variable: Variable) -> None:
             )
         if not variable.family.normal:
             remedy = nearest_normal(variable.family)
-            if not variable.family.shock:
+            if variable.family.unordered:
+                remedy = f". Use lag({link.column})."
+            elif not variable.family.shock:
                 remedy = f'. Use lag({link.column}), or errors="state".'
             raise BayespanelError(f"With a latent lag the errors must be normal{remedy}")
 

@@ -8,7 +8,7 @@ from bayespanel.model.design.hidden_lags import lag_sources
 
 def outliving(design: Design) -> Design:
     """For one outcome: with the rows after absorption that have their regressors and lags."""
-    (outcome,) = design.variables
+    (outcome,) = design.outcomes
     assert design.absorption
     panel = design.panel
     is_explained = np.zeros(panel.n_rows, dtype=bool)

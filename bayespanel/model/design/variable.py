@@ -13,6 +13,7 @@ from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.families.gaussian import Gaussian
+from bayespanel.families.multinomial import Choices
 from bayespanel.families.observation import Observation
 from bayespanel.families.shocks import Bounds
 from bayespanel.families.threshold import Thresholds
@@ -145,7 +146,11 @@ class Variable:
         levels = self.categories.levels
         # No row at risk follows the absorbing level, so it needs no dummy.
         ended = [levels[self.absorption.code]] if self.absorption else []
-        column = pd.Categorical.from_codes(codes, levels, ordered=True)
+        column = pd.Categorical.from_codes(codes, levels, ordered=self.categories.is_ordered)
+        if isinstance(self.observation, Choices):
+            # The dummies leave out the first level, which is to be the base.
+            base = levels[self.observation.base]
+            column = column.reorder_categories([base, *self.observation.others])
         return pd.Series(column.remove_categories(ended))
 
     def spell_rows(self, score: Floats) -> Bools:

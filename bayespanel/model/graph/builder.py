@@ -23,7 +23,6 @@ from bayespanel.integrate.base import Integrand
 from bayespanel.latents.errors import CellErrors
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.equation_index import EquationIndex
-from bayespanel.model.design.variable import Variable
 from bayespanel.model.graph.conditional import variables_with_positions
 from bayespanel.model.graph.outcome import LatentForm, MarginalForm
 from bayespanel.model.graph.parted import observe_apart
@@ -69,24 +68,26 @@ class GraphBuilder:
         pm.Data(_free(DATA_ROW), data_rows, dims="row")
 
         indices = {}
-        for variable in design.variables:
-            parts = [_linear_part(design, variable, each, values) for each in variable.equations]
-            indices[variable.name] = sum(parts[1:], parts[0])
+        for name, variable in zip(_index_names(design), design.variables, strict=True):
+            parts = [_linear_part(design, name, each, values) for each in variable.equations]
+            indices[name] = sum(parts[1:], parts[0])
         if self.further is not None:
             rows = design.panel.sorted_data.iloc[design.rows.index].reset_index(drop=True)
             for name, term in _further_terms(design, self.further(rows)).items():
                 indices[name] += term
-        if not design.specification.is_system:
+        if not design.index_names:
             return indices[design.variables[0].name]
         graph.add_coord("equation", list(indices))
         return pt.stack(list(indices.values()), axis=1)
 
 
-def _linear_part(
-    design: Design, variable: Variable, equation: EquationIndex, values: Values
-) -> Tensor:
+def _index_names(design: Design) -> list[str]:
+    return design.index_names or [design.variables[0].name]
+
+
+def _linear_part(design: Design, owner: str, equation: EquationIndex, values: Values) -> Tensor:
     """Its regressors and offsets, which are zero in the rows of the variable's other equation."""
-    suffix = f"_{variable.name}".replace("/", "_").replace(":", "_") if equation.prefix else ""
+    suffix = f"_{owner}".replace("/", "_").replace(":", "_") if equation.prefix else ""
     is_static = ~design.lagged_columns(equation)
     columns = np.zeros((len(design.rows), is_static.size))
     columns[equation.positions] = equation.columns
@@ -109,11 +110,11 @@ def _linear_part(
 
 
 def _further_terms(design: Design, given: Tensor | Mapping[str, Tensor]) -> dict[str, Tensor]:
-    names = [variable.name for variable in design.variables]
+    names = _index_names(design)
     if given is None or (len(names) > 1 and not isinstance(given, Mapping)):
         raise BayespanelError(
             "add_to_index must return a term with a value for each row; in a system, a dict from "
-            "the names of some outcomes to such terms."
+            "the names of some outcomes to such terms; in a multinomial logit, from categories."
         )
     terms = {}
     for name, term in given.items() if isinstance(given, Mapping) else [(names[0], given)]:
@@ -140,7 +141,7 @@ def _named_index(design: Design, index: Tensor) -> Tensor:
 
 
 def _index_dims(design: Design) -> tuple[str, ...]:
-    return ("row", "equation") if design.specification.is_system else ("row",)
+    return ("row", "equation") if design.index_names else ("row",)
 
 
 def _data(name: str, array: Floats, *dims: str) -> Tensor:

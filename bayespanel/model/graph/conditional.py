@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayespanel._types import Ints, Tensor
+from bayespanel.families.multinomial import log_probability
 from bayespanel.families.shocks import NORMAL, Bounds
 from bayespanel.integrate.base import Integrand
 from bayespanel.latents.errors import CellErrors
@@ -33,7 +34,7 @@ class _Placed(NamedTuple):
 
 def variables_with_positions(design: Design, errors: CellErrors) -> int:
     """How many variables, from the first on, have latent values that others depend on unseen."""
-    if errors.independent and not design.links:
+    if (errors.independent and not design.links) or errors.family.unordered:
         return 0
     if _is_in_pairs(design, errors):
         first = design.variables[0]
@@ -58,6 +59,8 @@ def _logp(
 ) -> Tensor:
     cells = design.cells
     evidence = DesignEvidence(design, index)
+    if errors.family.unordered:
+        return log_probability(index.reshape((-1, cells.width)), evidence.chosen())
     if errors.independent and not design.links:
         # The index already has the persistent terms.
         return Integrand(errors, evidence).measurement(values, np.arange(len(design.rows)))(0.0)

@@ -108,7 +108,7 @@ class OutcomeForm(ABC):
         """Such as DynamicProbit."""
         design = self._design
         family = str(self._errors.family).partition("(")[0].title().replace("_", "")
-        name = "System" if len(design.variables) > 1 else family
+        name = "System" if len(design.declared) > 1 else family
         return f"Dynamic{name}" if design.reads_past else name
 
     def draw(self, rng: np.random.Generator, index: Floats, *others: Floats) -> Floats:

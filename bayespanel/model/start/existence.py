@@ -12,7 +12,7 @@ from bayespanel.model.design.variable import Variable
 def require_changes(design: Design) -> None:
     """If no unit's outcome ever changes, log L rises for ever with a persistent error's scale."""
     outcome = design.variables[0]
-    if outcome.family.shock is None and not outcome.family.binary:
+    if outcome.family.shock is None and outcome.categories is None:
         return
     same_unit = np.diff(design.rows.unit[outcome.seen]) == 0
     changes = np.diff(outcome.own[outcome.seen])[same_unit]

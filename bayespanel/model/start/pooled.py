@@ -8,7 +8,9 @@ import numpy as np
 
 from bayespanel.inference.protocol import Start
 from bayespanel.latents.errors import CellErrors
+from bayespanel.model.design.categories import CategoryDesign
 from bayespanel.model.design.design import Design
+from bayespanel.model.start.categories import category_guesses
 from bayespanel.model.start.conditional import conditional_start
 from bayespanel.model.start.equations import EquationFits
 from bayespanel.model.start.errors import error_guesses, family_guesses
@@ -41,9 +43,14 @@ def pooled_start(
     if not with_prior and free_labels.intersection(PERSISTENT_SCALES):
         require_changes(design)
 
-    fits = EquationFits(design, space, held, with_prior=with_prior)
     relative_error = 1.5 / math.sqrt(len(design.rows.units) + 20)
-    guesses = fits.guesses + error_guesses(design, errors, fits, relative_error=relative_error)
+    if isinstance(design, CategoryDesign):
+        guesses = category_guesses(
+            design, errors, held, with_prior=with_prior, relative_error=relative_error
+        )
+    else:
+        fits = EquationFits(design, space, held, with_prior=with_prior)
+        guesses = fits.guesses + error_guesses(design, errors, fits, relative_error=relative_error)
     for outcome in design.outcomes:
         guesses += family_guesses(outcome, relative_error)
     start = assembled(space, guesses, held)

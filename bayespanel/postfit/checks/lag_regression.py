@@ -40,7 +40,13 @@ class LagRegression(Statistic):
     ) -> None:
         panel = model.grid
         variables = Variables(model.grid)
-        name = require_categories(model).name
+        categories = require_categories(model)
+        name = categories.name
+        if not categories.is_ordered:
+            raise BayespanelError(
+                'This check needs categories with an order. Use "correlation_by_lag" or '
+                '"pattern_frequencies".'
+            )
         terms = model.covariates(covariates)
         if any(source.column == name for source in terms.sources.values()):
             raise BayespanelError("The outcome's lags are set by lags=, not in covariates=.")

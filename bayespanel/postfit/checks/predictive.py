@@ -176,7 +176,8 @@ def ppc(
         a trace from PyMC or ArviZ with a `posterior_predictive` group, or else a
         `prior_predictive` one, whose draws are used as they are.
     check
-        "correlation_by_lag", with the option `max_lag` (10); "transition_matrix"; or
+        "correlation_by_lag", with the option `max_lag` (10), which takes categories without an
+        order one at a time; "transition_matrix"; or
         "lag_regression", with the options `lags` (up to 5) and `covariates` (the first model's).
         "polychoric", the latent correlations between waves, also with `covariates`.
         "frequencies", the shares of categories or of counts up to `max_count` (10).

@@ -116,12 +116,21 @@ class CorrelationByLag(Statistic):
         self._pairs = {lag: rows for lag, rows in pairs.items() if rows[0].size > 2}
         require_pairs(len(self._pairs))
         self.index = pd.Index(list(self._pairs), name="lag")
-        if len(names := model.outcomes) > 1:
+        names = model.outcomes
+        # Codes without an order have no correlation, but each category's dummy has.
+        self._n_dummies = 0
+        if model.categories and not model.categories.is_ordered:
+            names = [f"{model.categories.name} = {level}" for level in model.categories.levels]
+            self._n_dummies = len(names)
+        if len(names) > 1:
             self.index = pd.MultiIndex.from_product([names, self.index], names=["outcome", "lag"])
 
     def __call__(self, sample: Sample) -> Floats:
         values = []
-        for score in sample.score.reshape(len(sample.score), -1).T:
+        scores = sample.score.reshape(len(sample.score), -1)
+        if self._n_dummies:
+            scores = np.where(np.isnan(scores), np.nan, scores == np.arange(self._n_dummies))
+        for score in scores.T:
             for later, earlier in self._pairs.values():
                 both = np.array([score[later], score[earlier]])
                 known = ~np.isnan(both).any(axis=0)

@@ -9,7 +9,9 @@ from scipy import special
 from bayespanel._types import Floats, Seed
 from bayespanel.data.panel import Panel
 from bayespanel.data.rows import Rows
+from bayespanel.latents.categories import CategoryEffects
 from bayespanel.model.chain import Chain
+from bayespanel.parameters.space import Values
 
 _MOST_CELLS = 2_000_000
 # Nodes are then 0.004 standard deviations apart, so even a step is averaged to within 0.001.
@@ -45,19 +47,14 @@ class ExactLongRun:
     def __call__(self, vector: Floats) -> LongRun:
         values = self._chain.space.split(vector)
         index = self._chain.index(self._columns, values)
-        sigma = abs(values.get("sigma_alpha", 0.0))
-        shock = values.get("sigma_eps", 1.0)
-        # The stronger the lag, the more sharply the shares turn with the effect.
-        sharpness = np.ceil((1 + sigma / shock) * max(1.0, np.ptp(index, axis=0).max() / shock / 3))
-        z = np.linspace(-6, 6, 1 + 32 * int(min(sharpness, _SHARPEST))) if sigma else np.zeros(1)
-        masses = special.softmax(-z * z / 2)
+        effects, masses = self._nodes(values, index)
         size = len(index)
         shares = np.zeros(size)
         leaving = np.zeros(size)
-        n_parts = 1 + index.size * size * z.size // _MOST_CELLS
+        n_parts = 1 + index.size * size * masses.size // _MOST_CELLS
         for rows in np.array_split(np.arange(index.shape[1]), n_parts):
             # From each category to each other one; zero for staying.
-            given = index[:, rows, None] + sigma * z
+            given = index[:, rows, None] + effects
             moves = self._chain.probabilities(given, values).swapaxes(0, 1)
             moves[np.diag_indices(size)] = 0.0
             away = moves.sum(axis=1)
@@ -65,6 +62,18 @@ class ExactLongRun:
             shares += own @ masses @ self._weights[rows]
             leaving += (own * away) @ masses @ self._weights[rows]
         return LongRun(shares, leaving)
+
+    def _nodes(self, values: Values, index: Floats) -> tuple[Floats, Floats]:
+        """The unit effects to average over, and their probabilities."""
+        if isinstance(errors := self._chain.errors, CategoryEffects):
+            # An effect acts on entry and on exit, so the shares turn twice as sharply as either.
+            return errors.nodes(values, sharpness=2.0)
+        sigma = abs(values.get("sigma_alpha", 0.0))
+        shock = values.get("sigma_eps", 1.0)
+        # The stronger the lag, the more sharply the shares turn with the effect.
+        sharpness = np.ceil((1 + sigma / shock) * max(1.0, np.ptp(index, axis=0).max() / shock / 3))
+        z = np.linspace(-6, 6, 1 + 32 * int(min(sharpness, _SHARPEST))) if sigma else np.zeros(1)
+        return sigma * z, special.softmax(-z * z / 2)
 
 
 def _stationary(moves: Floats) -> Floats:
