@@ -27,7 +27,7 @@ class Exponential(bp.Family):
 
 
 def _outcome(family):
-    if family.binary or family.ordered:
+    if family.binary or family.ordered or family.unordered:
         return "b" if family.binary else "o"
     return {"gaussian": "m", "poisson": "n", "negative_binomial": "n"}.get(str(family), "c")
 
@@ -39,10 +39,12 @@ OUTCOMES = {name: (name, _outcome(family)) for name, family in FAMILIES.items()}
     "own": (Exponential(), "e"),
 }
 _NORMAL = ["probit", "ordered_probit", "gaussian", "tobit", "interval", "bounds"]
+_UNORDERED = "multinomial_logit"
 _INDEPENDENT = ["iid", "re", "state", "re+state", "factor(1)"]
 _CORRELATED = ["re+ar1", "ar(2)", "re+ma1", "unstructured", "habit"]
 CASES = [
-    *((name, errors) for name in OUTCOMES for errors in _INDEPENDENT),
+    *((name, errors) for name in OUTCOMES if name != _UNORDERED for errors in _INDEPENDENT),
+    *((_UNORDERED, errors) for errors in ("iid", "re")),
     *((name, errors) for name in _NORMAL for errors in _CORRELATED),
     *((name, "lag") for name in OUTCOMES if name != "bounds"),
     *(("system", kind) for kind in ("re", "re+ar1", "lag", "factor", "shared", "seen_if")),
@@ -84,13 +86,15 @@ def _arguments(name, structure):
         return _system(structure)
     family, y = OUTCOMES[name]
     lag = f"np.log1p(lag({y}))" if y in "ne" else f"lag({y}) * z"
+    start = bp.Wooldridge("") if name == _UNORDERED else bp.Heckman("x")
     special = {
-        "lag": {"formula": f"{y} ~ {lag} + x", "initial": bp.Heckman("x")},
+        "lag": {"formula": f"{y} ~ {lag} + x", "initial": start},
         "habit": {"formula": f"{y} ~ lag(latent(`{y}`)) + x", "initial": bp.Heckman("x")},
         "free start": {"formula": "b ~ lag(b) + x", "initial": bp.Heckman(correlation="free")},
         "absorbing": {"formula": "d ~ x", "absorbing": 1},
     }
-    plain = {"formula": f"{y} ~ x + offset(z / 5)", "errors": structure}
+    offset = "" if name == _UNORDERED else " + offset(z / 5)"
+    plain = {"formula": f"{y} ~ x{offset}", "errors": structure}
     return special.get(structure, plain) | {"family": family}
 
 

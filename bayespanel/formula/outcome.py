@@ -82,6 +82,9 @@ def coded_without_order(name: str, values: pd.Series, inputs: frozenset[str]) ->
         levels = known.cat.categories.tolist()
     else:
         levels.sort(key=lambda level: (folded(str(level)), str(level)))
+    if known.dtype.kind == "f" and not np.any(np.mod(levels, 1)):
+        # A missing value makes codes floats, which should not show in the labels.
+        levels = [int(level) for level in levels]
     if len(levels) > _MOST_LEVELS:
         raise BayespanelError(
             f"The outcome {name!r} has {len(levels)} distinct values, too many for a multinomial "

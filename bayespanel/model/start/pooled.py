@@ -40,7 +40,10 @@ def pooled_start(
         return conditional_start(design, space, fixed, with_prior=with_prior)
     held = {space.labels[position]: value for position, value in fixed.items()}
     free_labels = set(space.labels) - set(held)
-    if not with_prior and free_labels.intersection(PERSISTENT_SCALES):
+    scales = set(PERSISTENT_SCALES)
+    if isinstance(design, CategoryDesign):
+        scales = {f"sigma_alpha[{name}]" for name in design.index_names}
+    if not with_prior and free_labels & scales:
         require_changes(design)
 
     relative_error = 1.5 / math.sqrt(len(design.rows.units) + 20)
