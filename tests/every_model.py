@@ -34,16 +34,18 @@ def _outcome(family):
 
 # By name, the family's setting and a column that suits it.
 OUTCOMES = {name: (name, _outcome(family)) for name, family in FAMILIES.items()} | {
+    "multinomial_logit": (bp.Multinomial(base=1), "o"),
     "interval": (bp.Interval([-0.7, 0.7]), "o"),
     "bounds": ("gaussian", "interval(low, high)"),
     "own": (Exponential(), "e"),
 }
 _NORMAL = ["probit", "ordered_probit", "gaussian", "tobit", "interval", "bounds"]
 _UNORDERED = "multinomial_logit"
+ONE_INDEX = [name for name in OUTCOMES if name != _UNORDERED]
 _INDEPENDENT = ["iid", "re", "state", "re+state", "factor(1)"]
 _CORRELATED = ["re+ar1", "ar(2)", "re+ma1", "unstructured", "habit"]
 CASES = [
-    *((name, errors) for name in OUTCOMES if name != _UNORDERED for errors in _INDEPENDENT),
+    *((name, errors) for name in ONE_INDEX for errors in _INDEPENDENT),
     *((_UNORDERED, errors) for errors in ("iid", "re")),
     *((name, errors) for name in _NORMAL for errors in _CORRELATED),
     *((name, "lag") for name in OUTCOMES if name != "bounds"),

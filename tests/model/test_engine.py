@@ -39,7 +39,7 @@ def test_the_structure_picks_the_integrator(formula, family, errors, integration
     assert f"\nIntegration: {integration}\n" in repr(bp.Model(formula, PANEL, family, errors))
 
 
-@pytest.mark.parametrize("name", [name for name in every_model.OUTCOMES if name != "bounds"])
+@pytest.mark.parametrize("name", [name for name in every_model.ONE_INDEX if name != "bounds"])
 def test_a_system_of_one_equation_is_that_equation(name):
     family, y = every_model.OUTCOMES[name]
     formula, start = f"{y} ~ lag({y}) + x", bp.Heckman("x")
@@ -273,7 +273,7 @@ def test_a_gaussian_state_is_its_conditional_mean(sigma_eps, rho):
     )
 
 
-@pytest.mark.parametrize("family", every_model.OUTCOMES)
+@pytest.mark.parametrize("family", every_model.ONE_INDEX)
 def test_every_family_has_states(family):
     model = every_model.build(family, "state")
     params = every_model.parameters(model)

@@ -158,7 +158,7 @@ def test_both_forms_have_one_posterior():
     model = dynamic_model(dynamic_data(60, 6))
     settings = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     marginal = model.sample(1000, target_accept=0.9, **settings)
-    latent = model.sample(1500, form="latent", target_accept=0.9, **settings)
+    latent = model.sample(2500, form="latent", target_accept=0.9, **settings)
     assert_same_posterior(marginal, latent)
 
 
@@ -182,5 +182,4 @@ def test_the_posterior_is_calibrated():
     panel = panel_of(noise(20, 5, STATES))
     model = bp.Model("y ~ lag(y) + x", panel, FAMILY, initial="exogenous", priors=priors)
     table = bp.calibrate(model, 100, random_seed=1, progressbar=False).table
-    print(table)
-    assert table["p"].min() > 0.01 / len(table), table
+    assert table["pvalue"].min() > 0.01 / len(table), table
