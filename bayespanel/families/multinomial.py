@@ -41,11 +41,9 @@ class Multinomial(Family):
 
     Examples
     --------
-    >>> jobs = df.assign(sector=df["manuf"] + 2 * df["trad"])
-    >>> family = bp.Multinomial(base=1)
-    >>> bp.Model("sector ~ 1", bp.Panel(jobs, "nr", "year"), family).labels
-    ['beta[0, Intercept]', 'beta[2, Intercept]', 'sigma_alpha[0]', 'sigma_alpha[2]',
-     'rho_effects[2, 0]']
+    >>> jobs = bp.Panel(df.assign(sector=df["manuf"] + 2 * df["trad"]), "nr", "year")
+    >>> bp.Model("sector ~ 1", jobs, bp.Multinomial(base=1)).labels[1:]
+    ['beta[2, Intercept]', 'sigma_alpha[0]', 'sigma_alpha[2]', 'rho_effects[2, 0]']
     """
 
     base: Any = None

@@ -6,7 +6,7 @@ import bayespanel as bp
 from bayespanel.kernels.multinomial import multinomial_loglik
 from bayespanel.ops.effects import hermite_nodes
 from tests import oracles
-from tests.checks import assert_recovers, assert_same_posterior, assert_within
+from tests.checks import Z_LIMIT, assert_recovers, assert_same_posterior, assert_within
 from tests.latent_integral import assert_agrees
 from tests.multinomial.panels import (
     STATES,
@@ -126,9 +126,13 @@ def test_an_absorbing_state_ends_a_units_rows():
     at_risk = frame[~has_ended.groupby(frame["id"]).shift(fill_value=False)]
     model = bp.Model("y ~ lag(y) + x", panel_of(frame), FAMILY, "iid", absorbing="work")
     fit = model.fit_ml()
-    with pytest.warns(bp.BayespanelWarning, match="dropped"):
-        cut = bp.Model("y ~ I(lag(y) == 'school') + x + I(0 * x)", panel_of(at_risk), FAMILY, "iid")
+    cut = bp.Model("y ~ I(lag(y) == 'school') + x", panel_of(at_risk), FAMILY, "iid")
     assert fit.loglik == pytest.approx(cut.fit_ml().loglik)
+    alive = frame[~has_ended & (frame["t"] == 4)].iloc[:1].drop(columns="y").assign(t=5, x=0.0)
+    forecast = bp.forecast(fit, alive, draws=200, random_seed=1).xs("estimate", axis=1, level=1)
+    last = frame["y"][alive.index[0]]
+    expected = bp.margins(fit, at={"lag(y)": [last], "x": [0.0]}).table["estimate"].to_numpy()
+    assert np.all(np.abs(forecast.to_numpy() - expected) < Z_LIMIT * 0.5 / np.sqrt(200))
     works = model.simulate(fit.params, random_seed=1)["y"] == "work"
     assert works.equals(works.groupby(frame["id"]).cummax())
 
@@ -138,6 +142,7 @@ def test_the_latent_graph_integrates_to_the_likelihood():
     assert_agrees(dynamic_model(dynamic_data(12, 4)), TRUTH)
 
 
+@pytest.mark.slow
 def test_keane_and_wolpins_young_men(reference_data):
     panel = bp.Panel(reference_data("keane.csv"), "id", "year")
     fit = bp.Model("status ~ educ + exper + I(exper**2) + black", panel, FAMILY).fit_ml()

@@ -75,6 +75,7 @@ def test_transitions_and_the_long_run_follow_each_units_chain(model, later):
     np.testing.assert_allclose(found["Expected spell, in waves"], long_run / flows, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_unit_effects_and_forecasts_are_given_each_history(model, frame):
     count = 400
     drawn = bp.unit_effects(model, TRUTH, draws=count, random_seed=1).table
@@ -97,6 +98,7 @@ def pattern_shares(frame):
     return pd.crosstab(*frame.query("t > 0").pivot(index="id", columns="t", values="y").T.values)
 
 
+@pytest.mark.slow
 def test_simulated_histories_are_those_of_highest_utility():
     frame = dynamic_data(6000, 3)
     simulated = dynamic_model(frame).simulate(TRUTH, random_seed=1)
@@ -105,7 +107,7 @@ def test_simulated_histories_are_those_of_highest_utility():
     assert simulated.query("t == 0").equals(frame.query("t == 0"))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("form", ["latent", "marginal"])
 def test_the_graphs_draw_such_histories_too(form):
     import pymc as pm
@@ -180,6 +182,9 @@ def test_an_empty_transition_is_named_and_can_be_held():
     held = model.fit_ml(fixed={label: -20})
     assert held.converged
     assert bp.transitions(held).table["estimate"]["Probability", "work → school"] < 1e-7
+    to_base = bp.Model("y ~ lag(y)", panel, bp.Multinomial("school"), "iid")
+    also_held = to_base.fit_ml(fixed={"beta[work, lag(y)[T.work]]": 20})
+    assert also_held.loglik == pytest.approx(held.loglik)
     with pytest.warns(bp.BayespanelWarning) as caught:
         assert model.fit_map().params[label] < -2
     assert any("No unit goes" in str(each.message) for each in caught)
@@ -222,6 +227,7 @@ def test_more_than_three_effects_have_no_likelihood():
         ("y ~ lag(latent(y))", {}, r"Use lag\(y\)\.$"),
         ("y ~ x", {"errors": "mass(2)"}, 'takes errors="re"'),
         ("y ~ x", {"errors": "re+state"}, 'takes errors="re"'),
+        ("y ~ x", {"errors": "fe"}, 'takes errors="re"'),
         ("y ~ x", {"errors": "ar1"}, 'takes errors="re"'),
         ("y ~ x", {"heteroskedastic": True}, "no shock to scale"),
         ("y ~ lag(y)", {"initial": bp.Heckman()}, "Wooldridge"),
