@@ -31,7 +31,7 @@ _FACTORS = 4
 
 
 class _Unit(NamedTuple):
-    index: Floats
+    indices: Floats
     chosen: Ints
     # R
     root: Floats
@@ -120,7 +120,7 @@ def _plus(one: Floats, factor: float, other: Floats) -> Floats:
 
 @compiled
 def _at(unit: _Unit, z: Floats) -> _Point:
-    n_rows, size = unit.index.shape
+    n_rows, size = unit.indices.shape
     effects = _times(unit.root, z)
     p = np.empty((n_rows, size + 1))
     residual = np.zeros((size, 1))
@@ -131,7 +131,7 @@ def _at(unit: _Unit, z: Floats) -> _Point:
     for t in range(n_rows):
         p[t, size] = top = 0.0
         for j in range(size):
-            p[t, j] = unit.index[t, j] + effects[j, 0]
+            p[t, j] = unit.indices[t, j] + effects[j, 0]
             top = max(top, p[t, j])
         height += p[t, unit.chosen[t]] - top
         denominator = 0.0
@@ -200,7 +200,7 @@ def _find_mode(unit: _Unit) -> _Point:
 
 @compiled
 def _sum_over_nodes(unit: _Unit, mode: _Point, spread: Floats, nodes: Floats) -> _Means:
-    n_rows, size = unit.index.shape
+    n_rows, size = unit.indices.shape
     n_nodes = nodes.shape[1]
     n_v = 2 * size + 1
     reach = _times(unit.root, spread)
@@ -281,7 +281,7 @@ def _write_gradient(
     unit: _Unit, mode: _Point, spread: Floats, means: _Means, by_index: Floats, by_root: Floats
 ) -> None:
     """The mean derivative at fixed nodes, plus what passes through the curvature and the mode."""
-    n_rows, size = unit.index.shape
+    n_rows, size = unit.indices.shape
     root = unit.root
     mean_x = np.empty((size, 1))
     mean_residual = np.empty((size, 1))
