@@ -43,7 +43,7 @@ def selectivity(options: Namespace) -> None:
         read_panel(options),
         options.selection,
         family=family,
-        errors=options.errors,
+        errors=options.errors or "re",
         absent=options.absent or "missed",
         cov="cluster" if options.cluster else options.cov or "robust",
         cluster=options.cluster,

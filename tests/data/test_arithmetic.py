@@ -233,7 +233,6 @@ def slips_panel():
         ("I(g == 1 | 2)", r"g\.isin"),
         ("C(g, levels=[1, 2])", "does not list 3"),
         ("day", "holds dates"),
-        ("x + (1 | id)", "set by errors="),
     ],
 )
 def test_slips_are_refused(terms, message):

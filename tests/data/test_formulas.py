@@ -90,7 +90,7 @@ def test_a_redundant_column_is_dropped_by_name(extra, reason):
         ("t ~ x", FRAME, "ordered_probit"),
         ("y ~ y", FRAME, r"write lag\(y\)"),
         ("y ~ lag(x, 9)", FRAME, "No row is left"),
-        ("y ~ x + (1 | id)", FRAME, "formula"),
+        ("y ~ x + (1 | id", FRAME, "formula"),
         ("y + x", FRAME, "A formula looks like"),
         ("y ~ 0", FRAME, "no parameters"),
     ],

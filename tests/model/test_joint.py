@@ -315,7 +315,7 @@ DIES = Equation("dies ~ x", "logit", ends_unit=True)
     ("equations", "options", "message"),
     [
         ([HEALTH, DIES], {"shared": False}, "With shared=True, outcomes of any families"),
-        ([HEALTH, DIES], {"errors": "re+ar1"}, 'errors is "re", "state" or "re\\+state"'),
+        ([HEALTH, DIES], {"errors": "re+ar1"}, 'errors is made of "re", "state" and'),
         ([HEALTH, DIES], {"correlated": False}, "the shocks are independent"),
         ([HEALTH], {}, "two or more equations"),
         ([Equation("health ~ x", ends_unit=True), DIES], {}, "needs health to be binary"),

@@ -140,6 +140,9 @@ def test_each_density_is_pymcs_up_to_a_constant(family):
     settings = {name: values.get(name, 1.4) for name in _PARAMETERS[family]}
     x = pt.as_tensor_variable(np.array([0.1, 0.35, 0.9]))
     given = {name: pt.as_tensor_variable(np.float64(value)) for name, value in settings.items()}
-    theirs = pm.logp(getattr(pm, family).dist(**given), x)
+    if family == "LKJ":
+        theirs = pm.logp(pm.Beta.dist(given["eta"], given["eta"]), (x + 1) / 2)
+    else:
+        theirs = pm.logp(getattr(pm, family).dist(**given), x)
     (gaps,) = interpreted([], [LOG_DENSITIES[family](x, **given) - theirs])()
     assert np.ptp(gaps) < 1e-12
