@@ -72,6 +72,7 @@ def _estimate(method: str, model: PanelModel, options: Namespace) -> Result:
         return model.sample(
             options.draws,
             chains=options.chains,
+            form="marginal" if model.has_likelihood else "latent",
             random_seed=options.seed,
             progressbar=sys.stderr.isatty(),
         )

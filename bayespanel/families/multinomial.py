@@ -19,6 +19,7 @@ from bayespanel.formula.outcome import coded_without_order
 from bayespanel.ops.base import as_data
 from bayespanel.parameters.space import Values
 
+AGAINST_THE_BASE = " against the base "
 # Of rows times nodes, in one product of matrices.
 _MOST_CELLS = 250_000
 # Beyond this spread of the effects at one node, a row's denominator could underflow.
@@ -131,7 +132,7 @@ class Choices(Observation):
 
     def describe(self, score: Floats) -> str:
         others = ", ".join(map(str, self.others))
-        return f"{self.name}; {others} against the base {self.states[self.base]}"
+        return f"{self.name}; {others}{AGAINST_THE_BASE}{self.states[self.base]}"
 
     def outline(self, name: str) -> dict[str, Any]:
         return {f"family or link for {name}": str(self.family), "base category": self.base}

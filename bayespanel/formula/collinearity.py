@@ -9,8 +9,23 @@ from bayespanel.formula.terms import INTERCEPT
 _COLLINEAR = 1e-7
 
 
-def redundant_columns(values: Floats, names: list[str]) -> dict[int, str]:
-    """The columns that add nothing to those before them, each with the reason."""
+def single_precision_errors(values: Floats) -> Floats:
+    """For each column, the length of its rounding errors if it was stored in four bytes, or 0."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    # Whole numbers and halves fit as well, but leave the last bits empty.
+    is_rounded = (single == values).all(axis=0) & (single.view(np.int32) & 7).any(axis=0)
+    steps = np.spacing(np.where(is_rounded, single, 0)).astype(float)
+    return np.asarray(is_rounded * np.linalg.norm(steps, axis=0) / np.sqrt(12))
+
+
+def redundant_columns(
+    values: Floats, names: list[str], rounding: Floats | None = None
+) -> dict[int, str]:
+    """The columns that add nothing to those before them, each with the reason.
+
+    `rounding` is the length of each column's errors, which do not count as its own variation.
+    """
     size = np.abs(values).max(axis=0, initial=0.0)
     if INTERCEPT in names:
         # Centring lets a raw year keep its square and its cube.
@@ -22,9 +37,14 @@ def redundant_columns(values: Floats, names: list[str]) -> dict[int, str]:
     for position, column in enumerate(triangle.T):
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)
+        allowed = _COLLINEAR * np.linalg.norm(column)
+        if rounding is not None and rounding.any():
+            kept = [at for at in range(position) if at not in redundant]
+            weights = np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ column)
+            allowed += 3 * (rounding[position] + np.abs(weights) @ rounding[kept])
         if flat[position]:
             redundant[position] = "constant"
-        elif np.linalg.norm(rest) <= _COLLINEAR * np.linalg.norm(column):
+        elif np.linalg.norm(rest) <= allowed:
             redundant[position] = "collinear with earlier columns"
         else:
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])

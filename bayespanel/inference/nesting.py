@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 _MOST_PATTERNS = 60
 _MOST_ROWS = 30
 _TOLERANCE = 1e-6
+# For the distributions that may differ between models that are nested all the same.
+_REMEDIES = {
+    "number of mass points": "The likelihood ratio is then not chi-squared: compare by bp.rank().",
+    "base category": "Fit both with the same bp.Multinomial(base=...).",
+}
 
 # From parameters and pairs of a unit's rows, the later first, to all that identifies the errors.
 type ErrorMoments = Callable[[Values, Ints, Ints], Floats]
@@ -47,12 +52,15 @@ class Outline:
         By name, the things of which a restricted model has no more.
     errors
         Unless the extents say all about them.
+    groups
+        By name, each row's group, numbered in the order in which they first appear.
     """
 
     distributions: Mapping[str, Any]
     indices: Mapping[str, IndexOutline]
     extents: Mapping[str, int] = field(default_factory=dict)
     errors: ErrorMoments | None = None
+    groups: Mapping[str, Ints] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,7 +86,10 @@ def find_nesting(full: "Fit", restricted: "Fit") -> Nesting:
     for name in {**larger.distributions, **smaller.distributions}:
         ours, theirs = (np.asarray(each.distributions.get(name)) for each in (larger, smaller))
         if not np.array_equal(ours, theirs):
-            raise _not_nested(f"it has another {name}")
+            raise _of_another_kind(name)
+    for name, groups in smaller.groups.items():
+        if not np.array_equal(larger.groups.get(name, groups), groups):
+            raise _not_nested(f"its {name} groups the units in another way")
     if larger.indices.keys() != smaller.indices.keys():
         # With other factors, the structure alone does not tell.
         absent = full.params.index.difference(restricted.params.index)
@@ -121,6 +132,12 @@ def _not_nested(reason: str) -> BayespanelError:
         f"The restricted fit must be nested in this one, but {reason}. Call lr_test on the larger "
         "model, or compare models that are not nested by .aic or bp.compare()."
     )
+
+
+def _of_another_kind(name: str) -> BayespanelError:
+    if name not in _REMEDIES:
+        return _not_nested(f"it has another {name}")
+    return BayespanelError(f"The restricted fit has another {name}. {_REMEDIES[name]}")
 
 
 def _require_spanned(

@@ -14,6 +14,7 @@ from bayespanel.exceptions import BayespanelError, listing, unknown_name
 type UnitValues = str | pd.Series
 
 _COVARIANCES = ("hessian", "opg", "robust", "cluster")
+_FEWEST_CLUSTERS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,17 @@ class Weighting:
     def copies(self) -> float:
         """How many real units a relative weight of one stands for."""
         return float(self.weights.mean()) if self.kind == "frequency" else 1.0
+
+    def doubts(self) -> list[str]:
+        """A sentence on any standard errors that rest on a few scores."""
+        count = self.weights.size if self.clusters is None else int(self.clusters.max()) + 1
+        is_by_group = self.clusters is not None or self.level != "unit"
+        if self.cov == "hessian" or not is_by_group or count >= _FEWEST_CLUSTERS:
+            return []
+        return [
+            f"The standard errors rest on {count} clusters, so they may be far too small. They "
+            'need some tens. Cluster at a lower level, or use cov="hessian".'
+        ]
 
     def spread(self, scores: Floats) -> Floats:
         """R such that the covariance is R R', in coordinates where the Hessian is minus one."""

@@ -153,7 +153,11 @@ class NoIntegrator(Integrator):
         )
 
     def given_data(self, values: Values) -> NoReturn:
-        self.refuse()
+        raise BayespanelError(
+            "Forecasts, imputations and bp.unit_effects need the latent variables integrated out, "
+            'and in this model they cannot be. A posterior from sample(form="latent") has their '
+            "draws in idata.posterior, and serves bp.effects, bp.predict and bp.ppc."
+        )
 
     def standard_effects(self, values: Values) -> NoReturn:
-        self.refuse()
+        self.given_data(values)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayespanel._types import Bools, Floats
-from bayespanel.exceptions import BayespanelError
+from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.formula.absorbing import rows_after
+from bayespanel.integrate.planner import NoIntegrator
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.row_choice import up_to_last
 from bayespanel.model.design.variable import Variable
@@ -30,6 +31,8 @@ class Forecaster:
         self._units_end = names is None
         self._outcomes = [each for each in design.outcomes if names is None or each.name in names]
         self._require_regressors()
+        if fitted.design.cells.groupings and not isinstance(fitted.plan.drawer, NoIntegrator):
+            self._require_same_groups(list(fitted.design.cells.groupings))
         index = design.rows.index
         wanted = []
         for outcome in design.outcomes:
@@ -88,6 +91,17 @@ class Forecaster:
         """The absorbing code in all rows from its first on. A unit that ends otherwise has 0."""
         after = rows_after(self._design.panel, score, code)
         return np.where(after, code, np.nan_to_num(score))
+
+    def _require_same_groups(self, columns: list[str]) -> None:
+        panel = self._design.panel
+        for column in (each for each in columns if each in panel.data):
+            counts = panel.sorted_column(column).groupby(panel.unit_code).nunique()
+            if len(moved := panel.units[counts.index[counts > 1]]):
+                raise BayespanelError(
+                    f"The units {listing(moved)} have another {column!r} in the new rows, and a "
+                    "forecast is for a unit that stays in its group. Give the fitted group, or use "
+                    "bp.predict for a unit of a new one."
+                )
 
     def _require_regressors(self) -> None:
         design = self._design

@@ -124,17 +124,11 @@ class GivenData:
     def _prepare(self, vector: Floats, values: Values) -> _Prepared:
         links = self._linked.links
         layouts = self._linked.cells.layouts
-        covariance = self._errors.covariance(values, layouts.pairs)
+        covariance = whole = self._errors.covariance(values, layouts.pairs)
         if self._draws_terms:
             covariance = covariance - self._errors.shock_covariance(values, layouts.pairs)
         matrices = by_layout(layouts, covariance)
-        # Persistent terms alone have a singular covariance.
-        strengths, directions = np.linalg.eigh(matrices)
-        if np.any(strengths < -1e-9 * max(strengths.max(), 1e-3)):
-            raise BayespanelError(
-                "Over these waves the errors' covariance is not positive definite."
-            )
-        root = directions * np.sqrt(np.abs(strengths))[:, None]
+        root = _square_root(matrices, by_layout(layouts, whole))
         carry = (
             links.carry(values) if links else np.broadcast_to(np.eye(layouts.size), layouts.shape)
         )
@@ -146,6 +140,20 @@ class GivenData:
         cross = matrices[layout] @ reading.mT
         gain = cross @ np.linalg.pinv(reading @ cross, 1e-12, hermitian=True) * weights[:, None]
         return _Prepared(vector, self._drawer_inputs(vector), root, carry, gain)
+
+
+def _square_root(covariances: Floats, whole: Floats) -> Floats:
+    """Of a stack that may be singular, each of which is a part of the `whole` covariance.
+
+    The root is symmetric but for the cells' scales. Another could draw a short unit's errors from
+    the noise of its padding, which is zero.
+    """
+    variances = np.diagonal(whole, axis1=1, axis2=2)
+    scales = np.sqrt(np.where(variances > 0, variances, 1.0))
+    strengths, directions = np.linalg.eigh(covariances / (scales[:, :, None] * scales[:, None]))
+    if np.any(strengths < -1e-9 * max(strengths.max(), 1e-3)):
+        raise BayespanelError("Over these waves the errors' covariance is not positive definite.")
+    return scales[:, :, None] * (directions * np.sqrt(np.abs(strengths))[:, None]) @ directions.mT
 
 
 def _cell_keys(design: Design) -> pd.MultiIndex:

@@ -485,7 +485,8 @@ class Model(StagedModel):
         self.categories = design.outcomes[0].categories if len(design.outcomes) == 1 else None
         self.is_users_graph = not self.error_structure.is_stable
         self.is_conditional = self.error_structure.is_conditional
-        if self.is_conditional:
+        has_other_terms = self.error_structure.plain is not self.error_structure
+        if self.is_conditional or (has_other_terms and not self.error_structure.intercepts):
             self.null_hypothesis = {}
 
     def _lay_out_parameters(self) -> None:

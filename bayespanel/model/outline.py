@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayespanel._types import Floats, Ints
 from bayespanel.classical.conditional_logit import within_units
@@ -32,15 +33,15 @@ def model_outline(design: Design, errors: CellErrors) -> Outline:
             source = link.column if several else "the outcome"
             target = f" in {variable.name}" if several else ""
             extents[f"latent value of {source} at lag {link.depth}{target}"] = 1
-    for name in design.cells.groupings:
-        extents[f"effect of {name}"] = 1
+    groups = {name: pd.factorize(own.of_row)[0] for name, own in design.cells.groupings.items()}
+    extents |= {f"effect of {name}": 1 for name in groups}
     if count := design.specification.n_points:
         # The likelihood ratio of two mixtures has no chi-squared distribution.
         distributions["number of mass points"] = count
     indices = {v.name if several else "": variable_outline(design, v) for v in design.variables}
     if errors.is_conditional:
         return Outline(distributions, {"": _within_units(indices[""], design.rows.starts)})
-    return Outline(distributions, indices, extents, partial(_moments, design, errors))
+    return Outline(distributions, indices, extents, partial(_moments, design, errors), groups)
 
 
 def variable_outline(design: Design, variable: Variable) -> IndexOutline:

@@ -10,6 +10,7 @@ from bayespanel.console import printable
 from bayespanel.display.grid import Cell, Grid, Row, words
 from bayespanel.display.tabular import Tabular
 from bayespanel.exceptions import BayespanelError, listing, require_count, unknown_name
+from bayespanel.inference.results.explained import notes_on_bases
 from bayespanel.inference.results.result import Result
 from bayespanel.postfit.sources import named_results
 
@@ -88,7 +89,7 @@ class JournalTable(Tabular):
         if self._stars and not all(bayesian):
             key = ", ".join(f"{'*' * k} p < {p:g}" for k, p in enumerate(self._stars, 1))
             notes.append(f"{key}. A posterior has no stars." if any(bayesian) else f"{key}.")
-        return notes
+        return notes + notes_on_bases({name: result.model for name, result in results.items()})
 
     def _pair(self, own: pd.Series) -> tuple[Cell, Cell]:
         if np.isnan(own["estimate"]):

@@ -106,7 +106,7 @@ def find_maximum(
         spread = basis @ weighting.spread(optimum.scores)
     spread[list(status)] = np.nan
 
-    findings = [*start.notes, *_boundary_notes(model, search, vector)]
+    findings = [*start.notes, *_boundary_notes(model, search, vector), *weighting.doubts()]
     errors = np.linalg.norm(spread, axis=1)
     errors[list(held)] = 0.0
     findings += model.doubts_about_maximum(vector, errors)

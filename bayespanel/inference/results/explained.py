@@ -1,13 +1,14 @@
 """The data that a likelihood is the probability of. Two are comparable only if these agree."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespanel.exceptions import BayespanelError, listing
+from bayespanel.families.multinomial import AGAINST_THE_BASE
 from bayespanel.inference.protocol import Estimable, FittedModel
 
 NOT_COMPARABLE = (
@@ -19,6 +20,22 @@ NOT_COMPARABLE = (
 def mixes_likelihoods(models: Iterable[FittedModel]) -> bool:
     """Whether some are conditional, and some are not."""
     return len({model.is_conditional for model in models}) > 1
+
+
+def notes_on_bases(models: Mapping[str, FittedModel]) -> list[str]:
+    """For a table: what any multinomial logits' coefficients are measured against."""
+    # The heading is all that a result saved without its data has.
+    bases = {
+        name: line.partition(AGAINST_THE_BASE)[2]
+        for name, model in models.items()
+        for line in model.heading()
+        if AGAINST_THE_BASE in line
+    }
+    distinct = set(bases.values())
+    if len(distinct) < 2:
+        return [f"The base category is {base}." for base in distinct]
+    each = "; ".join(f"{name}: {base}" for name, base in bases.items())
+    return [f"THE BASE CATEGORIES DIFFER ({each}), so the rows do not compare like with like."]
 
 
 def require_one_kind_of_likelihood(models: Iterable[FittedModel]) -> None:

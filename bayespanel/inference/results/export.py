@@ -36,7 +36,7 @@ def to_arviz(posterior: "Posterior", thin: int, rng: np.random.Generator) -> xr.
     vectors = chains.reshape(-1, chains.shape[-1])
     count = 2 * len(vectors) * outcomes.size
     require_room(count, "The replicated outcomes", "Keep one draw in so many with thin=.")
-    terms = unit_logliks(posterior, thin)
+    terms = unit_logliks(posterior, thin) if model.has_likelihood else None
 
     groups = {name: group.to_dataset() for name, group in posterior.idata.children.items()}
     for name in "posterior", "sample_stats":
@@ -45,7 +45,8 @@ def to_arviz(posterior: "Posterior", thin: int, rng: np.random.Generator) -> xr.
     replications = (model.replicate(model.space.split(own), rng)[0] for own in vectors)
     groups["posterior_predictive"] = outcomes.replicated(replications, draws)
     groups["observed_data"] = outcomes.observed()
-    groups["log_likelihood"] = terms.to_dataset()
+    if terms is not None:
+        groups["log_likelihood"] = terms.to_dataset()
     # The priors behind adopted draws are not the model's.
     if not posterior.is_adopted:
         density = np.apply_along_axis(model.likelihood.log_prior_of_draw, -1, chains)

@@ -144,9 +144,14 @@ def lr_test(full: "Fit", restricted: Any) -> Test:
         notes.append("One of the fits did not converge.")
     if not nesting.verified:
         notes.append("The models have other factors, so check yourself that they are nested.")
-    if idle:
+    if idle and len(on_boundary) > 1:
+        notes.append(
+            f"The p-value is only a guide, as {listing(idle)} has no effect under the null, and "
+            "several parameters are on boundaries."
+        )
+    elif idle:
         notes.append(f"The p-value is too small, as {listing(idle)} has no effect under the null.")
-    if len(on_boundary) > 1:
+    elif len(on_boundary) > 1:
         notes.append("The p-value is conservative, as several parameters are on boundaries.")
     if len(on_boundary) != 1:
         return chi_square_test("LR test", statistic, df, " ".join(notes))

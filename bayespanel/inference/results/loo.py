@@ -136,6 +136,11 @@ def unit_logliks(
     stored = _stored(posterior)
     if stored is not None and thin in (None, stored.attrs.get("thin")):
         return stored
+    if not with_data(posterior.model).has_likelihood:
+        raise BayespanelError(
+            "LOO needs the latent variables integrated out, and in this model they cannot be. "
+            "Compare models by bp.ppc."
+        )
     step = int(thin or 1)
     units = posterior.model.independent_rows.units
     chains = posterior.chain_array[:, ::step]

@@ -154,10 +154,10 @@ class Posterior(Result):
     def to_arviz(self, *, thin: int = 1, random_seed: Seed = None) -> xr.DataTree:
         """A copy of `idata` with every group that ArviZ uses.
 
-        `log_likelihood` has a term for each unit, as in `loo`. The predictive groups and
-        `observed_data` have each outcome in the rows that the model explains; categories are
-        numbered from 0. Every replication has new latent variables, as in `bp.ppc`. Adopted draws
-        have no groups for the prior, which is not known.
+        `log_likelihood` has a term for each unit, as in `loo`, if the model has an integrator.
+        The predictive groups and `observed_data` have each outcome in the rows that the model
+        explains; categories are numbered from 0. Every replication has new latent variables, as in
+        `bp.ppc`. Adopted draws have no groups for the prior, which is not known.
 
         Parameters
         ----------

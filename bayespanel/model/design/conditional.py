@@ -11,7 +11,7 @@ from bayespanel.data.rows import Rows
 from bayespanel.exceptions import BayespanelError, warn
 from bayespanel.families.binary import LOGIT
 from bayespanel.families.gaussian import Gaussian
-from bayespanel.formula.collinearity import redundant_columns
+from bayespanel.formula.collinearity import redundant_columns, single_precision_errors
 from bayespanel.formula.terms import Terms
 from bayespanel.latents.fixed import USE_MUNDLAK
 from bayespanel.model.design.design import Design
@@ -134,11 +134,12 @@ class WithinIndex(EquationIndex):
         within = self.within(self.matrix)
         is_constant = np.abs(within).max(axis=0) <= 1e-12 * np.abs(self.matrix).max(axis=0)
         within[:, is_constant] = 0.0
+        rounding = single_precision_errors(self.matrix)
         self.absorbed = {
             self.names[at]: "constant within units"
             if is_constant[at]
             else "collinear with earlier columns within units"
-            for at in (redundant_columns(within, self.names) if self.names else [])
+            for at in (redundant_columns(within, self.names, rounding) if self.names else [])
         }
         keep = [at for at, name in enumerate(self.column_names) if name not in self.absorbed]
         self.used = self.used[keep]

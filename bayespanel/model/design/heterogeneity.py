@@ -132,14 +132,23 @@ class Heterogeneity:
                 f"The random slope on {listing(names[at - 1] for at in redundant)} repeats others, "
                 "or is a combination of them. Take it out."
             )
-        for name, column in zip(names, values.T, strict=True):
+        for at, column in zip(own, values.T, strict=True):
             if abs(column.mean()) > _FAR_FROM_ZERO * column.std():
-                warn(
-                    f"{name} is around {column.mean():.4g}, and a unit's intercept is its level "
-                    f"where {name} is 0. So sigma_alpha and rho_slope describe a place far from "
-                    "the data, their default priors do not suit, and the search may fail. Write "
-                    f"center({name}) in both places."
-                )
+                _refuse_or_warn_of_remote_zero(self.slopes[at], column.mean())
+
+
+def _refuse_or_warn_of_remote_zero(slope: Slope, mean: float) -> None:
+    place = (
+        f"{slope.name} is around {mean:.4g}, and a unit's intercept is its level where that is 0"
+    )
+    remedy = f"Write center({slope.name}) in both places"
+    if slope.bundle == 0:
+        raise BayespanelError(
+            f"{place}. So the intercept and the slope correlate almost perfectly, a search can end "
+            f"at a wrong maximum, and the default priors do not suit. {remedy}, or subtract a "
+            "round number. That gives the same model."
+        )
+    warn(f"{place}, far from the data. So the slope will stand in for an intercept. {remedy}.")
 
 
 def check_grouping(grouping: Grouping, rows: Rows, has_unit_effect: bool) -> None:

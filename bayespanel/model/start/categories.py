@@ -39,6 +39,11 @@ def category_guesses(
     if with_prior and absent:
         notes = (f"{absent} The priors decide how rare what never occurs is taken to be.",)
     elif not with_prior and (separation := pooled.separation(fit)):
+        if np.unique(chosen).size <= len(design.variables):
+            raise BayespanelError(
+                f"{absent} So there is no finite ML estimate. Remove that from the categories, as "
+                "by .cat.remove_unused_categories(), or use sample()."
+            )
         raise BayespanelError(
             f"{absent} Perfect prediction by {listing(labels[is_free][separation.infinite], 20)}: "
             "they can rule a category out in rows that do not have it, so there is no finite ML "

@@ -85,7 +85,10 @@ def _rescale(result: Result, table: pd.DataFrame, level: float) -> str:
     if model.is_conditional:
         return "not rescaled, as its fixed effects have no distribution to average over."
     if not (blocks := _unit_specific(result)):
-        return "not rescaled, as it is not a probit or logit model of one formula, or of selection."
+        return (
+            "not rescaled, as it is not a probit or logit model of one formula, or of selection; "
+            "or it has random slopes, groups or mass points. Compare bp.effects instead."
+        )
     if list(result.params.index) != model.labels:
         return "not rescaled, as its parameters are not the model's own."
     return " ".join(_divide(result, table, level, each) for each in blocks)

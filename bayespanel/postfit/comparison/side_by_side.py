@@ -13,7 +13,7 @@ from bayespanel.display.style import literal, new_figure, series_styles
 from bayespanel.display.tabular import Tabular
 from bayespanel.display.text import format_table
 from bayespanel.exceptions import unknown_name
-from bayespanel.inference.results.explained import NOT_COMPARABLE, mixes_likelihoods
+from bayespanel.inference.results.explained import NOT_COMPARABLE, mixes_likelihoods, notes_on_bases
 from bayespanel.inference.results.result import Result
 from bayespanel.postfit.comparison import disagreement
 from bayespanel.postfit.comparison.scales import common_scale
@@ -82,6 +82,7 @@ class Comparison(Tabular):
                 lines.append(f"  {row.Index} ({size}): {row.reason}. {row.evidence}")
         if is_mixed:
             lines.append(NOT_COMPARABLE)
+        lines += notes_on_bases({name: result.model for name, result in self._results.items()})
         return lines + self.notes
 
     def plot(self, labels: Sequence[str] | None = None) -> "Figure":
