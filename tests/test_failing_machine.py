@@ -97,7 +97,7 @@ def test_everything_prints_on_a_western_code_page(fit):
         assert "地区" in fit.to_text()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_model_is_fitted_and_sampled_with_no_folder_to_write_to(tmp_path):
     # A file in a folder's place stops even the superuser.
     (tmp_path / "home").touch()

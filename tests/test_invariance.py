@@ -149,6 +149,7 @@ def test_the_order_of_levels_changes_nothing(name):
 @pytest.mark.parametrize("name", PREDICTING)
 @quick
 @given(SEEDS, st.sampled_from(["t == 3", "b == 1 and k == 2", "id < 5", "t >= 0"]))
+@pytest.mark.slow
 def test_any_subset_of_the_rows_has_the_predictions_that_it_had(name, seed, query):
     rng, whole = np.random.default_rng(seed), usual_answers(name)[0]
     rows = FRAME[whole.notna().any(axis=1)].query(query).sample(frac=0.6, random_state=rng)

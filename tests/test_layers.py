@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import bayespanel as bp
 
 PACKAGE = Path(bp.__file__).parent
@@ -85,6 +87,7 @@ def test_modules_import_each_other_without_cycles():
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(imports)
 
 
+@pytest.mark.slow
 def test_a_maximum_needs_none_of_the_slow_imports():
     script = (
         "import sys, bayespanel as bp\n"

@@ -73,6 +73,7 @@ def test_the_probabilities_of_all_sequences_sum_to_one(name, seed, waves):
 @pytest.mark.filterwarnings(r"ignore:lag.s. is taken as 0")
 @quick
 @given(SEEDS)
+@pytest.mark.slow
 def test_so_do_those_of_all_responses_and_outcomes(seed):
     y = np.array([*itertools.product([np.nan, 0, 1], repeat=3)])
     unit, wave = np.indices(y.shape).reshape(2, -1)
@@ -110,7 +111,7 @@ def assert_same_units(model, one, other):
 
 @settings(quick, max_examples=4)
 @given(SEEDS, st.text(max_size=3))
-@pytest.mark.slow
+@pytest.mark.study
 def test_row_order_and_unit_names_change_nothing(model, seed, prefix):
     frame, params, rng = model.panel.data, parameters(model, seed, 0.5), np.random.default_rng(seed)
     shuffled = on(model, frame.sample(frac=1, random_state=rng))
@@ -139,7 +140,7 @@ def test_a_regressors_scale_changes_only_its_coefficients(model, seed, power):
 
 @settings(quick, max_examples=4)
 @given(SEEDS, st.sampled_from(["re", "state", "re+ar1", "re+ma1"]), st.integers(0, 6))
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_wave_with_no_outcomes_is_the_same_as_no_wave(seed, errors, wave):
     frame = small_model("system").panel.data.eval("t = t + (t > 2)")
     empty = frame.drop_duplicates("id").assign(t=wave, y=np.nan, h=np.nan)

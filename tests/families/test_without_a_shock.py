@@ -170,7 +170,7 @@ def test_a_counts_effect_is_its_mean_times_the_slope():
 
 @pytest.mark.parametrize("family", LAWS)
 @pytest.mark.parametrize("errors", ["re", "state"])
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_forecast_is_the_mean_given_the_units_past(family, errors):
     model = every_model.build(family, errors)
     params = every_model.parameters(model) | {"rho": 0.8}

@@ -28,8 +28,8 @@ FAMILIES = [
     "poisson",
     pytest.param("probit", marks=slow),
     pytest.param("ordered_probit", marks=slow),
-    pytest.param("negative_binomial", marks=slow),
-    pytest.param("cloglog", marks=slow),
+    pytest.param("negative_binomial", marks=pytest.mark.study),
+    pytest.param("cloglog", marks=pytest.mark.study),
 ]
 
 
@@ -130,6 +130,7 @@ def test_independent_slopes(terms, scales):
     assert_right(model, params, cases.unit_logliks(data, "probit", index_of(data), loadings, 61))
 
 
+@pytest.mark.slow
 def test_huge_counts_do_not_throw_the_search_for_a_units_mode():
     data = cases.frame(6, 4)
     effects = np.array([[3.2, 0.4], [-2.5, -1.0], [0, 0], [2.0, -2.0], [4.0, 1.0], [-1.0, 2.0]])
@@ -229,6 +230,7 @@ def test_mass_points_with_correlated_shocks():
     assert_right(model, params_for("probit", **POINTS, rho=0.5), expected, SIMULATION)
 
 
+@pytest.mark.slow
 def test_the_first_wave_loads_on_each_term():
     data = cases.with_outcome(cases.frame(12, 4, per_school=2), "probit")
     formula = "y ~ lag(y) + x + (1 + x | id) + (1 | school)"
@@ -259,6 +261,7 @@ def with_response(n_units=12):
     return data.assign(y=data["y"].where(data["s"] == 1))
 
 
+@pytest.mark.slow
 def test_a_hazard_loads_on_the_shared_slope():
     data = with_response()
     equations = [bp.Equation("y ~ x + (1 + x | id)", seen_if="s"), bp.Equation("s ~ 1", "logit")]

@@ -76,6 +76,7 @@ def test_predictions_average_over_mass_points_and_groups():
     np.testing.assert_allclose(found["estimate"], expected)
 
 
+@pytest.mark.slow
 def test_simulations_have_the_terms_covariance():
     data = cases.frame(4, 2, per_school=2).assign(y=np.arange(8.0))
     data = pd.concat(
@@ -104,6 +105,7 @@ def posterior_on_grid(own, family, school=0.0):
 @pytest.mark.parametrize(
     "family", ["probit", pytest.param("tobit", marks=slow), pytest.param("poisson", marks=slow)]
 )
+@pytest.mark.slow
 def test_a_units_effects_and_forecast_are_given_its_history(family):
     data = data_of(family, n_units=8)
     model = bp.Model("y ~ x + (1 + x | id)", panel_of(data), family)
@@ -127,6 +129,7 @@ def test_a_units_effects_and_forecast_are_given_its_history(family):
 
 
 @slow
+@pytest.mark.study
 def test_a_groups_effect_is_given_all_its_units():
     data = data_of(n_units=24, school=0.7)
     model = bp.Model("y ~ x + (1 + x | id) + (1 | school)", panel_of(data))
@@ -325,6 +328,8 @@ def test_the_formula_decides_the_default_errors():
 def test_a_slope_far_from_zero_and_few_groups_are_warned_of():
     panel = panel_of(data_of().assign(year=lambda d: 1980 + d["t"], region=lambda d: d["id"] % 3))
     with pytest.warns(bp.BayespanelWarning, match=r"Write center\(year\)"):
+        bp.Model("y ~ year + (year || id)", panel)
+    with pytest.raises(bp.BayespanelError, match=r"wrong maximum.*Write center\(year\)"):
         bp.Model("y ~ year + (year | id)", panel)
     assert (
         "sigma_slope[center(year)]"

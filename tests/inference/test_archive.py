@@ -74,7 +74,7 @@ def test_a_posterior_comes_back_whole_and_opens_in_arviz(tmp_path):
     assert "beta[x]" in az.summary(az.from_netcdf(tmp_path / "posterior.nc"), "beta").index
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_ghk_values_are_identical_in_a_spawned_process_and_after_loading(tmp_path):
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(60, rho=0.4)), errors="re+ar1")
     fit = model.fit_map()

@@ -69,7 +69,7 @@ def test_arviz_leaves_out_units_and_agrees_with_ours(post, tree):
 
 
 @pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
-@pytest.mark.slow
+@pytest.mark.study
 def test_arviz_finds_our_sensitivity_to_the_priors(post):
     found = az.psense(post.to_arviz(), var_names=["beta", "sigma_alpha"])
     expected = bp.prior_sensitivity(post).table["prior"]
@@ -159,7 +159,7 @@ def test_so_is_one_of_other_outcomes_and_one_in_other_units_warns(post):
         post.model.adopt(posterior.assign(beta=posterior["beta"] * [1, 1.1, 1]))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_pymcs_own_draws_of_the_graph_are_adopted(post):
     trace = pm.sample(1500, model=post.model.to_pymc(), chains=4, quiet=True, **QUIET)
     own = post.model.adopt(trace)

@@ -144,7 +144,7 @@ def test_pymcs_own_sampler_in_spawned_processes_agrees_with_nutpie(capfd):
     assert_same_posterior(spawned, model.sample(**QUIET))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_perfect_predictor_is_no_obstacle():
     frame = simulate(60, 4)
     frame["x"] = ((frame.y == 1) & (frame.index % 5 == 0)).astype(float)

@@ -117,7 +117,7 @@ def test_what_counts_as_bent_depends_on_the_real_number_of_units():
     assert "profile" not in str(model.fit_ml(weights="many", weight_type="frequency").notes)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_latent_lag_bends_it_too():
     options = {"formula": "y ~ lag(latent(y)) + x", "initial": bp.BhargavaSargan("x")}
     shape = bp.ThresholdModel(panel=panel_of(simulate(300, 4)), **options)

@@ -51,6 +51,7 @@ def test_a_peak_that_no_draw_reached_is_reported(reference_data):
     assert not unvisited_peaks(model, 3 * draws + 0.9)
 
 
+@pytest.mark.slow
 def test_the_valley_is_filled(ridge):
     mapped = [ridge(np.array([first, 0, 0]), np) for first in np.linspace(0, 6, 300)]
     heights = np.array([two_peaks(point) + log_jacobian for point, log_jacobian in mapped])

@@ -110,7 +110,7 @@ def late_entry(frame):
 
 
 @pytest.mark.parametrize("case", ["together", "late entry", "read in the same wave"])
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_initial_latent_value_keeps_a_level_where_that_matters(case):
     frame = simulate(250, 4, cuts=(-0.5, 0.6), rho=0.4, sigma_alpha=0.5)
     frame["w"] = frame.y + np.random.default_rng(5).standard_normal(len(frame))

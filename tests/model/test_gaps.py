@@ -229,6 +229,7 @@ def test_imputations_and_forecasts_are_given_all_that_was_seen():
     assert np.all(np.abs(found - expected) < Z_LIMIT * np.sqrt(expected * (1 - expected) / count))
 
 
+@pytest.mark.slow
 def test_a_gaussian_imputation_and_forecast_are_the_conditional_normal():
     frame = drawn(8, 5, missed=0.35)
     frame.loc[frame.t == 4, "m"] = frame.m[frame.t == 4].fillna(0.5)

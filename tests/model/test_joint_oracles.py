@@ -118,6 +118,7 @@ def test_a_dynamic_probit_with_dropout_has_its_integral():
     assert_matches(with_dropout, DROPOUT, frame, LEAVING)
 
 
+@pytest.mark.slow
 def test_a_dynamic_wage_with_returns_has_its_integral():
     """Every pattern of up to four waves, with up to three missed at the start or anywhere else."""
     rng = np.random.default_rng(2)

@@ -74,7 +74,7 @@ def oracle(unit, family, params, gaps):
     return oracles.normal_loglik(lower, upper, covariance)
 
 
-@pytest.mark.parametrize("gaps", ["drop", "restart"])
+@pytest.mark.parametrize("gaps", ["restart", pytest.param("drop", marks=pytest.mark.study)])
 @pytest.mark.parametrize(("family", "errors"), SPECIFICATIONS)
 @pytest.mark.slow
 def test_likelihood_matches_the_model_written_out(family, errors, gaps):

@@ -117,6 +117,7 @@ def test_a_dynamic_system_matches_the_model_written_out(errors):
     np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dynamic_system_simulates_its_own_distribution():
     model, params = dynamic_system(1200)
     frame, point = model.simulate(params, random_seed=1), np.array(list(params.values()))
@@ -214,6 +215,7 @@ def test_impossible_structures_are_refused(formula, options, message):
         bp.ThresholdModel(formula, panel_of(simulate(60, 4)), **options)
 
 
+@pytest.mark.slow
 def test_a_latent_lag_passes_a_missing_outcome_but_not_an_absent_row():
     model, truth = structures.habit(40)
     frame = model.panel.data.astype({"y": float})

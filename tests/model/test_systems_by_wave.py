@@ -101,7 +101,7 @@ def test_the_likelihood_equals_the_oracle(design):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_latent_graph_integrates_to_the_likelihood(design):
     assert_agrees(*build(design, 7)[:2])
 

@@ -131,6 +131,7 @@ def interval_measurement(change):
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0.9, 0.9999, 1.0])
+@pytest.mark.slow
 def test_a_users_measurement_gives_the_built_in_likelihood(rho):
     found = filter_loglik(interval_measurement(np.zeros(11)), rho, UNIT, TIME)
     expected = state_loglik(
@@ -160,7 +161,7 @@ def test_two_normal_measurements_of_one_state_match_the_exact_density():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_users_measurement_gets_its_gradient_and_compiles_natively():
     change = pt.dvector()
     units = filter_loglik(interval_measurement(change), 0.9 + change[11], UNIT, TIME)

@@ -26,7 +26,7 @@ def test_it_is_the_ordered_logit_of_the_last_wave_with_its_wald_test():
     assert f"{expected.n_units:,} units have all 5 lags" in str(check)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_it_tells_a_state_from_a_unit_effect(tmp_path):
     check = bp.ppc(
         {"re": fit("re"), "state": fit("state")}, "lag_regression", draws=100, random_seed=1

@@ -14,6 +14,7 @@ def test_the_reference_column_of_table_1():
     assert (found - expected).abs().max() < 5
 
 
+@pytest.mark.slow
 def test_the_reference_column_of_table_2():
     found = tables.decentralities(Design(), 10_000, 1)[published.TABLE_2.loc["A"].index]
     ours = published.TABLE_2.copy()

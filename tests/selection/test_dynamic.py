@@ -67,6 +67,7 @@ def like_the_data(unit, count, rng, later=0, **options):
 
 
 @pytest.mark.parametrize("absorbing", [True, False])
+@pytest.mark.slow
 def test_the_likelihood_is_the_share_of_paths_that_show_the_data(absorbing):
     frame = drawn(40, 4, absorbing=absorbing)
     model = model_of(frame, absorbing=absorbing, integration=bp.GHK(4096))

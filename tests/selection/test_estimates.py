@@ -96,6 +96,7 @@ def test_ml_recovers_a_dynamic_response_equation(terms, design, truth):
     assert fit.lr_test().pvalue < 1e-3
 
 
+@pytest.mark.slow
 def test_rescaling_the_outcome_rescales_the_estimates_and_the_priors():
     frame = simulate_selection(200)
     fits = [selection_model(frame.assign(y=frame.y * k + 5 * k)).fit_map() for k in (1, 1e4)]
@@ -103,6 +104,7 @@ def test_rescaling_the_outcome_rescales_the_estimates_and_the_priors():
     assert_within(fits[1].params / scale, fits[0].params, fits[0].std_errors, 0.01)
 
 
+@pytest.mark.slow
 def test_a_response_without_a_unit_effect_is_a_boundary_that_idles_the_correlation():
     frame = simulate_selection(200)
     # Alternating responses are less persistent than chance.
@@ -117,7 +119,7 @@ def test_a_response_without_a_unit_effect_is_a_boundary_that_idles_the_correlati
     assert held.loglik == pytest.approx(fit.loglik, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_duplicated_units_in_one_cluster_give_the_original_standard_errors():
     frame = simulate_selection(150, first_wave=True).assign(old=lambda d: d.id)
     frame = frame.assign(z=frame.groupby("id").z.transform("first"))[frame.s == 1]
@@ -160,7 +162,7 @@ def test_the_correction_terms_are_those_of_armingers_equations_69_and_71():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_two_steps_standard_errors_are_those_of_the_units_influence():
     """Leaving one copy of a unit out moves the estimate by its influence, through both steps."""
     frame = simulate_selection(16, 4, rho_shocks=0.9, seed=3)

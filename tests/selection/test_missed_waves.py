@@ -54,6 +54,7 @@ def test_a_regressor_that_is_unknown_in_a_missed_wave_is_named_with_the_remedy(f
     assert at_a_point(selection_model(seen, selection="s ~ initial(z)")) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_mundlak_and_chamberlain_terms_equal_columns_made_by_hand(frame):
     wide = frame.pivot(index="id", columns="t", values="z").add_prefix("z")
     made = frame.join(wide, on="id").assign(mean=frame.groupby("id").z.transform("mean"))

@@ -95,7 +95,7 @@ def test_the_means_by_pattern_reject_ignorable_non_response_and_accept_the_true_
 
 
 @pytest.mark.parametrize("check", ["response_rates", "means_by_pattern", "correlation_by_lag"])
-@pytest.mark.slow
+@pytest.mark.study
 def test_checks_are_fair_when_dropout_hides_the_regressors(check):
     frame = simulate_selection(2500, 4, first_wave=True, absorbing=True, rho_shocks=0)
     frame.loc[frame.groupby("id").s.shift() == 0, "z"] = np.nan
@@ -106,6 +106,7 @@ def test_checks_are_fair_when_dropout_hides_the_regressors(check):
     assert (np.abs(draws.mean() - found.observed) <= Z_LIMIT * draws.std() + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_response_rates_reject_a_model_that_misses_a_wave_effect():
     frame = simulate_selection(800)
     frame.loc[(frame.t == 3) & (frame.id % 2 == 0), ["s", "y"]] = 0, np.nan

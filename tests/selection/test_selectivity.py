@@ -83,7 +83,7 @@ def test_a_variable_addition_test_is_the_wald_test_of_that_regressor():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "tobit", "ordered_probit"])
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_classical_lm_test_is_equation_29_on_the_joint_likelihood(family):
     frame = simulate_selection(150, 4, family, rho_effects=0.2, rho_shocks=0.2)
     model = selection_model(frame, family)

@@ -67,7 +67,7 @@ def test_failures_are_counted_and_other_files_are_left_alone(tmp_path, capsys):
         bp.study(lambda rng: "text", 2, **QUIET)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_bootstrap_of_a_mean_has_the_clustered_standard_error():
     frame = simulate(60, 4).eval("pair = id // 2")
     twins = frame.assign(

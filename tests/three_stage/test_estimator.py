@@ -164,7 +164,7 @@ def test_bad_requests_are_refused(model, options, message):
         bp.ThresholdModel("y ~ x", panel, **model).fit_three_stage(**options)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_polychoric_check_sees_a_correlation_that_fades():
     panel = panel_of(simulate(1200, 4, sigma_alpha=0, state=(2, 0.7)))
     fits = {
@@ -203,7 +203,7 @@ def test_gls_minimises_lisrels_function():
     assert_within(fit.params, {"sigma_alpha": best[0], "sigma_eps": best[1]}, fit.std_errors, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_gls_has_valid_errors_and_a_valid_test_for_ordered_outcomes_with_gaps():
     truth = pd.Series({"beta[x]": 0.7, "cut[1]": -0.5, "cut[2]": 0.8, "sigma_alpha": 1.0})
     scores, statistics = [], []
