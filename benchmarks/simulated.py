@@ -20,15 +20,22 @@ def binary_panel(n_units: int, n_waves: int) -> pd.DataFrame:
 REGRESSORS = [f"x{number}" for number in range(1, 7)]
 
 
-def typical_panel(n_units: int, n_waves: int = 8, slope: float = 0.0) -> pd.DataFrame:
+def typical_panel(
+    n_units: int, n_waves: int = 8, slope: float = 0.0, rho: float = 0.0
+) -> pd.DataFrame:
     """A probit with six continuous regressors and a unit effect of standard deviation 1.
 
-    `slope` is the standard deviation of the units' slopes on x1.
+    `slope` is the standard deviation of the units' slopes on x1, and `rho` the shocks' correlation
+    from one wave to the next.
     """
     rng = np.random.default_rng(1)
     (unit, wave) = np.divmod(np.arange(n_units * n_waves), n_waves)
     data = pd.DataFrame(rng.standard_normal((unit.size, len(REGRESSORS))), columns=REGRESSORS)
     latent = 0.2 + data.to_numpy() @ np.linspace(-0.5, 0.5, len(REGRESSORS))
-    latent += rng.standard_normal(n_units)[unit] + rng.standard_normal(unit.size)
+    latent += rng.standard_normal(n_units)[unit]
+    shocks = rng.standard_normal((n_units, n_waves))
+    for later in range(1, n_waves):
+        shocks[:, later] = rho * shocks[:, later - 1] + np.sqrt(1 - rho**2) * shocks[:, later]
+    latent += shocks.ravel()
     latent += slope * rng.standard_normal(n_units)[unit] * data["x1"].to_numpy()
     return data.assign(id=unit, t=wave, y=1 * (latent > 0))

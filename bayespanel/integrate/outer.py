@@ -188,7 +188,7 @@ class GroupQuadrature(OuterIntegrator):
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         if isinstance(rule, Quadrature):
-            count = AdaptiveHermite(rule.step).count
+            count = AdaptiveHermite(rule.outer_step).count
         elif isinstance(rule, GHK):
             count = 2 * max(round(math.log2(rule.definite_draws)) - 3, 3)
         else:

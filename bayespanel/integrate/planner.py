@@ -12,6 +12,7 @@ from bayespanel.integrate.multinomial import MultinomialQuadrature, PooledMultin
 from bayespanel.integrate.outer import GroupQuadrature, SumOverPoints
 from bayespanel.integrate.selection import SelectionQuadrature
 from bayespanel.integrate.several import AnyFamilySeveralEffects, SeveralEffectsKernel
+from bayespanel.integrate.shocks import ShockFilter
 from bayespanel.integrate.simulated import SimulatedIntegral
 from bayespanel.integrate.state import StateFilter, StateIntegrator
 from bayespanel.integrate.summed import SumOverHiddenLags
@@ -33,6 +34,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     SeveralEffectsKernel,
     AnyFamilySeveralEffects,
     SelectionQuadrature,
+    ShockFilter,
     SimulatedIntegral,
 )
 

@@ -60,6 +60,8 @@ class CellErrors(ABC):
         The variables that have a normal intercept for each unit.
     has_serial_shocks
         Whether what `latent` leaves may correlate between rows.
+    has_ar1_shocks
+        Whether they are one AR(1) process, as `carried_shock` gives it.
     standard
         Whether every shock has the scale 1.
     by_wave
@@ -81,6 +83,7 @@ class CellErrors(ABC):
     has_factors: bool = False
     has_slopes: bool = False
     has_serial_shocks: bool = True
+    has_ar1_shocks: bool = False
     standard: bool
     by_wave: bool
     effect_scale: str | None = None

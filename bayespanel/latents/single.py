@@ -21,7 +21,7 @@ from bayespanel.latents.terms import (
     simulate_ar1,
 )
 from bayespanel.ops.base import as_data
-from bayespanel.ops.state import decay
+from bayespanel.ops.state import carried
 from bayespanel.parameters.algebra import backend, gathered, joined
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values
@@ -69,6 +69,7 @@ class ErrorStructure(CellErrors):
 
         self._read_start(initial, anchored, habit)
         self.independent = not (self.serial or self.free_start)
+        self.has_ar1_shocks = isinstance(self.serial, AR1Shock) and not self.free_start
         self.effect_scale = "sigma_alpha" if self.has_effect and not self.free_start else None
 
         self.heteroskedastic = heteroskedastic or (family.scaled and "unstructured" in names.terms)
@@ -174,9 +175,7 @@ class ErrorStructure(CellErrors):
         return names | {"theta"} if self.theta is None else names
 
     def carried_shock(self, values: Values) -> Tensor | None:
-        if isinstance(self.serial, AR1Shock) and not self.free_start:
-            return decay(values["rho"], self.rows.gap)
-        return None
+        return carried(values["rho"], self.rows.gap) if self.has_ar1_shocks else None
 
     def latent(self, values: Values) -> Tensor:
         total = pt.zeros(len(self.rows))

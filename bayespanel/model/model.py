@@ -19,7 +19,6 @@ from bayespanel.formula.terms import Terms
 from bayespanel.inference import graphs
 from bayespanel.inference.nesting import Outline
 from bayespanel.inference.protocol import Recipe, Start
-from bayespanel.integrate.lattices import Lattice
 from bayespanel.integrate.planner import NoIntegrator, choose_smoother
 from bayespanel.integrate.state import StateIntegrator
 from bayespanel.latents.identification import require_identified_errors
@@ -52,7 +51,6 @@ from bayespanel.model.staged import StagedModel
 from bayespanel.model.start.existence import refuse_or_keep_unseen_levels
 from bayespanel.model.start.pooled import pooled_start
 from bayespanel.model.surface import ModelSurface
-from bayespanel.ops.effects import AdaptiveHermite
 from bayespanel.ops.rules import Exact, Quadrature, Rule
 from bayespanel.parameters.parameterisation import Parameterisation
 from bayespanel.parameters.prior import Prior
@@ -324,7 +322,7 @@ class Model(StagedModel):
     def recipe(self) -> Recipe:
         specification = self.specification
         integration = self.rule
-        if isinstance(integration, Lattice | AdaptiveHermite):
+        if isinstance(integration, Quadrature):
             integration = Quadrature(integration.step)
         equations = list(specification.equations)
         arguments = {

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from scipy import special
 
-from bayespanel._types import Floats, Ints
+from bayespanel._types import Floats, Ints, internal
 from bayespanel.data.size import require_room
 from bayespanel.exceptions import BayespanelError, require_count, unknown_name
 from bayespanel.kernels.lanes import WIDTH
@@ -87,6 +87,12 @@ class Quadrature(Rule):
     @property
     def definite_step(self) -> float:
         return 1.3 if self.step is None else float(self.step)
+
+    @property
+    @internal
+    def outer_step(self) -> float:
+        """The step that suits an integral around this one, such as a group's."""
+        return self.definite_step
 
     def ladder(self) -> list[Self]:
         steps = (self.definite_step, 1.0, 0.7, 0.5) if self.step is None else (self.step,)

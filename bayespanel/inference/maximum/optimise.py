@@ -17,6 +17,7 @@ type Objective = Callable[[Floats], tuple[float, Floats, Floats]]
 _DIFFERENCE_STEP = 5e-3
 _FORWARD_STEP = 1e-5
 _CLOSE_ENOUGH = 5e-3
+_NEAR_THE_TOP = 0.05
 # Forward differences will do if the Hessian's relative error is under this. A standard error's is
 # then a twentieth of what an integration rule is allowed.
 _FORWARD_TOLERANCE = 1e-3
@@ -43,6 +44,34 @@ class Optimum:
         return self.concave and self.distance < _CLOSE_ENOUGH
 
 
+class _Trail:
+    """The costs that a search is told. Near the top they are the integral of the slopes.
+
+    Where a rule's nodes adapt, its value and its gradient each have a small error of their own. A
+    line search would spend dozens of evaluations on their disagreement.
+    """
+
+    def __init__(self) -> None:
+        self._true_costs: dict[bytes, float] = {}
+        self._last: tuple[Floats, Floats] | None = None
+        self._told = 0.0
+
+    def cost_at(self, step: Floats, cost: float, slope: Floats) -> float:
+        told = cost
+        if self._last is not None:
+            last_step, last_slope = self._last
+            move = step - last_step
+            if np.abs([move, slope, last_slope]).max() < _NEAR_THE_TOP:
+                told = self._told + float((slope + last_slope) @ move) / 2
+        self._true_costs[step.tobytes()] = cost
+        self._last = step.copy(), slope
+        self._told = told
+        return told
+
+    def true_cost(self, step: Floats, told: float) -> float:
+        return self._true_costs.get(step.tobytes(), told)
+
+
 def climb(
     objective: Objective, start: Floats, basis: Floats, tolerance: float = 1e-5
 ) -> tuple[Floats, float]:
@@ -52,11 +81,14 @@ def climb(
     if not math.isfinite(origin := at_start[0]) or not basis.size:
         return start, origin
 
+    trail = _Trail()
+
     def cost(step: Floats) -> tuple[float, Floats]:
         nonlocal impossible
         value, gradient, _ = objective(start + basis @ step) if step.any() else at_start
         if math.isfinite(value) and np.isfinite(gradient).all():
-            return origin - value, -gradient @ basis
+            slope = -gradient @ basis
+            return trail.cost_at(step, origin - value, slope), slope
         impossible += 1
         # A bowl above the starting value sends the line search back.
         return 1.0 + float(step @ step), 2 * step
@@ -77,7 +109,7 @@ def climb(
             callback=stop_at_a_wall,
             options={"gtol": tolerance, "maxiter": 100 + 5 * basis.shape[1]},
         )
-    return start + basis @ found.x, origin - float(found.fun)
+    return start + basis @ found.x, origin - trail.true_cost(found.x, float(found.fun))
 
 
 def climb_without_gradient(objective: Objective, guide: Optimum) -> Optimum:
