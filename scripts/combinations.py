@@ -64,6 +64,7 @@ SHORT_TITLES = {
     "adaptive quadrature": "quadrature",
     "quadrature over two effects": "quadrature",
     "a filter": "filter",
+    "a filter over the shocks": "filter",
     'none applies, so use sample(form="latent")': "NUTS only",
 }
 # What stands around the integrator of a unit's other terms.

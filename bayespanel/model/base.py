@@ -256,9 +256,10 @@ class PanelModel(Estimable, Predictive):
         target_accept: float | None = None,
         progressbar: bool = True,
         keep_latent: bool = True,
+        method: str = "nuts",
         **sampler_options: Any,
     ) -> "Posterior":
-        """The posterior, by NUTS.
+        """The posterior, by NUTS or by importance sampling.
 
         Parameters
         ----------
@@ -279,6 +280,9 @@ class PanelModel(Estimable, Predictive):
             Whether to show the chains' progress.
         keep_latent
             Whether the latent form stores its draws of the unit effects and states.
+        method
+            "nuts", or "importance", which is quicker for a large panel. That corrects draws from
+            an approximation at the mode, and hands over to NUTS if the approximation is poor.
         **sampler_options
             Passed to `nutpie.sample` or `pymc.sample`. Those that cannot take effect are refused.
 
@@ -303,6 +307,7 @@ class PanelModel(Estimable, Predictive):
             target_accept=target_accept,
             progressbar=progressbar,
             options=sampler_options,
+            method=method,
         )
         # PyMC's variables follow a user's floatX, and the samplers work in double precision.
         in_double = shared_change("floatX", lambda: pytensor.config.change_flags(floatX="float64"))

@@ -17,6 +17,7 @@ from bayespanel.postfit.sources import named_results
 _STARS = (0.1, 0.05, 0.01)
 _BAYESIAN = {
     "NUTS": "posterior means, with standard deviations in parentheses",
+    "Importance sampling": "posterior means, with standard deviations in parentheses",
     "MAP": "posterior modes, with approximate standard deviations in parentheses",
 }
 

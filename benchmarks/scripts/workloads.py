@@ -51,9 +51,15 @@ def read(name: str) -> pd.DataFrame:
     return pd.read_csv(data_path(name))
 
 
-def from_the_frame(data: pd.DataFrame, regressors: list[str], errors: str = "re") -> Work:
-    formula = "y ~ " + " + ".join(regressors)
-    return lambda: bp.ThresholdModel(formula, bp.Panel(data, "id", "t"), errors=errors).fit_ml()
+def from_the_frame(
+    data: pd.DataFrame, regressors: list[str], errors: str = "re", cores: int | None = None
+) -> Work:
+    def work() -> Any:
+        panel = bp.Panel(data, "id", "t")
+        model = bp.ThresholdModel("y ~ " + " + ".join(regressors), panel, errors=errors)
+        return model.fit_ml(cores=cores)
+
+    return work
 
 
 def nuts(model: Any, draws: int) -> Work:
@@ -119,8 +125,8 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "ML from the frame: probit, 5,000 by 8": lambda: from_the_frame(
         typical_panel(5000), REGRESSORS
     ),
-    'The same with "re+ar1", 1,000 by 8': lambda: from_the_frame(
-        typical_panel(1000), REGRESSORS, "re+ar1"
+    'The same with "re+ar1" and rho = 0.4, one thread': lambda: from_the_frame(
+        typical_panel(5000, rho=0.4), REGRESSORS, "re+ar1", cores=1
     ),
     "ML from the frame: probit, 100,000 by 10": lambda: from_the_frame(
         binary_panel(100_000, 10), ["x", "z", "w"]

@@ -1,4 +1,4 @@
-"""The result of NUTS."""
+"""The result of sampling."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
@@ -56,6 +56,8 @@ class Posterior(Result):
         self.model = model
         self.idata = idata
         self.integration = integration
+        if idata["posterior"].attrs.get("method") == "importance":
+            self.method = "Importance sampling"
         space = model.space
         self.chain_array: Floats = np.dstack(
             [idata["posterior"][b.name].values for b in space.blocks]
@@ -228,6 +230,13 @@ class Posterior(Result):
         size = f"{chains} x {draws:,} draws"
         if self.is_adopted:
             method = f"{size}, adopted from another sampler, under its own priors"
+        elif self.method != "NUTS":
+            accepted = float(self.idata["sample_stats"]["accepted"].mean())
+            method = (
+                f"importance sampling with Metropolis steps, {size} in "
+                f"{facts['sampling_time']:.1f} s; {accepted:.0%} accepted, Pareto k "
+                f"{facts['pareto_k']:.2f}"
+            )
         else:
             method = (
                 f"NUTS ({facts['inference_library']}) on the {facts['form']} form, {size} in "
@@ -236,7 +245,12 @@ class Posterior(Result):
         return [*self.model.describe_rows(), f"Method: {method}"]
 
     def remarks(self) -> list[str]:
-        return self.notes + ([diagnostics.reassurance(self.diagnostics)] if self.converged else [])
+        remarks = list(self.notes)
+        if handed_over := self.idata["posterior"].attrs.get("handed_over"):
+            remarks.insert(0, handed_over)
+        if self.converged:
+            remarks.append(diagnostics.reassurance(self.diagnostics, self.method == "NUTS"))
+        return remarks
 
     def parameter_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return rng.choice(self.draw_matrix, count, replace=count > len(self.draw_matrix))

@@ -32,7 +32,7 @@ class Result(Tabular, ABC):
     model
         The model that was fitted.
     method
-        "ML", "MAP", "NUTS", or the name of a classical estimator.
+        "ML", "MAP", "NUTS", "Importance sampling", or the name of a classical estimator.
     params, std_errors
         By label. For a posterior, its mean and standard deviation.
     integration

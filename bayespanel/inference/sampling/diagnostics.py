@@ -55,9 +55,10 @@ def problems(table: pd.DataFrame, statistics: xr.DataTree) -> list[str]:
     return found
 
 
-def reassurance(table: pd.DataFrame) -> str:
+def reassurance(table: pd.DataFrame, is_nuts: bool) -> str:
+    last = "no transition diverged" if is_nuts else "the importance weights are stable"
     return (
         f"The chains agree (largest R-hat {table['r_hat'].max():.3f}), each parameter's draws are "
         f"worth at least {table[['ess_bulk', 'ess_tail']].min(axis=None):,.0f} independent ones "
-        "(ESS), and no transition diverged."
+        f"(ESS), and {last}."
     )

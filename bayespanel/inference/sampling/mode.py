@@ -32,6 +32,8 @@ class Whitening:
     ridge: Ridge | None = None
     # Whether the posterior is nowhere much steeper than a standard normal, within its bulk.
     gentle: bool = False
+    # How many peaks were found that may hold some of the mass; none if the best is not concave.
+    n_peaks: int = 0
 
     def transform(self, whitened: Tensor, array: ModuleType) -> tuple[Tensor, Tensor]:
         """The parameters, and the log Jacobian up to a constant, by NumPy or PyTensor."""
@@ -88,7 +90,8 @@ def mode_whitening(model: Estimable, shortcuts: bool = True) -> Whitening:
     coarser = model.rule.shortcuts() if shortcuts else []
     rule = rule_for_sampling(model, coordinates.natural(points)[0], shares, spread, coarser)
     gentle = mode.concave and pivot is None and _is_gentle(objective, mode.point, mode.basis)
-    return replace(whitening, rule=rule, gentle=gentle)
+    n_peaks = sum(value > peaks[0][1] - DEPTH for _, value in peaks) if mode.concave else 0
+    return replace(whitening, rule=rule, gentle=gentle, n_peaks=n_peaks)
 
 
 def _is_gentle(objective: Objective, mode: Floats, basis: Floats) -> bool:

@@ -1,7 +1,7 @@
 """Sampling a model's posterior."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,7 +16,7 @@ from bayespanel.inference.accuracy import check_over_draws
 from bayespanel.inference.prior_influence import prior_influence
 from bayespanel.inference.protocol import Estimable
 from bayespanel.inference.results.posterior import Posterior
-from bayespanel.inference.sampling import samplers
+from bayespanel.inference.sampling import importance, samplers
 from bayespanel.inference.sampling.mode import (
     Whitening,
     mode_whitening,
@@ -41,8 +41,21 @@ def sample(
 ) -> Posterior:
     graphs.require_form(form, model.rule)
     if form == "latent":
+        if settings.method == "importance":
+            raise BayespanelError('method="importance" needs form="marginal". Leave form out.')
         model.require_latent_nuts()
     whitening = mode_whitening(model) if form == "marginal" else pooled_whitening(model)
+    run = None
+    facts: dict[str, Any] = {}
+    if settings.method == "importance":
+        try:
+            run, weights = _by_importance(model, whitening, settings, rng)
+        except importance.PoorApproximation as reason:
+            facts["handed_over"] = f"NUTS took over from importance sampling, because {reason}."
+            warn(facts["handed_over"])
+        else:
+            whitening = replace(whitening, ridge=None)
+            facts = {"method": "importance", "inference_library": "bayespanel", **weights._asdict()}
     if settings.target_accept is None:
         # Longer steps are safe there, and give more for each gradient.
         settings = replace(settings, target_accept=0.7 if whitening.gentle else 0.8)
@@ -50,16 +63,16 @@ def sample(
     keep = []
     coords = model.space.coords
     dims = {block.name: (block.dimension,) for block in space.blocks if block.entries}
-    if form == "marginal" and settings.sampler == "nutpie":
-        graph = marginal_target(model, whitening)
-    else:
-        graph = whitened = whitened_graph(model, form, whitening)
+    if run is None and form == "marginal" and settings.sampler == "nutpie":
+        run = samplers.run(marginal_target(model, whitening), keep, settings, rng)
+    elif run is None:
+        whitened = whitened_graph(model, form, whitening)
         keep = _latent_names(whitened) if keep_latent else []
         dims |= {name: whitened.named_vars_to_dims[name] for name in keep}
         coords = whitened.coords
         count = sum(len(coords[dims[name][0]]) for name in keep) * settings.chains * settings.draws
         require_room(2 * count, "The latent variables' draws", "Pass keep_latent=False.")
-    run = samplers.run(graph, keep, settings, rng)
+        run = samplers.run(whitened, keep, settings, rng)
 
     vectors = whitening.natural(run.draws[WHITENED])
     arrays = space.split(vectors) | {name: run.draws[name] for name in keep}
@@ -74,6 +87,7 @@ def sample(
             "form": form,
             "inference_library": settings.sampler,
             "bayespanel_version": __version__,
+            **facts,
         },
     )
     flat = vectors.reshape(-1, len(space))
@@ -115,6 +129,17 @@ def sample(
         of_priors = problem == posterior.attrs.get("prior_influence")
         warn(problem, BayespanelWarning if of_priors else ConvergenceWarning)
     return result
+
+
+def _by_importance(
+    model: Estimable, whitening: Whitening, settings: Settings, rng: np.random.Generator
+) -> importance.Corrected:
+    """Its draws are in the whitening's plain coordinates, which follow no ridge."""
+    if whitening.n_peaks != 1:
+        reason = "has a second peak" if whitening.n_peaks else "has no clear peak"
+        raise importance.PoorApproximation(f"the posterior {reason}")
+    target = marginal_target(model, replace(whitening, ridge=None))
+    return importance.run(target, settings, not model.is_users_graph, rng)
 
 
 def _latent_names(graph: "pm.Model") -> list[str]:

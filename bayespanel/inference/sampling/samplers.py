@@ -42,8 +42,11 @@ class Settings:
     target_accept: float | None
     progressbar: bool
     options: dict[str, Any]
+    method: str = "nuts"
 
     def __post_init__(self) -> None:
+        if self.method not in ("nuts", "importance"):
+            raise unknown_name("method", self.method, ["nuts", "importance"])
         require_count("draws", self.draws, least=interruption.FEWEST_DRAWS)
         require_count("tune", self.tune)
         require_count("chains", self.chains)

@@ -14,6 +14,7 @@ from bayespanel.display.tabular import Tabular
 from bayespanel.display.text import format_table
 from bayespanel.exceptions import unknown_name
 from bayespanel.inference.results.explained import NOT_COMPARABLE, mixes_likelihoods, notes_on_bases
+from bayespanel.inference.results.posterior import Posterior
 from bayespanel.inference.results.result import Result
 from bayespanel.postfit.comparison import disagreement
 from bayespanel.postfit.comparison.scales import common_scale
@@ -70,7 +71,7 @@ class Comparison(Tabular):
                 facts += ", conditional likelihood"
             elif hasattr(result, "loglik"):
                 facts += f", log L = {result.loglik:.3f}"
-            elif result.method == "NUTS":
+            elif isinstance(result, Posterior):
                 facts += ", posterior mean and sd"
             lines += [facts, *(f"  {note}" for note in result.notes)]
         for (fit, posterior), own in self.flags.groupby(["fit", "posterior"], sort=False):
