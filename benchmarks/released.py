@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import require
-from benchmarks.scripts.workloads import WORKLOADS
+from benchmarks.scripts.workloads import LONG_WORKLOADS, WORKLOADS
 from benchmarks.table import Row, duration
 
 COMMIT = "25f9670"
@@ -64,12 +64,14 @@ def compare(name: str, ours: Worker, theirs: Worker) -> Row:
     released = theirs.run(name)
     gaps = np.subtract(own["values"], released["values"]) / own["errors"]
     # Posterior means have Monte Carlo error, and the default priors differ.
-    limit = 0.5 if name.startswith("NUTS") else 0.05
+    limit = 0.5 if name.startswith("NUTS") or name in LONG_WORKLOADS else 0.05
     require(np.abs(gaps).max() < limit, f"{name}: the estimates are {gaps} standard errors apart.")
 
-    own_times: list[float] = []
-    released_times: list[float] = []
-    while len(own_times) < _FEWEST_TURNS or sum(own_times + released_times) < _SECONDS:
+    is_long = name in LONG_WORKLOADS
+    own_times: list[float] = [own["seconds"]] if is_long else []
+    released_times: list[float] = [released["seconds"]] if is_long else []
+    fewest = 1 if is_long else _FEWEST_TURNS
+    while len(own_times) < fewest or sum(own_times + released_times) < _SECONDS:
         own_times.append(ours.run(name)["seconds"])
         released_times.append(theirs.run(name)["seconds"])
     ratio = statistics.median(np.divide(released_times, own_times))
@@ -81,5 +83,5 @@ def run() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         export_release(Path(folder))
         with worker(_ROOT) as ours, worker(Path(folder)) as theirs:
-            for name in WORKLOADS:
+            for name in WORKLOADS | LONG_WORKLOADS:
                 yield compare(name, ours, theirs)

@@ -61,7 +61,10 @@ class KnownColumn:
 
     @property
     def is_metric(self) -> bool:
-        return self.used.dtype.kind in "iuf" and len(self.levels) != 2
+        if self.used.dtype.kind not in "iuf":
+            return False
+        # The first rows usually settle it, without sorting all the values.
+        return bool(self.used.iloc[:100].nunique() > 2) or len(self.levels) != 2
 
     @property
     def is_dummy(self) -> bool:

@@ -11,8 +11,8 @@ splits into a factor for d and one for d'. The values of z lie on an even lattic
 followed outwards until it has no more mass. A backward pass gives the errors' posterior moments.
 The gradient is the mean of the normal density's score, so it is as accurate as the rule.
 
-Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN, and so does
-a carry so near 1 or -1 that the nodes cannot resolve the innovation.
+Unit i owns rows starts[i] to starts[i + 1]. An empty or NaN interval gives its unit NaN, and so
+does a carry so near 1 or -1 that the nodes cannot resolve the innovation.
 """
 
 import math
@@ -152,7 +152,7 @@ def _over_effect(
     grid: _Grid,
     gradient: Floats,
 ) -> float:
-    """One unit's log L and gradient, from blocks of eight z, upwards from the mode and then down."""
+    """One unit's log L and gradient, from blocks of eight z, up from the mode and then down."""
     # The trapezoid rule's error on a normal curve is exp(-depth).
     depth = min(2 * (math.pi / step) ** 2, 36.0)
     spacing = 0.0

@@ -1,6 +1,7 @@
 """Drawing outcomes from a model: for replications, forecasts and PyMC's predictive draws."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from bayespanel.parameters.space import Values
 
 # A frozen lag is told from chance only with more rows than this.
 _FEWEST_ROWS = 20
+
+
+class _Stage(NamedTuple):
+    """Rows that can be drawn at once, and by outcome those of them in which it is."""
+
+    positions: Ints
+    # By variable, whether these are the rows of its initial equation.
+    starting: Bools
+    drawn: list[Ints]
 
 
 class Simulator:
@@ -58,7 +68,6 @@ class Simulator:
         """
         design = self.design
         rows = self._rows
-        wanted = self._redrawn if wanted is None else wanted
         table = design.scores if given is None else given.copy()
         scores = {each.name: column for each, column in zip(design.outcomes, table.T, strict=True)}
         latent = errors.reshape(len(rows), -1)
@@ -66,18 +75,31 @@ class Simulator:
             if start := variable.start:
                 latent[start.positions, column] += start.columns @ start.slopes(values)
 
+        for stage in self._usual_stages if wanted is None else self._stages(wanted):
+            self._complete(latent, values, stage.positions, stage.starting, scores)
+            for outcome, own in zip(design.outcomes, stage.drawn, strict=True):
+                if own.size:
+                    drawn = self._outcomes(outcome, latent, values, own, rng)
+                    scores[outcome.name][rows.index[own]] = drawn
+        return table
+
+    @cached_property
+    def _usual_stages(self) -> list[_Stage]:
+        return self._stages(self._redrawn)
+
+    def _stages(self, wanted: Bools) -> list[_Stage]:
+        design = self.design
+        rows = self._rows
+        stages = []
         for wave in rows.by_rank if design.reads_past else [np.arange(len(rows))]:
             # Rows that keep their outcomes still carry a latent lag on.
             needed = wave if design.links else wave[wanted[wave].any(axis=1)]
-            for is_initial in np.unique(rows.initial[needed]):
+            for is_initial in False, True:
                 positions = needed[rows.initial[needed] == is_initial]
-                starting = is_initial & self._has_start
-                self._complete(latent, values, positions, starting, scores)
-                for outcome, is_wanted in zip(design.outcomes, wanted[positions].T, strict=True):
-                    if (own := positions[is_wanted]).size:
-                        drawn = self._outcomes(outcome, latent, values, own, rng)
-                        scores[outcome.name][rows.index[own]] = drawn
-        return table
+                if positions.size:
+                    drawn = [positions[is_wanted] for is_wanted in wanted[positions].T]
+                    stages.append(_Stage(positions, is_initial & self._has_start, drawn))
+        return stages
 
     def comparable(self, drawn: Floats) -> tuple[Floats, Floats | None]:
         """A replication, and if need be the data, with the same chances to be seen.

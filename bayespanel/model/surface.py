@@ -23,6 +23,18 @@ class _LatentMoments(NamedTuple):
     variance: Floats
 
 
+class _Move(NamedTuple):
+    """Which of an equation's columns a change moves, and by how much."""
+
+    is_moved: Bools
+    columns: Floats
+
+
+def _all_or_some(positions: Ints, count: int) -> Ints | slice:
+    """Rising positions among so many. A slice takes them without a copy."""
+    return slice(None) if positions.size == count else positions
+
+
 class ModelSurface(Surface):
     """A change acts in each row's own wave, with the past and the units' summaries as they are."""
 
@@ -39,6 +51,7 @@ class ModelSurface(Surface):
         self._cells = np.arange(len(design.cells))
         # A cell with itself, for each distinct variance; and which of those each cell has.
         self._pairs, self._kind = design.cells.distinct_pairs(self._cells, self._cells)
+        self._latest: dict[bytes, _LatentMoments] = {}
 
     def inestimable(self, changes: Changes) -> Bools:
         refused = np.zeros(self.rows.size, dtype=bool)
@@ -65,24 +78,27 @@ class ModelSurface(Surface):
             for number, main in enumerate(self._mains)
             if changes.keys() & main.terms.known.keys()
         }
-        moved_columns = {}
+        moves = {}
         for number, terms in changed_terms.items():
             main = self._mains[number]
-            moved_columns[number] = (
-                main.completed(terms, design.rows, main.positions) - main.columns
-            )
+            columns = main.completed(terms, design.rows, main.positions) - main.columns
+            is_moved = np.any(columns != 0, axis=0)
+            moves[number] = _Move(is_moved, columns[:, is_moved])
         covariates = design.heterogeneity.covariates(
             design.variables, len(design.rows), changed_terms
         )
 
         def evaluate(vector: Floats) -> dict[str, Floats]:
             values = self._parameters.read(vector)
-            moments = self._moments(values)
+            moments = self._moments_at(vector)
             shift = np.zeros_like(moments.mean)
-            for number, columns in moved_columns.items():
+            for number, move in moves.items():
                 main = self._mains[number]
-                shift[main.positions, number] = columns @ main.slopes(values)
-            mean = moments.mean + shift @ self._within_row(values).T
+                rows = _all_or_some(main.positions, len(shift))
+                shift[rows, number] = np.dot(move.columns, main.slopes(values)[move.is_moved])
+            if design.links:
+                shift = shift @ self._within_row(values).T
+            mean = moments.mean + shift
             variance = moments.variance + self._added_variance(values, covariates)
             return self._over_mass_points(values, mean, variance)
 
@@ -136,15 +152,25 @@ class ModelSurface(Surface):
             for equation in variable.equations if variable.observation else []:
                 if not (rows := equation.positions).size:
                     continue
+                own = _all_or_some(rows, len(mean))
                 expected = variable.observed_at(rows).expectations(
-                    mean[rows, number],
-                    self._spread(values, variance[rows, number], rows, number),
+                    mean[own, number],
+                    self._spread(values, variance[own, number], rows, number),
                     variable.cuts(values, equation, rows),
                     variable.family_values(values),
                 )
                 for name, each in expected.items():
-                    quantities.setdefault(name, np.full(len(mean), np.nan))[rows] = each
+                    if name not in quantities:
+                        quantities[name] = np.full(len(mean), np.nan)
+                    quantities[name][own] = each
         return quantities
+
+    def _moments_at(self, vector: Floats) -> _LatentMoments:
+        """They are the same under all changes, which are evaluated one after another."""
+        key = vector.tobytes()
+        if key not in (latest := self._latest):
+            self._latest = latest = {key: self._moments(self._parameters.read(vector))}
+        return latest[key]
 
     def _moments(self, values: Values) -> _LatentMoments:
         links = self._design.links

@@ -4,6 +4,7 @@ The process reads a workload's name from each line of its input, and prints a li
 seconds that it took, and numbers that another release must reproduce.
 """
 
+import inspect
 import json
 import subprocess
 import sys
@@ -19,7 +20,7 @@ import pytensor.tensor as pt
 
 import bayespanel as bp
 from benchmarks.cases import CASES
-from benchmarks.harness import CORES, data_path
+from benchmarks.harness import CORES, data_path, require
 from benchmarks.simulated import REGRESSORS, binary_panel, typical_panel
 from models.arellano_bover_labeaga1997 import specification as arellano
 from models.arminger1992.specification import mixed_system
@@ -28,10 +29,11 @@ from models.plum2014.specification import union_model, union_sample
 
 
 class Answer(NamedTuple):
-    """Estimates, and their standard errors."""
+    """Estimates, and their standard errors. A workload may give its own time."""
 
     values: list[float]
     errors: list[float]
+    seconds: float | None = None
 
 
 type Work = Callable[[], Any]
@@ -64,6 +66,36 @@ def from_the_frame(
 
 def nuts(model: Any, draws: int) -> Work:
     return partial(model.sample, draws, chains=CORES, random_seed=1, progressbar=False)
+
+
+def per_thousand_effective(model: Any, draws: int, method: str = "nuts") -> Work:
+    """The time of tuning and drawing. A release without the method takes NUTS."""
+    has_method = "method" in inspect.signature(model.sample).parameters
+    options = {"method": method} if has_method else {}
+
+    def work() -> Answer:
+        post = nuts(model, draws)(**options)
+        require("peak" not in " ".join(post.notes), "a peak was missed.")
+        effective = post.diagnostics["ess_bulk"].min()
+        seconds = post.idata["posterior"].attrs["sampling_time"] * 1000 / effective
+        return answer_of(post)._replace(seconds=seconds)
+
+    return work
+
+
+@cache
+def large_fit() -> Any:
+    return from_the_frame(typical_panel(50_000), REGRESSORS)()
+
+
+def check(fit: Any) -> Answer:
+    (replicated,) = bp.ppc(fit, random_seed=1).replicated.values()
+    return Answer(replicated.mean().tolist(), replicated.std().tolist())
+
+
+def effects(fit: Any) -> Answer:
+    table = bp.effects(fit).table
+    return Answer(table["estimate"].tolist(), table["std_error"].tolist())
 
 
 def selection() -> Any:
@@ -147,12 +179,21 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     "NUTS: selection model, PSID": lambda: nuts(selection(), 500),
     "A new process to Wooldridge's model by ML": new_process,
     "Poisson, german_health, against a `CustomModel`": counts,
+    "Average effects, 50,000 by 8": lambda: partial(effects, large_fit()),
+}
+# These take minutes, and their times leave compiling out, so each is run once.
+LONG_WORKLOADS: dict[str, Callable[[], Work]] = {
+    "Predictive check, 50,000 by 8": lambda: partial(check, large_fit()),
+    "NUTS, time for 1,000 ESS: Plum's union model": lambda: per_thousand_effective(plum(), 1000),
+    "Importance sampling against released NUTS, time for 1,000 ESS: HRS state model": lambda: (
+        per_thousand_effective(heiss(), 500, "importance")
+    ),
 }
 
 
 @cache
 def prepared(name: str) -> Work:
-    return WORKLOADS[name]()
+    return (WORKLOADS | LONG_WORKLOADS)[name]()
 
 
 def answer_of(result: Any) -> Answer:
@@ -169,4 +210,5 @@ if __name__ == "__main__":
         began = time.perf_counter()
         result = work()
         seconds = time.perf_counter() - began
-        print(json.dumps({"seconds": seconds, **answer_of(result)._asdict()}), flush=True)
+        answer = answer_of(result)
+        print(json.dumps(answer._asdict() | {"seconds": answer.seconds or seconds}), flush=True)

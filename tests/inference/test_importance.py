@@ -40,7 +40,10 @@ def test_the_steps_correct_a_skewed_density():
     [
         (lambda z: -(z[0] ** 2 + (z[1] - 2 * z[0] ** 2) ** 2) / 2, "far from normal"),
         (lambda z: -(z**2) / 2 + pt.log(2.5 - z), "cannot be evaluated"),
-        (lambda z: pt.log(pt.exp(-(z**2) / 2) + pt.exp(-(z**2) / 50 - 4)), "longer tail|far from normal"),
+        (
+            lambda z: pt.log(pt.exp(-(z**2) / 2) + pt.exp(-(z**2) / 50 - 4)),
+            "longer tail|far from normal",
+        ),
     ],
 )
 def test_a_poor_approximation_is_noticed(log_density, reason):
@@ -109,7 +112,10 @@ def test_it_has_the_posterior_of_nuts(model):
 @pytest.mark.study
 @pytest.mark.filterwarnings("ignore::bayespanel.BayespanelWarning")
 def test_it_is_calibrated():
-    priors = {"beta": bp.Prior("Normal", sigma=0.5), "sigma_alpha": bp.Prior("Gamma", alpha=6, beta=6)}
+    priors = {
+        "beta": bp.Prior("Normal", sigma=0.5),
+        "sigma_alpha": bp.Prior("Gamma", alpha=6, beta=6),
+    }
     template = bp.Model("y ~ x", panel_of(simulate(150)), priors=priors)
     methods = []
 

@@ -184,7 +184,9 @@ def _metropolis(log_weights: Floats, chains: int, rng: np.random.Generator) -> I
     current = rng.choice(weights.size, chains, p=weights / weights.sum())
     states = np.empty_like(proposals)
     for draw, proposal in enumerate(proposals.T):
-        is_accepted = rng.standard_exponential(chains) > log_weights[current] - log_weights[proposal]
+        is_accepted = (
+            rng.standard_exponential(chains) > log_weights[current] - log_weights[proposal]
+        )
         current = np.where(is_accepted, proposal, current)
         states[:, draw] = current
     return states

@@ -42,6 +42,8 @@ class LaggedIndex:
     def __call__(self, values: Values, positions: Ints, scores: Scores) -> Floats:
         """In some of its equation's rows."""
         slopes = self._equation.slopes(values)
+        if not self._is_lagged.any() and positions.size == len(self._static):
+            return np.asarray(self._static @ slopes)
         past = [self._past(source, positions, scores) for source in self.sources]
         own = np.searchsorted(self._equation.positions, positions)
         if self._plain_sources is not None:

@@ -258,7 +258,9 @@ class Variable:
     def cuts(self, values: Values, equation: EquationIndex, positions: Ints) -> Tensor:
         """At these positions of an equation: one vector, or one for each if they differ."""
         if not self.family.ordered:
-            return self.observed_at(positions).limits
+            assert self.observation
+            differ = self.observation.limit_columns
+            return (self.observed_at(positions) if differ else self.observation).limits
         owner = equation if equation.n_cuts else self.main
         return owner.cuts_at(values, self._rows, positions)
 

@@ -130,19 +130,32 @@ class CorrelationByLag(Statistic):
         scores = sample.score.reshape(len(sample.score), -1)
         if self._n_dummies:
             scores = np.where(np.isnan(scores), np.nan, scores == np.arange(self._n_dummies))
-        for score in scores.T:
+        for score in np.ascontiguousarray(scores.T):
             for later, earlier in self._pairs.values():
-                both = np.array([score[later], score[earlier]])
-                known = ~np.isnan(both).any(axis=0)
-                if known.any() and np.ptp(both[:, known], axis=1).all():
-                    weights = self._weights_of(later[known])
-                    values.append(self._measure(np.cov(both[:, known], aweights=weights)))
-                else:
-                    values.append(np.nan)
+                covariance = _covariance(score[later], score[earlier], self._weights_of(later))
+                values.append(np.nan if covariance is None else self._measure(covariance))
         return np.array(values)
 
     def _measure(self, covariance: Floats) -> float:
         return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
+
+
+def _covariance(one: Floats, other: Floats, weights: Floats | None) -> Floats | None:
+    """Over the pairs that are known. None unless both sides vary."""
+    if np.isnan(one.sum() + other.sum()):
+        known = ~np.isnan(one + other)
+        one = one[known]
+        other = other[known]
+        weights = None if weights is None else weights[known]
+    if not (one.size and np.ptp(one) and np.ptp(other)):
+        return None
+    if weights is not None:
+        return np.cov(one, other, aweights=weights)
+    # np.cov would copy the pairs several times over.
+    one = one - one.mean()
+    other = other - other.mean()
+    between = one @ other
+    return np.array([[one @ one, between], [between, other @ other]]) / (one.size - 1)
 
 
 class Autocovariance(CorrelationByLag):
