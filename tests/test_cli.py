@@ -128,7 +128,7 @@ def test_stars_reach_the_report(run):
 
 
 def test_ctrl_c_keeps_what_finished(run, monkeypatch):
-    def interrupt(self, draws, *, chains, random_seed, progressbar):
+    def interrupt(self, draws, *, chains, form, random_seed, progressbar):
         assert (draws, chains, random_seed) == (50, 2, 7)
         raise KeyboardInterrupt
 

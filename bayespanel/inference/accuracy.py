@@ -142,6 +142,8 @@ def evaluate_accurately(
     """Each unit's log-likelihood by the user's definite rule, or else by the best at hand."""
     ladder = model.rule.ladder()
     _, comparison = first_adequate(model, vector, ladder, known=known)
+    if math.isnan(comparison.check.error) and (fallback := model.rule.fallback()):
+        _, comparison = first_adequate(model, vector, fallback.ladder(), known=known)
     return comparison.units if len(ladder) == 1 else comparison.reference_units, comparison.check
 
 

@@ -83,6 +83,8 @@ class OuterIntegrator(Integrator):
         """By node and unit, the log-likelihood given the term's values there."""
         inner = self._stacked(values, term, count)
         own_rule = inner.own_rule(rule if isinstance(rule, inner.rules) else None)
+        if isinstance(rule, GHK) and own_rule.fallback():
+            own_rule = rule
         return inner.loglik(values, own_rule).reshape((count, -1))
 
     def _stacked(self, values: Values, term: Tensor, count: int) -> Integrator:

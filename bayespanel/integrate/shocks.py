@@ -21,7 +21,7 @@ _SHORTEST_GAP = 0.01
 
 
 class ShockFilter(Integrator):
-    """GHK draws the latent variables given the data, which the filter does not."""
+    """GHK draws the latent variables given the data, and is the rule's `fallback`."""
 
     title = "a filter over the shocks"
     rules = (Quadrature,)
@@ -41,7 +41,8 @@ class ShockFilter(Integrator):
         return ShockLattice(rule.step if isinstance(rule, Quadrature) else None)
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
-        assert isinstance(rule, Quadrature)
+        if not isinstance(rule, Quadrature):
+            return self._simulated.loglik(values, rule)
         errors = self._errors
         rows = *standard_rows(self.integrand, values), errors.carried_shock(values)
         settings = bool(errors.n_effects), rule.definite_step, rule_table()

@@ -43,6 +43,11 @@ class Rule(ABC):
         """
         return []
 
+    @internal
+    def fallback(self) -> "Rule | None":
+        """Another kind of rule, for where this one gives no number."""
+        return None
+
     @abstractmethod
     def reference(self) -> "Rule":
         """A much more accurate rule, to measure this one's error against."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from bayespanel.kernels.shock_filter import shock_loglik
 from bayespanel.ops.base import UnitLikelihoodOp
-from bayespanel.ops.rules import Quadrature, Rule
+from bayespanel.ops.rules import GHK, Quadrature, Rule
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +26,9 @@ class ShockLattice(Quadrature):
 
     def shortcuts(self) -> list[Self]:
         return [replace(self, step=step) for step in (2.1, 1.8, 1.55) if self.step is None]
+
+    def fallback(self) -> Rule | None:
+        return GHK() if self.step is None else None
 
     def reference(self) -> Rule:
         return replace(self, step=max(min(self.definite_step, 1.3) / 1.2, 0.01))

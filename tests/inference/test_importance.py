@@ -19,7 +19,7 @@ def corrected(log_density, size=2, draws=1500):
     point = pt.dvector("point")
     settings = Settings(draws, 200, 2, 1, "nutpie", None, False, {}, "importance")
     target = Target(point, log_density(point).sum(), size, size, {})
-    return importance.run(target, settings, True, np.random.default_rng(1))
+    return importance.run(target, np.eye(size), settings, True, np.random.default_rng(1))
 
 
 def test_the_steps_correct_a_skewed_density():
@@ -38,7 +38,8 @@ def test_the_steps_correct_a_skewed_density():
 @pytest.mark.parametrize(
     ("log_density", "reason"),
     [
-        (lambda z: -(z[0] ** 2 + (z[1] - 2 * z[0] ** 2) ** 2) / 2, "far from normal"),
+        (lambda z: -(z[0] ** 2 + (z[1] - 2 * z[0] ** 2) ** 2) / 2, "far from normal|longer tail"),
+        (lambda z: z - pt.exp(z), "longer tail"),
         (lambda z: -(z**2) / 2 + pt.log(2.5 - z), "cannot be evaluated"),
         (
             lambda z: pt.log(pt.exp(-(z**2) / 2) + pt.exp(-(z**2) / 50 - 4)),

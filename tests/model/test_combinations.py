@@ -162,7 +162,7 @@ def test_likelihood_and_gradient(errors, family, method):
             build(errors, family)[0].fit_ml()
         return
     model, params = build(errors, family)
-    assert type(model.rule).__name__.lower() == method.lower()
+    assert method.lower() in [kind.__name__.lower() for kind in type(model.rule).__mro__]
     point, frame = np.array(list(params.values())), data(family)
     fine = {"GHK": bp.GHK(8192), "quadrature": bp.Quadrature(0.7)}.get(method, model.rule)
     # The oracle's grid grows with the rows that are not exact.

@@ -45,7 +45,8 @@ def test_the_likelihood_equals_the_oracle(errors):
         mean = 0.7 * unit.x.to_numpy()
         return oracles.mixed_normal_loglik(edges[t, y], edges[t, y + 1], mean, covariance)
 
-    point, rule = np.array([*params.values()]), bp.GHK(8192) if "ar1" in errors else model.rule
+    point = np.array([*params.values()])
+    rule = model.rule.ladder()[-1] if "ar1" in errors else model.rule
     units, gradient = model.likelihood(point, rule)
     np.testing.assert_allclose(units, frame.groupby("id").apply(written_out), atol=1e-3)
     slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)

@@ -31,7 +31,8 @@ def loglik(model):
         (["b ~ x"], "probit", "re", "adaptive quadrature"),
         ("n ~ x", "poisson", "re", "adaptive quadrature"),
         ("n ~ x", "poisson", "re+state", "a filter"),
-        ("b ~ x", "probit", "re+ar1", "GHK"),
+        ("b ~ x", "probit", "re+ar1", "a filter over the shocks"),
+        ("b ~ x", "probit", "re+ma1", "GHK"),
         (["b ~ x", "d ~ x"], "probit", "re", "GHK"),
     ],
 )

@@ -9,7 +9,9 @@ PARAMS = {"beta[Intercept]": 0.3, "beta[x]": 0.7, "sigma_alpha": 1.0, "rho": 0.5
 
 
 def model_of(frame=FRAME, errors="re+ar1", **options):
-    return bp.ThresholdModel("y ~ x", panel_of(frame), errors=errors, **options)
+    return bp.ThresholdModel(
+        "y ~ x", panel_of(frame), errors=errors, **{"integration": bp.GHK()} | options
+    )
 
 
 def units(model, rule):

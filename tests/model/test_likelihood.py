@@ -92,10 +92,12 @@ def test_likelihood_matches_the_model_written_out(family, errors, gaps):
 def test_weighted_gradient_matches_finite_differences(family, errors):
     _, model, params = dynamic_model(family, errors)
     weights, point = np.linspace(0.5, 2, model.n_units), np.array(list(params.values()))
+    # The gradient of the filter over the shocks is as accurate as its rule, and no more.
+    rule = model.rule.ladder()[-1] if "ar1" in errors else model.rule
     expected = oracles.central_differences(
-        lambda vector: model.likelihood(vector, model.rule)[0] @ weights, point
+        lambda vector: model.likelihood(vector, rule)[0] @ weights, point
     )
-    assert model.likelihood(point, model.rule, weights)[1] == pytest.approx(expected, abs=1e-6)
+    assert model.likelihood(point, rule, weights)[1] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("errors", ["re", "re+ar1", "re+state"])

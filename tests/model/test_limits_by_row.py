@@ -43,7 +43,7 @@ def test_the_likelihood_equals_the_oracle(errors):
         upper = np.where(own.y >= own.ceiling, np.inf, own.y)
         mean = 0.2 + 0.7 * own.x.to_numpy()
         expected.append(oracles.mixed_normal_loglik(lower, upper, mean, covariance))
-    rule = bp.GHK(8192) if "ar1" in errors else model.rule
+    rule = model.rule.ladder()[-1] if "ar1" in errors else model.rule
     np.testing.assert_allclose(model.likelihood(point, rule)[0], expected, atol=1e-3)
     slopes = oracles.central_differences(lambda at: model.likelihood(at, rule)[0].sum(), point)
     np.testing.assert_allclose(model.likelihood(point, rule)[1], slopes, atol=1e-5)

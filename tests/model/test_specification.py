@@ -103,7 +103,7 @@ def test_an_untreated_initial_condition_warns_only_with_persistent_errors():
         (4, {"errors": "re+re"}, "twice"),
         (4, {"initial": "heckmann"}, "Did you mean 'heckman'"),
         (4, {"initial": bp.Heckman("lag(y)")}, "main formula only"),
-        (4, {"errors": "ar1", "integration": bp.Quadrature()}, r"use bp\.GHK"),
+        (4, {"errors": "ma1", "integration": bp.Quadrature()}, r"use bp\.GHK"),
     ],
 )
 def test_impossible_specifications_are_refused_at_once(n_waves, options, message):

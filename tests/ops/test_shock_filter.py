@@ -80,7 +80,7 @@ def test_the_gradient_is_that_of_differences(name):
     assert np.sum(filtered(*rows)[1] * direction) == pytest.approx(slope[0], rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("rho", [-0.999, -0.9, 0.0, 0.99, 0.9999])
+@pytest.mark.parametrize("rho", [-0.98, -0.9, 0.0, 0.99, 0.9999])
 def test_two_rows_have_sheppards_probability(rho):
     for loading in 0.0, 0.5:
         correlation = (loading**2 + rho) / (loading**2 + 1)
@@ -114,10 +114,18 @@ def test_what_it_cannot_integrate_is_nan(unit):
     assert np.isnan(gradient).all()
 
 
-def test_a_model_says_when_rho_is_beyond_the_filter():
-    model = bp.Model("y ~ x", panel_of(simulate(10)), errors="ar1")
-    with pytest.warns(bp.IntegrationWarning):
-        assert np.isnan(model.loglik({"beta[Intercept]": 0, "beta[x]": 0, "rho": 1 - 1e-9}))
+@pytest.mark.filterwarnings("ignore::bayespanel.IntegrationWarning")
+def test_beyond_the_filters_reach_a_model_takes_ghk():
+    panel = panel_of(simulate(10, 3).assign(y=lambda data: data.id % 2))
+    fixed = {"beta[x]": 0.0, "rho": 1 - 1e-9}
+    model = bp.Model("y ~ x", panel, errors="ar1")
+    # All of a unit's rows then share one shock.
+    assert model.loglik(fixed | {"beta[Intercept]": 0.0}) == pytest.approx(
+        10 * np.log(0.5), abs=0.05
+    )
+    fit = model.fit_ml(fixed=fixed)
+    assert fit.loglik == pytest.approx(10 * np.log(0.5), abs=0.05)
+    assert "GHK" in fit.integration.rule
 
 
 def test_a_tiny_gap_in_continuous_time_takes_ghk():

@@ -97,7 +97,8 @@ def test_blocks_of_units_change_no_number(kind, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("errors", "rule"), [("state", bp.Quadrature(1.3)), ("ar1", bp.GHK(8, "halton"))]
+    ("errors", "rule"),
+    [("state", bp.Quadrature(1.3)), ("ar1", bp.GHK(8, "halton")), ("re+ar1", bp.Quadrature(1.3))],
 )
 def test_an_executor_changes_no_number(errors, rule):
     model = bp.ThresholdModel("y ~ x", panel_of(simulate(30, missing=0.2)), errors=errors)

@@ -18,7 +18,7 @@ from bayespanel.inference.accuracy import (
 from bayespanel.inference.maximum.curvature_error import std_error_change
 from bayespanel.inference.maximum.optimise import Optimum
 from bayespanel.inference.maximum.profile import is_bent
-from bayespanel.inference.maximum.search import Search
+from bayespanel.inference.maximum.search import NotFinite, Search
 from bayespanel.inference.prior_influence import prior_influence
 from bayespanel.inference.protocol import Estimable, Optimisable
 from bayespanel.inference.results.fit import Fit, FitRecord
@@ -58,6 +58,7 @@ def find_maximum(
     search = Search(model, method, weighting, start)
 
     ladder = model.rule.ladder()
+    fallback = model.rule.fallback()
     optimum = None
     automatic = len(ladder) > 1
     known: Known = {}
@@ -72,7 +73,19 @@ def find_maximum(
         return not compare_at(model, vector, search.rule, weighting.relative, known).check.accurate
 
     while True:
-        optimum = search.run(ladder[0], optimum, too_coarse if len(ladder) > 1 else None)
+        try:
+            optimum = search.run(ladder[0], optimum, too_coarse if len(ladder) > 1 else None)
+        except NotFinite:
+            if fallback is None:
+                raise
+            optimum = None
+        if fallback and not (optimum and optimum.converged):
+            # The maximum may lie where this kind of rule gives no number.
+            ladder = fallback.ladder()
+            fallback = None
+            optimum = None
+            continue
+        assert optimum
         vector, slopes = natural(optimum.point)
         rule, comparison = first_adequate(model, vector, ladder, weighting.relative, known)
         if rule != ladder[0]:

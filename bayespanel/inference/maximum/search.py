@@ -37,6 +37,10 @@ _IDLE_WITHOUT_A_SCALE = (
 )
 
 
+class NotFinite(BayespanelError):
+    """The search cannot begin."""
+
+
 class Search:
     """The maximum under one rule, with parameters that reach a boundary held there."""
 
@@ -109,7 +113,7 @@ class Search:
             self.remarks = self._describe([peak for peak in lower if peak[1] > value - 10], value)
         if not math.isfinite(value):
             cause = self._model.why_not_finite(self.coordinates.natural(point)[0])
-            raise BayespanelError(
+            raise NotFinite(
                 "The objective is not finite at the starting values"
                 + (
                     f": {cause}"

@@ -32,6 +32,9 @@ _HARMLESS_WEIGHT = 3.0
 # Below this share of effective draws, NUTS is about as quick.
 _LEAST_EFFICIENCY = 0.5
 _PILOT_DRAWS_PER_PARAMETER = 5
+# So many standard deviations out, the log density must have fallen this far. A normal's falls by 8.
+_PROBE = 4.0
+_LEAST_FALL = 5.0
 
 
 class PoorApproximation(Exception):
@@ -68,9 +71,21 @@ class _StudentT:
         heights = -(freedom + size) / 2 * np.log1p(np.sum(standard**2, axis=1) / (freedom - 2))
         return self.centre + standard @ self.root.T, heights
 
+    def probes(self, basis: Floats) -> Floats:
+        """The centre, and each parameter far out on either side, with the others following."""
+        directions = basis @ self.root
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        moves = _PROBE * directions @ self.root.T
+        return self.centre + np.vstack([np.zeros_like(self.centre), moves, -moves])
 
-def run(target: Target, settings: Settings, stable: bool, rng: np.random.Generator) -> Corrected:
-    """For a target whose mode is at zero, with the curvature of a standard normal."""
+
+def run(
+    target: Target, basis: Floats, settings: Settings, stable: bool, rng: np.random.Generator
+) -> Corrected:
+    """For a target whose mode is at zero, with the curvature of a standard normal.
+
+    Each row of the `basis` gives a parameter from the target's coordinates.
+    """
     began = time.perf_counter()
     outputs = [target.density, pt.grad(target.density, target.point)]
     with_gradient = interpreted([target.point], outputs, zero_absorbs=not stable)
@@ -79,7 +94,7 @@ def run(target: Target, settings: Settings, stable: bool, rng: np.random.Generat
     wanted = settings.chains * settings.draws
 
     with Progress(console=Console(stderr=True), disable=not settings.progressbar) as progress:
-        bar = progress.add_task("Importance sampling", total=n_pilot + wanted)
+        bar = progress.add_task("Importance sampling", total=n_pilot + 1 + 2 * len(basis) + wanted)
 
         def evaluate(function: Callable[[Floats], Any], points: Floats) -> Iterator[Any]:
             pool = ThreadPoolExecutor(settings.cores or available_cores())
@@ -92,7 +107,9 @@ def run(target: Target, settings: Settings, stable: bool, rng: np.random.Generat
 
         pilot, _ = _StudentT(np.zeros(target.size), np.eye(target.size)).draw(n_pilot, rng)
         heights, gradients = map(np.array, zip(*evaluate(with_gradient, pilot), strict=True))
-        points, proposed = _refitted(pilot, heights, gradients).draw(wanted, rng)
+        proposal = _refitted(pilot, heights, gradients)
+        _require_short_tails(np.ravel(list(evaluate(density, proposal.probes(basis)))))
+        points, proposed = proposal.draw(wanted, rng)
         log_posterior: list[float] = []
         try:
             with closing(evaluate(density, points)) as found:
@@ -138,6 +155,12 @@ def _refitted(points: Floats, heights: Floats, gradients: Floats) -> _StudentT:
         raise PoorApproximation("the posterior is far from normal")
     root = directions / np.sqrt(precisions)
     return _StudentT(root @ root.T @ coefficients[0], root)
+
+
+def _require_short_tails(heights: Floats) -> None:
+    """At the probes. The weights cannot show a tail that no proposal reaches."""
+    if np.any(heights[1:] > heights[0] - _LEAST_FALL):
+        raise PoorApproximation("the posterior has a longer tail than the approximation")
 
 
 def _require_finite(values: Floats) -> None:

@@ -139,7 +139,7 @@ def _by_importance(
         reason = "has a second peak" if whitening.n_peaks else "has no clear peak"
         raise importance.PoorApproximation(f"the posterior {reason}")
     target = marginal_target(model, replace(whitening, ridge=None))
-    return importance.run(target, settings, not model.is_users_graph, rng)
+    return importance.run(target, whitening.basis, settings, not model.is_users_graph, rng)
 
 
 def _latent_names(graph: "pm.Model") -> list[str]:
