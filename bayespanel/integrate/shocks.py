@@ -18,6 +18,8 @@ from bayespanel.parameters.space import Values
 
 # A gap under this share of the typical one may leave an innovation too narrow for the nodes.
 _SHORTEST_GAP = 0.01
+# Up to so many rows in a unit, NUTS tries GHK with few draws first.
+_MOST_ROWS_FOR_GHK = 12
 
 
 class ShockFilter(Integrator):
@@ -38,7 +40,8 @@ class ShockFilter(Integrator):
         return bool(np.all(rows.gap[rows.rank > 0] >= _SHORTEST_GAP * rows.typical_gap))
 
     def own_rule(self, rule: Rule | None) -> Rule:
-        return ShockLattice(rule.step if isinstance(rule, Quadrature) else None)
+        step = rule.step if isinstance(rule, Quadrature) else None
+        return ShockLattice(step, bool(self._rows.rank.max() < _MOST_ROWS_FOR_GHK))
 
     def loglik(self, values: Values, rule: Rule) -> Tensor:
         if not isinstance(rule, Quadrature):

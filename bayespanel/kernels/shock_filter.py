@@ -261,7 +261,7 @@ def _lay_out(
         before = grid.starts[row]
         begin = grid.starts[row + 1]
         rule = choose_rule(chain, guide, row, depth)
-        end = begin + (1 if chain.exact[row] else rule.count * rule.repeats)
+        end = begin + (1 if chain.exact[row] else rule.n_nodes * rule.repeats)
         if end - begin > _MOST_NODES:
             return False
         if end + WIDTH > grid.nodes.size:

@@ -37,7 +37,7 @@ class RowRule(NamedTuple):
 
     line: int
     column: int
-    count: int
+    n_nodes: int
     repeats: int
     start: float
     scale: float
@@ -153,8 +153,8 @@ def write_nodes(rule: RowRule, table: Floats, nodes: Floats, log_weights: Floats
     """In rising order, as distances from the anchor. The weights leave out the rule's scale."""
     for repeat in range(rule.repeats):
         start = rule.start - rule.anchor + repeat * rule.scale
-        for k in range(rule.count):
-            column = rule.column + (k if rule.scale > 0 else rule.count - 1 - k)
+        for k in range(rule.n_nodes):
+            column = rule.column + (k if rule.scale > 0 else rule.n_nodes - 1 - k)
             nodes[at] = start + rule.scale * table[rule.line, column]
             log_weights[at] = table[rule.line, _TABLE_WIDTH + column]
             at += 1

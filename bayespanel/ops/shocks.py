@@ -16,6 +16,9 @@ class ShockLattice(Quadrature):
     So its rules lie close together. Each still has a tenth of the last one's error, or less.
     """
 
+    # Whether all units have few rows. GHK's cost grows with their square, but not with rho.
+    has_short_units: bool = False
+
     @property
     def outer_step(self) -> float:
         return min(max(1.3 * (self.definite_step / 1.3) ** 2.5, 0.1), 100.0)
@@ -24,8 +27,11 @@ class ShockLattice(Quadrature):
         steps = (1.3, 1.15, 1.0, 0.85) if self.step is None else (self.step,)
         return [replace(self, step=step) for step in steps]
 
-    def shortcuts(self) -> list[Self]:
-        return [replace(self, step=step) for step in (2.1, 1.8, 1.55) if self.step is None]
+    def shortcuts(self) -> list[Any]:
+        if self.step is not None:
+            return []
+        simulated = GHK().shortcuts() if self.has_short_units else []
+        return [*simulated, *(replace(self, step=step) for step in (2.1, 1.8, 1.55))]
 
     def fallback(self) -> Rule | None:
         return GHK() if self.step is None else None

@@ -6,7 +6,7 @@ evaluation of the likelihood. The importance weights tell whether the approximat
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ def run(
     with Progress(console=Console(stderr=True), disable=not settings.progressbar) as progress:
         bar = progress.add_task("Importance sampling", total=n_pilot + 1 + 2 * len(basis) + wanted)
 
-        def evaluate(function: Callable[[Floats], Any], points: Floats) -> Iterator[Any]:
+        def evaluate(function: Callable[[Floats], Any], points: Floats) -> Generator[Any]:
             pool = ThreadPoolExecutor(settings.cores or available_cores())
             try:
                 for found in pool.map(function, points):

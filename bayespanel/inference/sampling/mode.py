@@ -139,9 +139,10 @@ def _peaks(objective: Objective, start: Start, rough: Whitening) -> list[tuple[F
 def _log_posterior(model: Estimable, coordinates: Unconstrained) -> Objective:
     point = pt.dvector("point")
     rule = model.rule.ladder()[0]
-    if isinstance(rule, GHK):
+    coarsest = [*model.rule.shortcuts(), rule][0]
+    if isinstance(coarsest, GHK):
         # Any basis gives the same posterior, and GHK is smooth however few its draws.
-        rule = [*model.rule.shortcuts(), rule][0]
+        rule = coarsest
     vector, log_jacobian = coordinates.natural(point, pt)
     density = model.priors.log_density(vector) + log_jacobian
     prior = interpreted([point], [vector, density, pt.grad(density, point)])

@@ -60,7 +60,7 @@ def sample(
         # Longer steps are safe there, and give more for each gradient.
         settings = replace(settings, target_accept=0.7 if whitening.gentle else 0.8)
     space = model.space
-    keep = []
+    keep: list[str] = []
     coords = model.space.coords
     dims = {block.name: (block.dimension,) for block in space.blocks if block.entries}
     if run is None and form == "marginal" and settings.sampler == "nutpie":
