@@ -185,7 +185,7 @@ def test_overlapping_changes_are_undone_by_the_last_to_leave():
     assert warnings.filters == before
 
 
-@pytest.mark.parametrize("errors", ["ar1", "re+ar1", "re+ma1"])
+@pytest.mark.parametrize("errors", ["ma1", "re+ma1"])
 @pytest.mark.slow
 def test_a_very_long_unit_is_refused_at_once_where_time_is_not_linear(errors):
     with pytest.raises(bp.BayespanelError, match=r'5,000 rows.*errors="state"'):
