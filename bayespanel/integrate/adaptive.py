@@ -24,7 +24,8 @@ _LENGTHS = np.array([0.0, 1 / 256, 1 / 32, 1 / 8, 0.4, 1.0, 2.0, 5.0])
 # In prior standard deviations.
 _LONGEST_STEP = 4.0
 # In log density below a unit's best node: what has no weight, and what has too little to matter.
-_WEIGHTLESS, _SLIGHT = 40.0, 12.0
+WEIGHTLESS = 40.0
+SLIGHT = 12.0
 
 
 class Weighed(NamedTuple):
@@ -160,8 +161,8 @@ class AdaptiveIntegral:
         rough = disconnected_grad(self._log_density(effects, count))
         is_undefined = pt.isnan(rough)
         rough = pt.switch(is_undefined, -np.inf, rough)
-        counts = rough > rough.max(axis=0) - _WEIGHTLESS
+        counts = rough > rough.max(axis=0) - WEIGHTLESS
         safe = [pt.switch(counts, *pair) for pair in zip(effects, frame.centre, strict=True)]
         density = pt.switch(counts, self._log_density(safe, count), -np.inf)
-        is_near = as_data(np.sum(nodes.points**2, axis=1) / 2 < _SLIGHT)[:, None]
+        is_near = as_data(np.sum(nodes.points**2, axis=1) / 2 < SLIGHT)[:, None]
         return density + pt.switch((is_undefined & is_near).any(axis=0), np.nan, 0.0)

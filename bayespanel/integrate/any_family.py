@@ -8,10 +8,9 @@ from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.size import require_room
-from bayespanel.exceptions import BayespanelError
 from bayespanel.integrate import lattices
 from bayespanel.integrate.base import Drawer, OneEffectIntegrator
-from bayespanel.integrate.grid_smoother import GridSmoother, choose
+from bayespanel.integrate.grid_smoother import GridSmoother, choose_nodes
 from bayespanel.integrate.lattices import EffectPosterior, Lattice
 from bayespanel.integrate.smoothing import Smoother
 from bayespanel.integrate.state import StateIntegrator
@@ -56,9 +55,7 @@ class AnyFamilyQuadrature(OneEffectIntegrator):
 
     def standard_effects(self, values: Values) -> Drawer:
         def draw(rng: np.random.Generator, nodes: Floats, heights: Floats) -> Floats:
-            if not np.isfinite(heights.max(axis=0)).all():
-                raise BayespanelError("At these parameters some unit's data are impossible.")
-            chosen = choose(special.softmax(heights, axis=0).T, rng)
+            chosen = choose_nodes(heights, rng)
             return nodes[chosen, np.arange(chosen.size)]
 
         return Drawer(list(self._posterior(values).lattice(_FOR_DRAWS)), draw)

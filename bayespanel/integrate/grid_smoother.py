@@ -190,6 +190,13 @@ def _transitions(nodes: Floats, carry: Floats, rows: Ints) -> Iterator[tuple[Int
         yield rows[carry[rows] == value], special.softmax(-misses / 2, axis=1)
 
 
+def choose_nodes(heights: Floats, rng: np.random.Generator) -> Ints:
+    """A node for each unit, from log weights by node and unit."""
+    if not np.isfinite(heights.max(axis=0)).all():
+        raise BayespanelError("At these parameters some unit's data are impossible.")
+    return choose(special.softmax(heights, axis=0).T, rng)
+
+
 def choose(weights: Floats, rng: np.random.Generator) -> Ints:
     """A column for each row, with probabilities in proportion to the weights."""
     totals = np.cumsum(weights, axis=1)

@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from bayespanel._types import Floats, Ints, Tensor
+from bayespanel.integrate.adaptive import SLIGHT, WEIGHTLESS, Weighed
 from bayespanel.ops.base import as_data
 from bayespanel.ops.filter import filter_loglik
 from bayespanel.ops.rules import Quadrature
@@ -22,8 +23,6 @@ from bayespanel.ops.rules import Quadrature
 # From a standardised latent variable, by node and row, to each row's log probability there.
 type Measurement = Callable[[Tensor], Tensor]
 
-# In log density below a unit's best node: what has no weight, and what has too little to matter.
-_WEIGHTLESS, _SLIGHT = 40.0, 12.0
 # The search for a unit's mode begins on these values of u, and then halves their distance so often.
 # The effect is _STRETCH * sinh(u), so it reaches a unit that one outlier puts 60 deviations out.
 _FIRST_NODES = np.arange(-3.0, 3.1, 1.5)
@@ -77,9 +76,8 @@ class EffectPosterior:
 
     def loglik(self, rule: Quadrature) -> Tensor:
         """Each unit's. It is NaN if the measurement is at a node that may matter."""
-        heights = self.lattice(rule).heights
-        peak = disconnected_grad(heights.max(axis=0))
-        return peak + pt.log(pt.exp(heights - peak).sum(axis=0))
+        nodes, heights = self.lattice(rule)
+        return Weighed([nodes], heights).loglik()
 
     def lattice(self, rule: Quadrature) -> EffectLattice:
         """The trapezoid rule in u, where the effect is mode + width * sinh(u).
@@ -126,8 +124,8 @@ class EffectPosterior:
         undefined = pt.isnan(rough)
         rough = pt.switch(undefined, -np.inf, rough)
         peak = rough.max(axis=0)
-        counts = rough > peak - _WEIGHTLESS
-        matters = rough > peak - _SLIGHT
+        counts = rough > peak - WEIGHTLESS
+        matters = rough > peak - SLIGHT
         spoilt = (undefined[1:] & matters[:-1]) | (undefined[:-1] & matters[1:])
         best = pt.switch(rough >= peak, nodes, -np.inf).max(axis=0)
         density = pt.switch(counts, self._log_density(pt.switch(counts, nodes, best)), -np.inf)
@@ -180,9 +178,9 @@ def guarded_rows(measurement: Measurement) -> Measurement:
         rough = disconnected_grad(measurement(z))
         undefined = pt.isnan(rough)
         rough = pt.switch(undefined, -np.inf, rough)
-        counts = rough > rough.max(axis=0) - 10 * _WEIGHTLESS
+        counts = rough > rough.max(axis=0) - 10 * WEIGHTLESS
         safe = pt.switch(counts, z, z[rough.argmax(axis=0), 0])
-        others = pt.switch(undefined & (z * z / 2 < _SLIGHT), np.nan, -np.inf)
+        others = pt.switch(undefined & (z * z / 2 < SLIGHT), np.nan, -np.inf)
         return pt.switch(counts, measurement(safe), others)
 
     return guarded

@@ -11,14 +11,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.size import require_room
 from bayespanel.exceptions import BayespanelError
 from bayespanel.integrate.adaptive import AdaptiveIntegral, Weighed
 from bayespanel.integrate.base import Drawer, Integrand, Integrator, Past
-from bayespanel.integrate.grid_smoother import choose
+from bayespanel.integrate.grid_smoother import choose_nodes
 from bayespanel.latents.outer import OuterTerm, WithGroup, WithMassPoints
 from bayespanel.ops.base import as_data
 from bayespanel.ops.effects import AdaptiveHermite, hermite_nodes
@@ -62,9 +61,7 @@ class OuterIntegrator(Integrator):
         units = np.arange(self._owner.max() + 1)
 
         def draw(rng: np.random.Generator, nodes: Floats, heights: Floats, *inputs: Floats) -> Past:
-            if not np.isfinite(heights.max(axis=0)).all():
-                raise BayespanelError("At these parameters some unit's data are impossible.")
-            chosen = choose(special.softmax(heights, axis=0).T, rng)[self._choosers]
+            chosen = choose_nodes(heights, rng)[self._choosers]
             past = inner.draw(rng, *inputs)
             # A unit's cells in each copy, whatever its hidden lags.
             sizes = np.diff(self._cells.starts)[np.searchsorted(self._owner, units)]

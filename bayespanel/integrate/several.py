@@ -5,14 +5,12 @@ from abc import abstractmethod
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
 
 from bayespanel._types import Floats, Ints, Tensor
 from bayespanel.data.size import require_room
-from bayespanel.exceptions import BayespanelError
 from bayespanel.integrate.adaptive import AdaptiveIntegral
 from bayespanel.integrate.base import Drawer, Integrator, Past
-from bayespanel.integrate.grid_smoother import choose
+from bayespanel.integrate.grid_smoother import choose_nodes
 from bayespanel.kernels.effects import effects_loglik
 from bayespanel.ops.base import as_data
 from bayespanel.ops.effects import (
@@ -29,7 +27,6 @@ from bayespanel.parameters.space import Values
 
 # About so many arrays with a value for each node and row are alive at once.
 _COPIES = 8
-IMPOSSIBLE = "At these parameters some unit's data are impossible."
 
 
 class SeveralEffectsIntegrator(Integrator):
@@ -130,9 +127,7 @@ class AnyFamilySeveralEffects(SeveralEffectsIntegrator):
         )
 
         def draw(rng: np.random.Generator, heights: Floats, *effects: Floats) -> Floats:
-            if not np.isfinite(heights.max(axis=0)).all():
-                raise BayespanelError(IMPOSSIBLE)
-            chosen = choose(special.softmax(heights, axis=0).T, rng)
+            chosen = choose_nodes(heights, rng)
             return np.column_stack([each[chosen, np.arange(chosen.size)] for each in effects])
 
         return Drawer([weighed.heights, *weighed.effects], draw)

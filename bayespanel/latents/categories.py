@@ -14,13 +14,10 @@ from bayespanel.data.cells import Cells, Pairs, Places
 from bayespanel.families.base import Family
 from bayespanel.families.multinomial import EffectNodes
 from bayespanel.latents.errors import CellErrors, Effects
-from bayespanel.latents.terms import scale_block
+from bayespanel.latents.terms import draw_by_draw, matrix_prior, scale_block
 from bayespanel.parameters.algebra import pair_names, vine
-from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values
 
-# The LKJ prior's eta. Above 1, the mode is never a singular covariance.
-_ETA = 2.0
 # A lattice's reach and its widest step, in standard deviations; and by its dimensions, the finest.
 _RADIUS, _WIDEST_STEP = 5.8, 0.8
 _FINEST_STEP = {1: 0.005, 2: 0.06, 3: 0.25}
@@ -64,7 +61,7 @@ class CategoryEffects(CellErrors):
         extra = [(size - 2 - earlier) / 2 for earlier in np.tril_indices(size, -1)[1].tolist()]
         correlations = Block(
             "rho_effects",
-            (Prior("LKJ", eta=_ETA),) * len(extra),
+            (matrix_prior(),) * len(extra),
             tuple(pair_names(self._names)),
             support=(-1, 1),
             # Differences from one base tend to correlate.
@@ -136,10 +133,7 @@ class CategoryEffects(CellErrors):
         if not self.n_effects:
             return {}
         if np.ndim(values["sigma_alpha"]) > 1:
-            count = len(values["sigma_alpha"])
-            draws = [{name: own[draw] for name, own in values.items()} for draw in range(count)]
-            each = [self.derived(draw) for draw in draws]
-            return {name: np.array([own[name] for own in each]) for name in each[0]}
+            return draw_by_draw(self.derived, values)
         scales = values["sigma_alpha"]
         root = self.root({**values, "sigma_alpha": np.ones(self.n_effects)})
         correlations = root @ root.T

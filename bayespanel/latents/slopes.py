@@ -12,13 +12,11 @@ from bayespanel.data.cells import Pairs, Places
 from bayespanel.latents.errors import CellErrors, Effects
 from bayespanel.latents.extension import Extension, Reach, Source
 from bayespanel.latents.system_scales import Member
+from bayespanel.latents.terms import draw_by_draw, matrix_prior
 from bayespanel.ops.base import as_data
 from bayespanel.parameters.algebra import backend, gathered, joined, vine
 from bayespanel.parameters.prior import Prior
 from bayespanel.parameters.space import Block, Values
-
-# The LKJ prior's eta. Above 1, the mode is never a singular covariance.
-_ETA = 2.0
 
 
 class Slope(NamedTuple):
@@ -119,10 +117,7 @@ class WithSlopes(Extension):
     def derived(self, values: Values) -> dict[str, Tensor]:
         """The effects' variances, covariances and, where rho_slope is partial, correlations."""
         if np.ndim(values["sigma_slope"]) > 1:
-            count = len(values["sigma_slope"])
-            draws = [{name: own[draw] for name, own in values.items()} for draw in range(count)]
-            each = [self.derived(draw) for draw in draws]
-            return {name: np.array([own[name] for own in each]) for name in each[0]}
+            return draw_by_draw(self.derived, values)
         root = self.effects(values, self.cells.places[:1]).root
         covariance = root @ root.T
         found = self._derived_of_base(values)
@@ -184,7 +179,7 @@ class WithSlopes(Extension):
             needs = tuple([*labels, *self._scale_labels][each] for each in self._pairs[0])
         return Block(
             "rho_slope",
-            (Prior("LKJ", eta=_ETA),) * len(self._pairs),
+            (matrix_prior(),) * len(self._pairs),
             tuple(self._pair_name(*pair) for pair in self._pairs),
             support=(-1, 1),
             boundaries=(-1.0, 1.0),

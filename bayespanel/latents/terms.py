@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar
 
@@ -215,6 +216,20 @@ def shock_scale_block(name: str, size: float, entries: list[str] | None = None) 
 def correlation_block(name: str, entries: list[str] | None, start: float) -> Block:
     uniform = (Prior("Uniform", lower=-1, upper=1),) * (1 if entries is None else len(entries))
     return Block(name, uniform, None if entries is None else tuple(entries), (-1, 1), start=start)
+
+
+def matrix_prior() -> Prior:
+    """On a correlation matrix. With an eta above 1, the mode is never a singular covariance."""
+    return Prior("LKJ", eta=2.0)
+
+
+def draw_by_draw(
+    derived: Callable[[Values], dict[str, Tensor]], values: Values
+) -> dict[str, Tensor]:
+    """For values with a leading axis of draws, and a function that takes one set of them."""
+    count = len(next(iter(values.values())))
+    each = [derived({name: own[draw] for name, own in values.items()}) for draw in range(count)]
+    return {name: np.array([own[name] for own in each]) for name in each[0]}
 
 
 def over_typical_gap(values: Values, rows: Rows) -> dict[str, Tensor]:

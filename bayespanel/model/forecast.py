@@ -7,7 +7,6 @@ import numpy as np
 from bayespanel._types import Bools, Floats
 from bayespanel.exceptions import BayespanelError, listing
 from bayespanel.formula.absorbing import rows_after
-from bayespanel.integrate.planner import NoIntegrator
 from bayespanel.model.design.design import Design
 from bayespanel.model.design.row_choice import up_to_last
 from bayespanel.model.design.variable import Variable
@@ -31,8 +30,6 @@ class Forecaster:
         self._units_end = names is None
         self._outcomes = [each for each in design.outcomes if names is None or each.name in names]
         self._require_regressors()
-        if fitted.design.cells.groupings and not isinstance(fitted.plan.drawer, NoIntegrator):
-            self._require_same_groups(list(fitted.design.cells.groupings))
         index = design.rows.index
         wanted = []
         for outcome in design.outcomes:
@@ -41,6 +38,8 @@ class Forecaster:
                 rows |= self._waves_at_risk(outcome)
             wanted.append(outcome.applies & rows[index] & (outcome in self._outcomes))
         self._draw = GivenData(fitted, design, np.column_stack(wanted))
+        # Crossed groups, in which units do move, have been refused by now.
+        self._require_same_groups(list(fitted.design.cells.groupings))
 
     def __call__(self, vector: Floats, rng: np.random.Generator) -> dict[str, Floats]:
         design = self._design
